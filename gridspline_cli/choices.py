@@ -1,0 +1,21 @@
+"""The named choices that the library and the commands share."""
+
+from typing import Any, Literal, get_args
+
+from gridspline_cli.errors import CallError, listing
+
+Outside = Literal["missing", "error", "clamp", "extrapolate"]
+Missing = Literal["narrow", "strict", "partial"]
+Precision = Literal["float32", "float64"]
+Kind = Literal["beta", "alpha", "differences"]
+Form = Literal["expanded", "factored", "horner"]
+Format = Literal["text", "json", "latex", "python", "c", "fortran"]
+
+#: In a per-axis mapping, the key of the value that was given without an axis.
+BARE = "*"
+
+
+def check_choice(name: str, value: object, choices: Any) -> None:
+    """Refuse a value that is not one of a ``Literal``'s."""
+    if value not in get_args(choices):
+        raise CallError(f"{name} is {value!r}; it must be one of {listing(get_args(choices))}")

@@ -1,0 +1,44 @@
+"""The two ways in which a request fails. To Python callers both are a ``ValueError``."""
+
+from collections.abc import Iterable
+from importlib.util import find_spec
+
+
+class GridsplineError(ValueError):
+    """A failure whose message is meant for the user."""
+
+    exit_code = 1
+
+
+class CallError(GridsplineError):
+    """The request is wrong."""
+
+    exit_code = 2
+
+
+class DataError(GridsplineError):
+    """The data, or the place where it is kept, is at fault."""
+
+
+class UnreadableValue(DataError):
+    """One of many values cannot be read; `index` lets a table's reader name the row."""
+
+    def __init__(self, message: str, index: int = 0) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return ", ".join(names) or "none"
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    """Say what to install if an optional dependency is absent."""
+    if not all(find_spec(module) for module in modules):
+        raise CallError(
+            f"{purpose} needs the '{extra}' extra: pip install 'gridspline-cli[{extra}]'"
+        )

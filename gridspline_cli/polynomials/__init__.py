@@ -1,0 +1,1 @@
+"""Schemes and their exact polynomials. Standard library only."""

@@ -1,0 +1,86 @@
+"""A family of weights as text, JSON or LaTeX."""
+
+import json
+
+from gridspline_cli.choices import Form, Format
+from gridspline_cli.errors import CallError
+from gridspline_cli.polynomials.code import LANGUAGES, function
+from gridspline_cli.polynomials.family import Family, Member
+from gridspline_cli.polynomials.forms import LATEX, expression
+
+
+def printed(family: Family, form: Form | None, format: Format) -> str:
+    """The family in this format. Without a `form`, code is Horner and the rest expanded."""
+    if form and family.kind == "differences":
+        raise CallError("differences are numbers, not polynomials; leave out --form")
+    if format in LANGUAGES:
+        if form not in (None, "horner"):
+            raise CallError(
+                f"code is always in Horner form, as the {form} one loses digits; leave out --form"
+            )
+        return function(family, LANGUAGES[format])
+    if format == "json":
+        return _json(family, form)
+    return (_latex if format == "latex" else _text)(family, form or "expanded")
+
+
+def label(family: Family, member: Member) -> str:
+    """A weight's symbol in LaTeX, as the paper writes it."""
+    n, q = family.scheme
+    if family.kind == "differences":
+        return f"c^{{({q},{member.order})}}_{{{member.node}}}"
+    symbol = rf"\{family.kind}^{{({n},{q if member.order is None else member.order})}}"
+    operator = rf"\partial_x^{{{family.derivative}}}" if family.derivative else ""
+    return f"{operator}{symbol}_{{{member.node}}}(x)"
+
+
+def _text(family: Family, form: Form) -> str:
+    lines = [*family.description, *["with t = x - 1/2"] * (form == "horner"), ""]
+    if family.kind == "differences":
+        for order, members in family.by_order().items():
+            weights = ", ".join(str(member.coefficients[0]) for member in members)
+            lines.append(f"c[{members[0].node}..{members[-1].node},{order}] = {weights}")
+        return "\n".join(lines)
+    primes = "'" * family.derivative
+    for node, order, p in family.members:
+        index = node if order is None else f"{node},{order}"
+        lines.append(f"{family.kind}{primes}[{index}](x) = {expression(p, form)}")
+    return "\n".join(lines)
+
+
+def _latex(family: Family, form: Form) -> str:
+    rows = [r"t &= x - \frac{1}{2}"] * (form == "horner") + [
+        f"{label(family, member)} &= {expression(member.coefficients, form, LATEX)}"
+        for member in family.members
+    ]
+    comments = [f"% {line}" for line in family.description]
+    return "\n".join([*comments, r"\begin{align}", " \\\\\n".join(rows), r"\end{align}"])
+
+
+def _json(family: Family, form: Form | None) -> str:
+    n, q = family.scheme
+    head = {"kind": family.kind, "n": n, "q": q, "derivative": family.derivative}
+    entries: list[dict[str, object]]
+    if family.kind == "differences":
+        key = "differences"
+        entries = [
+            {
+                "order": order,
+                "nodes": [member.node for member in members],
+                "coefficients": [str(member.coefficients[0]) for member in members],
+            }
+            for order, members in family.by_order().items()
+        ]
+    else:
+        key = "polynomials"
+        entries = [
+            {
+                "node": node,
+                **({} if order is None else {"order": order}),
+                "coefficients": [str(c) for c in p],
+                **({"expression": expression(p, form)} if form else {}),
+            }
+            for node, order, p in family.members
+        ]
+    rows = ",\n".join(f"  {json.dumps(entry)}" for entry in entries)
+    return f'{json.dumps(head)[:-1]},\n "{key}": [\n{rows}\n]}}'
