@@ -1,0 +1,1 @@
+"""Axes, weights and their sums at points and on grids. Arrays only."""

@@ -1,0 +1,1 @@
+"""The Numba kernels. Only `launch` and `passes` are imported from outside, and only on need."""

@@ -1,0 +1,39 @@
+"""Compilation, with a disk cache that stays right."""
+
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import numba
+
+# Full fast-math would assume that there is no NaN, and missing values are NaN.
+OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+
+_lock = Lock()
+_kernels: dict[str, Any] = {}
+
+
+@cache
+def _sources() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def compiled(function: Callable[..., Any], signature: Any, variant: object = None) -> Any:
+    """`function`, compiled for one signature; `variant` names the constants that it captured.
+
+    Numba files a function under its name. Giving each variant a name of its own keeps two first
+    runs from mixing their entries, and the sources' hash in it notices a change to any callee.
+    """
+    digest = sha256(_sources() + repr(variant).encode()).hexdigest()[:20]
+    name = f"{function.__name__}_{digest}"
+    with _lock:
+        if name not in _kernels:
+            function.__qualname__ = name
+            try:
+                _kernels[name] = numba.njit(signature, cache=True, **OPTIONS)(function)
+            except (RuntimeError, OSError):  # nowhere to keep it: compile on every run
+                _kernels[name] = numba.njit(signature, **OPTIONS)(function)
+        return _kernels[name]

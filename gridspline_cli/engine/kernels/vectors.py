@@ -1,0 +1,104 @@
+"""Vector operations in LLVM's portable form, which it maps to whatever the processor has."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+DOUBLE, INT, LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_FLAGS = ("contract",)
+
+
+class Vectors:
+    """Emits operations on vectors of float64. Addresses are integers, in bytes."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def moved(self, address: Any, offset: Any) -> Any:
+        """An address plus an offset, which may be a Python integer."""
+        return self.builder.add(address, INT(offset) if isinstance(offset, int) else offset)
+
+    def read(self, address: Any, kind: Any = DOUBLE) -> Any:
+        """One scalar or vector, from an address that need not be aligned."""
+        return self.builder.load(self.builder.inttoptr(address, kind.as_pointer()), align=1)
+
+    def write(self, address: Any, value: Any) -> None:
+        """Store one scalar or vector."""
+        self.builder.store(value, self.builder.inttoptr(address, value.type.as_pointer()), align=1)
+
+    def load(self, address: Any, count: int, dtype: str = "f8") -> Any:
+        """`count` consecutive numbers of a NumPy type."""
+        return self._widened(self.read(address, ir.VectorType(_bits(dtype), count)), dtype)
+
+    def gather(self, addresses: Sequence[Any], dtype: str) -> Any:
+        """One number of a NumPy type from each address."""
+        raw = ir.Constant(ir.VectorType(_bits(dtype), len(addresses)), None)
+        for lane, address in enumerate(addresses):
+            raw = self.builder.insert_element(raw, self.read(address, _bits(dtype)), LANE(lane))
+        return self._widened(raw, dtype)
+
+    def zeros(self, count: int) -> Any:
+        """A vector of zeros."""
+        return ir.Constant(ir.VectorType(DOUBLE, count), None)
+
+    def splat(self, value: Any, count: int) -> Any:
+        """A scalar in every lane."""
+        return self.pick(self.builder.insert_element(self.zeros(1), value, LANE(0)), [0] * count)
+
+    def pick(self, vector: Any, lanes: Iterable[int]) -> Any:
+        """These lanes, in this order."""
+        mask = [LANE(lane) for lane in lanes]
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(LANE, len(mask))(mask))
+
+    def times(self, a: Any, b: Any) -> Any:
+        """a * b."""
+        return self.builder.fmul(a, b, flags=_FLAGS)
+
+    def plus(self, a: Any, b: Any) -> Any:
+        """a + b, fused with a product where the processor can."""
+        return self.builder.fadd(a, b, flags=_FLAGS)
+
+    def weighed(self, weights: Any, values: Any) -> Any:
+        """weights * values, but zero where the weight is, even if the value is missing."""
+        zeros = self.zeros(weights.type.count)
+        counts = self.builder.fcmp_unordered("!=", weights, zeros)
+        return self.builder.select(counts, self.times(weights, values), zeros)
+
+    def any_zero(self, vector: Any) -> Any:
+        """Whether some lane is zero."""
+        count = vector.type.count
+        zero = self.builder.fcmp_ordered("==", vector, self.zeros(count))
+        bits = self.builder.bitcast(zero, ir.IntType(count))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def total(self, vector: Any) -> Any:
+        """The sum of the lanes, by halving."""
+        count = vector.type.count
+        if count == 1:
+            return self.builder.extract_element(vector, LANE(0))
+        if count % 2:
+            last = self.builder.extract_element(vector, LANE(count - 1))
+            return self.plus(self.total(self.pick(vector, range(count - 1))), last)
+        low, high = range(count // 2), range(count // 2, count)
+        return self.total(self.plus(self.pick(vector, low), self.pick(vector, high)))
+
+    def _widened(self, raw: Any, dtype: str) -> Any:
+        stored, count = np.dtype(dtype), raw.type.count
+        wide = ir.VectorType(DOUBLE, count)
+        if not stored.isnative:
+            size = stored.itemsize
+            octets = self.builder.bitcast(raw, ir.VectorType(ir.IntType(8), count * size))
+            swapped = (i // size * size + size - 1 - i % size for i in range(count * size))
+            raw = self.builder.bitcast(self.pick(octets, swapped), raw.type)
+        if stored.kind != "f":
+            return (self.builder.sitofp if stored.kind == "i" else self.builder.uitofp)(raw, wide)
+        return raw if stored.itemsize == 8 else self.builder.fpext(raw, wide)
+
+
+def _bits(dtype: str) -> Any:
+    stored = np.dtype(dtype)
+    if stored.kind == "f":
+        return {4: ir.FloatType(), 8: DOUBLE}[stored.itemsize]
+    return ir.IntType(8 * stored.itemsize)

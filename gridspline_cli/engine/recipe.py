@@ -1,0 +1,118 @@
+"""What is asked of a field, and the one rule for missing values and for clipping."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Literal
+
+import numpy as np
+
+from gridspline_cli.choices import Missing
+from gridspline_cli.engine.arrays import Array, Floats, Mask, Nu
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.errors import CallError
+from gridspline_cli.polynomials.scheme import CUBIC
+
+MAX_AXES = 8
+MAX_STENCIL = 1 << 24
+
+Bases = tuple[Basis, ...]
+Clip = tuple[float, float] | Literal["cell"] | None
+#: How many values were "outside", "narrowed", "partial", "missing" or "clipped".
+Tally = Counter[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The bases, the derivatives that are wanted, and what to do about holes and overshoots.
+
+    Results have one leading row for each of `nus`. With `partial` or a `clip`, the first of them
+    is the value.
+    """
+
+    bases: Bases
+    nus: tuple[Nu, ...]
+    missing: Missing = "narrow"
+    clip: Clip = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.bases) <= MAX_AXES:
+            raise CallError(f"{len(self.bases)} axes are to be interpolated; allowed: 1 to 8")
+        if (nodes := prod(basis.width for basis in self.bases)) > MAX_STENCIL:
+            raise CallError(
+                f"a stencil would have {nodes:,} nodes; the limit is {MAX_STENCIL:,}. "
+                "Use a smaller q on some axes"
+            )
+        for nu in self.nus:
+            for basis, order in zip(self.bases, nu, strict=True):
+                if not 0 <= order <= basis.scheme.n:
+                    raise CallError(
+                        f"there is no derivative of order {order} along {basis.axis.name}: "
+                        f"{basis.scheme.name} allows 0 to {basis.scheme.n}. Use a higher degree n"
+                    )
+
+    @cached_property
+    def linear(self) -> Bases:
+        """The bases that weigh the corners of the cell."""
+        return tuple(basis.linear for basis in self.bases)
+
+    @cached_property
+    def tiers(self) -> list[Bases]:
+        """The bases to try in turn: those asked for, then cubic, then linear."""
+        tiers = [self.bases]
+        if self.missing != "strict":
+            for bases in (tuple(basis.narrowed(CUBIC) for basis in self.bases), self.linear):
+                if [b.scheme for b in bases] != [b.scheme for b in tiers[-1]]:
+                    tiers.append(bases)
+        return tiers
+
+    @cached_property
+    def has_value(self) -> bool:
+        """Whether the first row of results is the value itself."""
+        return not any(self.nus[0])
+
+    def repair(
+        self,
+        results: Array,
+        tier: Callable[[int], Array],
+        corners: Callable[[], tuple[Floats, Floats]],
+        on_node: Callable[[], Mask],
+    ) -> Tally:
+        """Mend, in place, the results of the first tier that met a missing or infinite node.
+
+        The callables are used only on need. They give another tier's results; the linear sums of
+        the valid corners and of their weights; and which results lie on a node.
+        """
+        tally: Tally = Counter()
+        lacking = ~np.isfinite(results)
+        if (infinite := np.isinf(results[0])).any() and self.has_value:
+            lacking[0] &= ~(infinite & on_node())  # a node keeps its own value, whatever it is
+        before = np.count_nonzero(lacking[0])
+        for number in range(1, len(self.tiers)):
+            if lacking.any():
+                np.copyto(results, tier(number), where=lacking, casting="same_kind")
+                lacking &= ~np.isfinite(results)
+        tally["narrowed"] = int(before - np.count_nonzero(lacking[0]))
+        results[lacking] = np.nan
+        if self.has_value and len(results) > 1:
+            results[1:, ~np.isfinite(results[0])] = np.nan
+        if self.missing == "partial" and lacking[0].any():
+            total, weight = corners()
+            filled = lacking[0] & (weight > 0)
+            results[0][filled] = total[filled] / weight[filled]
+            tally["partial"] = int(np.count_nonzero(filled))
+        return tally
+
+    def bound(self, values: Array, extremes: Callable[[], tuple[Floats, Floats]]) -> Tally:
+        """Clip the values in place. `extremes` gives the range of each cell's valid corners."""
+        if self.clip is None:
+            return Counter()
+        low, high = extremes() if self.clip == "cell" else self.clip
+        # Rounded first, so that a node that float32 put on a bound is not counted as past it.
+        low, high = np.asarray(low, values.dtype), np.asarray(high, values.dtype)
+        under, over = values < low, values > high
+        np.copyto(values, low, where=under)
+        np.copyto(values, high, where=over)
+        return Counter(clipped=int(np.count_nonzero(under | over)))

@@ -1,0 +1,235 @@
+"""`GridSpline` and `HermiteSpline`: the engine for arrays."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridspline_cli.choices import Outside, check_choice
+from gridspline_cli.engine import arguments
+from gridspline_cli.engine.arrays import Array, Nu
+from gridspline_cli.engine.grids import on_grid
+from gridspline_cli.engine.hermite import interleaved, orders_needed
+from gridspline_cli.engine.points import BlockAtPoints
+from gridspline_cli.engine.recipe import Bases, Recipe
+from gridspline_cli.engine.threads import thread_count
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.errors import CallError, listing
+from gridspline_cli.polynomials.scheme import hermite_scheme, scheme_of
+
+_Holes = Literal["narrow", "strict"]
+
+
+class _Spline:
+    """Evaluation, common to both hierarchies."""
+
+    def __init__(self, bases: Bases, field: Array, missing: _Holes, threads: int | None) -> None:
+        check_choice("missing", missing, _Holes)
+        self._bases, self._field, self._missing = bases, field, missing
+        self._threads = thread_count(threads)
+        self._value = (0,) * len(bases)
+        self._blocks: dict[tuple[Nu, ...], BlockAtPoints] = {}
+        self._recipe((self._value,))  # refuses, now, a spline past the limits
+        self._complex = field.dtype.kind == "c"
+        single = field.dtype.kind in "fc" and field.real.itemsize <= 4
+        self._real = np.dtype(np.float32 if single else np.float64)
+
+    def __call__(self, points: ArrayLike, nu: int | Sequence[int] | None = None) -> Array:
+        """Evaluate the spline, or one of its derivatives, at points.
+
+        Parameters
+        ----------
+        points : array of shape (..., rank), or tuple of rank arrays
+            The arrays of a tuple are broadcast. With one axis, a flat array will do.
+        nu : sequence of int, optional
+            The order of the derivative along each axis, at most n.
+
+        Returns
+        -------
+        ndarray
+            The points' shape, then the components'.
+        """
+        return self._at(points, (self._nu(nu),))[0, ...]
+
+    def gradient(self, points: ArrayLike) -> Array:
+        """Evaluate all first derivatives, fetching each stencil once.
+
+        Returns
+        -------
+        ndarray
+            The shape of ``self(points)``, then one entry for each axis.
+        """
+        axes = range(len(self._bases))
+        nus = tuple(tuple(int(a == b) for b in axes) for a in axes)
+        return np.moveaxis(self._at(points, nus), 0, -1)
+
+    def on_grid(self, targets: Sequence[ArrayLike], nu: int | Sequence[int] | None = None) -> Array:
+        """Evaluate the spline, or one of its derivatives, on a rectilinear grid.
+
+        Parameters
+        ----------
+        targets : sequence of 1-D arrays
+            The new nodes of each axis, in any order.
+        nu : sequence of int, optional
+            The order of the derivative along each axis, at most n.
+
+        Returns
+        -------
+        ndarray
+            The targets' lengths, then the components' shape.
+        """
+        nodes = arguments.targets_of(targets, len(self._bases))
+        for basis, x in zip(self._bases, nodes, strict=True):
+            basis.axis.check(x)
+        recipe = self._recipe((self._nu(nu),))
+        out, _ = on_grid(recipe, self._reals(), dict(enumerate(nodes)), self._real, self._threads)
+        return self._typed(out)[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The compiled kernels know the field by its address, which a copy does not share.
+        return {**self.__dict__, "_blocks": {}}
+
+    def _at(self, points: ArrayLike, nus: tuple[Nu, ...]) -> Array:
+        coordinates, shape = arguments.points_of(points, len(self._bases))
+        for basis, x in zip(self._bases, coordinates, strict=True):
+            basis.axis.check(x)
+        if nus not in self._blocks:
+            self._blocks[nus] = BlockAtPoints(self._recipe(nus), self._reals(), self._value)
+        block = self._blocks[nus]
+        out, _ = block.results(coordinates, self._threads)
+        return self._typed(out.reshape(len(nus), *shape, *block.block.shape[len(self._bases) :]))
+
+    def _recipe(self, nus: tuple[Nu, ...]) -> Recipe:
+        return Recipe(self._bases, nus, self._missing)
+
+    def _nu(self, nu: Any) -> Nu:
+        if nu is None:
+            return self._value
+        orders = (nu,) if np.ndim(nu) == 0 else tuple(nu)
+        if len(orders) != len(self._bases) or not all(isinstance(k, Integral) for k in orders):
+            raise CallError(f"nu is {nu!r}; it needs {len(self._bases)} whole numbers, one an axis")
+        return tuple(map(int, orders))
+
+    def _reals(self) -> Array:
+        """The field, with a complex number as two components."""
+        return self._field[..., None].view(self._field.real.dtype) if self._complex else self._field
+
+    def _typed(self, out: Array) -> Array:
+        out = out.astype(self._real, copy=False)
+        return out.view(np.result_type(self._real, np.complex64))[..., 0] if self._complex else out
+
+
+class GridSpline(_Spline):
+    """A local spline through the values on a rectilinear grid.
+
+    Nothing is solved or copied: each result comes from the q nodes around it on each axis. The
+    spline has m = (n-1)/2 continuous derivatives, and is exact for degree min(n, q-2).
+
+    Parameters
+    ----------
+    axes : sequence of 1-D arrays
+        The nodes of 1 to 8 axes: even or not, ascending or descending.
+    values : array
+        The field, with the axes first. Further axes are components, which share weights.
+        NaN, infinite and masked values are missing. float32 and complex fields keep their type.
+    n, q : int, or one for each axis
+        The degree and the nodes in a stencil. Default (5, 6); one alone implies q = n + 1.
+    period : float or None, or one for each axis
+        Nodes that repeat one period on are used once.
+    outside : {"missing", "error", "clamp", "extrapolate"}
+        What a point beyond the nodes gets: NaN, an error, the nearest edge's value, or the line
+        through the last two nodes.
+    missing : {"narrow", "strict"}
+        Whether a stencil with a missing node falls back to cubic and then linear, or gives NaN.
+    threads : int, optional
+        Default: all usable cores.
+
+    Examples
+    --------
+    >>> x = np.arange(8.0)
+    >>> spline = GridSpline((x,), x**2)
+    >>> spline([0.5, 2.5]).round(12)
+    array([0.25, 6.25])
+    >>> spline([0.5, 2.5], nu=1).round(12)
+    array([1., 5.])
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[ArrayLike],
+        values: ArrayLike,
+        *,
+        n: int | Sequence[int] | None = None,
+        q: int | Sequence[int] | None = None,
+        period: float | Sequence[float | None] | None = None,
+        outside: Outside = "missing",
+        missing: _Holes = "narrow",
+        threads: int | None = None,
+    ) -> None:
+        grid = arguments.Grid(axes, period, outside)
+        schemes = map(scheme_of, grid.each("n", n), grid.each("q", q))
+        bases = tuple(map(Basis, grid.axes, schemes))
+        super().__init__(bases, grid.oriented(values), missing, threads)
+
+
+class HermiteSpline(_Spline):
+    """A spline that matches given values and derivatives at the nodes.
+
+    It has m = (n-1)/2 continuous derivatives, and is exact for degree n along each axis. The
+    derivatives are copied once, into the order in which they are read.
+
+    Parameters
+    ----------
+    axes : sequence of 1-D arrays
+        The nodes of 1 to 8 axes: even or not, ascending or descending.
+    derivatives : mapping from nu to array
+        Every derivative of orders 0..m along each axis, mixed ones too: for a 2-D cubic, the keys
+        (0, 0), (0, 1), (1, 0) and (1, 1). With one axis, the sequence (f, f', ..) will do.
+    n : int, or one for each axis
+        The degree. Default: the highest that the derivatives allow.
+    period, outside, missing, threads
+        As for `GridSpline`.
+
+    Examples
+    --------
+    >>> x = np.array([0.0, 2.0])
+    >>> HermiteSpline((x,), [x**3, 3 * x**2])([1.5]).round(12)
+    array([3.375])
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[ArrayLike],
+        derivatives: Mapping[Nu, ArrayLike] | Sequence[ArrayLike],
+        *,
+        n: int | Sequence[int] | None = None,
+        period: float | Sequence[float | None] | None = None,
+        outside: Outside = "missing",
+        missing: _Holes = "narrow",
+        threads: int | None = None,
+    ) -> None:
+        grid = arguments.Grid(axes, period, outside)
+        if not isinstance(derivatives, Mapping):
+            derivatives = {(order,): array for order, array in enumerate(derivatives)}
+        rank = len(grid.axes)
+        if not derivatives or any(np.shape(nu) != (rank,) for nu in derivatives):
+            raise CallError(f"derivatives must map tuples of {rank} orders, one an axis, to arrays")
+        schemes = [
+            hermite_scheme(2 * max(nu[axis] for nu in derivatives) + 1 if given is None else given)
+            for axis, given in enumerate(grid.each("n", n))
+        ]
+        entries = [scheme.m + 1 for scheme in schemes]
+        bases = tuple(map(Basis, grid.axes, schemes, entries))
+        Recipe(bases, ())  # refuses a spline past the limits before its derivatives are listed
+        needed = orders_needed(entries)
+        if lacking := [nu for nu in needed if nu not in derivatives]:
+            raise CallError(
+                f"of {prod(entries)} derivatives, these are lacking: {listing(lacking)}"
+            )
+        arrays = [grid.oriented(derivatives[nu]) for nu in needed]
+        if len(shapes := {array.shape for array in arrays}) > 1:
+            raise CallError(f"the derivatives must have one shape, but have {listing(shapes)}")
+        super().__init__(bases, interleaved(arrays, dict(enumerate(entries))), missing, threads)

@@ -1,0 +1,64 @@
+"""The weights that take one axis of a grid to its target."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array, Floats, Indices
+
+
+class Transfer:
+    """Stencils for a run of targets, renumbered to the part of the block that they use.
+
+    `source` picks that part. If the block lacks some entries, `held` lists those that it has.
+    """
+
+    def __init__(self, entries: Indices, weights: Floats, held: Indices | None) -> None:
+        # An entry that does not count repeats one that does, and so brings in no missing value.
+        heaviest = np.take_along_axis(entries, np.abs(weights).argmax(axis=1)[:, None], axis=1)
+        entries = np.where(weights == 0, heaviest, entries)
+        # A target with no answer has NaN weights; it may read whatever the others do.
+        lost = np.isnan(weights[:, 0])
+        entries[lost] = entries[lost.argmin(), 0]
+        if held is not None:
+            entries = np.minimum(np.searchsorted(held, entries), len(held) - 1)
+        low, high = int(entries.min()), int(entries.max()) + 1
+        used = np.unique(entries)
+        self.source: slice | Indices
+        if 2 * len(used) < high - low:
+            self.source, self.entries = used, np.searchsorted(used, entries)
+        else:
+            self.source, self.entries = slice(low, high), entries - low
+        self.weights = weights
+
+    def apply(self, nodes: Floats, axis: int, out: Array, compiled: bool) -> None:
+        """Fill `out` from `nodes`, the source part of the block."""
+        if compiled:
+            from gridspline_cli.engine.kernels.passes import along
+
+            along(nodes, axis, self.entries, self.weights, out)
+            return
+        rows = np.moveaxis(nodes, axis, 0)
+        target = np.moveaxis(out, axis, 0)
+        target[...] = (self._matrix @ rows.reshape(len(rows), -1)).reshape(target.shape)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        counts = self.weights != 0
+        starts = np.append(0, np.cumsum(counts.sum(axis=1)))
+        shape = (len(counts), self.entries.max() + 1)
+        return csr_array((self.weights[counts], self.entries[counts], starts), shape)
+
+
+def taken(array: Array, index: Sequence[slice | Indices]) -> Array:
+    """The outer selection of slices and index arrays, copying no more than the result."""
+    view = array[tuple(i if isinstance(i, slice) else slice(None) for i in index)]
+    if all(isinstance(i, slice) for i in index):
+        return view
+    last = max(axis for axis, i in enumerate(index) if not isinstance(i, slice))
+    pairs = zip(index[: last + 1], view.shape, strict=False)
+    return view[np.ix_(*(np.arange(size) if isinstance(i, slice) else i for i, size in pairs))]

@@ -1,0 +1,139 @@
+"""The paper's *spline polynomials*: from a fraction to the first node and the weights."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gridspline_cli.engine import tables
+from gridspline_cli.engine.arrays import Floats, Indices, Mask
+from gridspline_cli.engine.axis import Axis
+from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
+
+#: An uneven axis whose table would have more numbers than this builds only the cells in use.
+_LARGEST_TABLE = 1 << 21
+
+
+class Basis:
+    """A scheme on an axis.
+
+    The field has one entry a node along the axis. For a Hermite spline it has `entries`:
+    the derivatives from 0 up, interleaved.
+    """
+
+    def __init__(self, axis: Axis, scheme: Scheme, entries: int = 1) -> None:
+        self.axis, self.scheme, self.entries = axis, scheme, entries
+        self.nearest = scheme == NEAREST
+        self.degree = max(scheme.n, 1)
+        self.periodic = axis.period is not None
+        self.q = scheme.q if entries == 1 else 2
+        #: Entries in a stencil, and along the whole axis.
+        self.width = (self.q if self.periodic else min(self.q, axis.size)) * entries
+        self.length = axis.size * entries
+        self._tables: dict[int, Floats] = {}
+
+    def narrowed(self, scheme: Scheme) -> "Basis":
+        """The basis of `scheme` on the same field, unless this one is no wider."""
+        if self.scheme.q <= scheme.q:
+            return self
+        return Basis(self.axis, scheme, self.entries)
+
+    @cached_property
+    def linear(self) -> "Basis":
+        """The basis that weighs the corners of the cell."""
+        return self.narrowed(LINEAR)
+
+    @cached_property
+    def tabulated(self) -> bool:
+        """Whether one table for the whole axis is small enough to build."""
+        numbers = self.axis.cells * (self.degree + 3) * self.width
+        return self.axis.knots is None or numbers <= _LARGEST_TABLE
+
+    def table(self, order: int) -> Floats:
+        """The whole table: by cell if uneven, else by the cell's place in its stencil."""
+        if order not in self._tables:
+            cells = 1 if self.axis.knots is None else self.axis.cells
+            self._tables[order] = self._table_of(np.arange(cells), order)
+        return self._tables[order]
+
+    def first(self, cell: Indices) -> Indices:
+        """The first entry of each cell's stencil, not yet wrapped."""
+        return tables.first_node(cell, self.q, self.axis.size, self.periodic) * self.entries
+
+    def locate(self, x: Floats) -> tuple[Indices, Floats]:
+        """The cell and fraction at which each point is evaluated."""
+        return self.axis.locate(x, self.nearest)
+
+    def on_node(self, x: Floats) -> Mask:
+        """Which points take their value from one node."""
+        fraction = self.locate(x)[1]
+        return (fraction == 0) | (fraction == 1)
+
+    def stencil(self, x: Floats, order: int = 0, within: bool = False) -> tuple[Indices, Floats]:
+        """For each point, its stencil's entries and their weights, which are NaN if it has none.
+
+        With `within`, a point past the end nodes counts as on them.
+        """
+        cell, fraction = self.locate(x)
+        if within:
+            fraction = np.clip(fraction, 0, 1)
+        first = self.first(cell)
+        weights = self._weights(cell, first, fraction, order)
+        if (beyond := np.flatnonzero((fraction < 0) | (fraction > 1))).size:
+            weights[beyond] = self._line(cell[beyond], first[beyond], fraction[beyond], order)
+        if order and self.axis.outside == "clamp":
+            weights[self.axis.is_outside(x)] = 0
+        weights[np.isnan(fraction)] = np.nan
+        entries = first[:, None] + np.arange(self.width)
+        return (entries % self.length if self.periodic else entries), weights
+
+    def _weights(self, cell: Indices, first: Indices, fraction: Floats, order: int) -> Floats:
+        if self.axis.knots is None:
+            table, row = self.table(order), cell - first // self.entries
+        elif self.tabulated:
+            table, row = self.table(order), cell
+        else:
+            used, row = np.unique(cell, return_inverse=True)
+            table = self._table_of(used, order)
+        t = (fraction - 0.5)[:, None]
+        weights = table[:, self.degree].take(row, axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):  # far points are replaced by the line
+            for power in reversed(range(self.degree)):
+                weights *= t
+                weights += table[:, power].take(row, axis=0)
+        for end in (0, 1):
+            on_node = fraction == end
+            weights[on_node] = table[row[on_node], end - 2]
+        return weights
+
+    def _line(self, cell: Indices, first: Indices, fraction: Floats, order: int) -> Floats:
+        """Past the end nodes: (1 - fraction) f(cell) + fraction f(cell + 1)."""
+        weights = np.zeros((len(cell), self.width))
+        if order < 2:
+            right = 1 / self._widths(cell) if order else fraction
+            point, left = np.arange(len(cell)), cell * self.entries - first
+            weights[point, left] = (order == 0) - right
+            weights[point, left + self.entries] = right
+        return weights
+
+    def _widths(self, cells: Indices) -> Floats:
+        knots = self.axis.knots
+        if knots is None:
+            return np.full(len(cells), self.axis.step)
+        return knots[cells + 1] - knots[cells]
+
+    def _table_of(self, cells: Indices, order: int) -> Floats:
+        axis, scheme, widths = self.axis, Scheme(self.degree, self.q), self._widths(cells)
+        if axis.size == 1 and not self.periodic:
+            table = np.zeros((1, self.degree + 3, self.width))
+            table[0, [0, -2, -1], min(order, self.width - 1)] = 1 if order < self.width else np.nan
+            return table
+        if self.entries > 1:
+            table = tables.hermite_table(self.degree, self.entries, widths, order)
+        elif axis.knots is None:
+            table = tables.even_table(scheme, self.width, order)
+        else:
+            table = tables.grid_table(scheme, axis.knots, axis.period, cells, order)
+        if order > self.scheme.n:
+            # Only a fallback gets here. A line says nothing of curvature; zero would be wrong.
+            return np.full_like(table, np.nan)
+        return table / widths[:, None, None] ** order

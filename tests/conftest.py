@@ -1,0 +1,30 @@
+"""Fixtures for all tests."""
+
+import math
+
+import pytest
+from hypothesis import settings
+
+from gridspline_cli.engine import handover
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def _hand_over_after(monkeypatch, seconds):
+    monkeypatch.setattr(handover, "START_SECONDS", seconds)
+    monkeypatch.setattr(handover, "LOAD_SECONDS", seconds)
+
+
+@pytest.fixture(autouse=True)
+def numpy_path(monkeypatch):
+    """Unless a test asks for `path`, what ran before it must not decide which path it takes."""
+    _hand_over_after(monkeypatch, math.inf)
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def path(request, monkeypatch, numpy_path):
+    """Run a test on NumPy, and again on the compiled kernels."""
+    if request.param == "compiled":
+        _hand_over_after(monkeypatch, 0)
+    return request.param
