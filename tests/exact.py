@@ -1,6 +1,7 @@
 """A slow, exact grid spline that shares no code with the product: it solves linear systems."""
 
 from fractions import Fraction
+from functools import cache
 from math import perm
 
 import numpy as np
@@ -37,33 +38,41 @@ def window(node, size, g, periodic):
     return min(runs, key=lambda run: abs(run[0] + run[-1] - 2 * node))
 
 
-def spline(nodes, values, n, q, x, order=0, period=None):
-    pairs = sorted(
-        (Fraction(float(a)), Fraction(float(b))) for a, b in zip(nodes, values, strict=True)
-    )
-    size, x, turn = len(pairs), Fraction(float(x)), Fraction(period or 0)
+@cache
+def piece(pairs, n, q, cell, turn):
+    """The polynomial of one cell, in the distance from its first node."""
+    size = len(pairs)
+    matrix, right = [], []
 
     def position(i):
-        return pairs[i % size][0] + i // size * turn
+        return pairs[i % size][0] + i // size * turn - pairs[cell][0]
 
-    if period:
-        x = position(0) + (x - position(0)) % turn
-    cell = max(i for i in range(size if period else size - 1) if position(i) <= x)
-    matrix, right = [], []
     for node in (cell, cell + 1):
-        run = window(node, size, q // 2 - 1, bool(period))
+        run = window(node, size, q // 2 - 1, bool(turn))
         fit = solve([powers(position(i), len(run)) for i in run], [pairs[i % size][1] for i in run])
         for k in range(n // 2 + 1):
             matrix.append(powers(position(node), n + 1, k))
             right.append(evaluate(fit, position(node), k))
-    return float(evaluate(solve(matrix, right), x, order))
+    return solve(matrix, right)
+
+
+def spline(nodes, values, n, q, x, order=0, period=None):
+    pairs = sorted(
+        (Fraction(float(a)), Fraction(float(b))) for a, b in zip(nodes, values, strict=True)
+    )
+    x, turn = Fraction(float(x)), Fraction(period or 0)
+    if period:
+        x = pairs[0][0] + (x - pairs[0][0]) % turn
+    cell = max(i for i in range(len(pairs) - (not period)) if pairs[i][0] <= x)
+    return float(evaluate(piece(tuple(pairs), n, q, cell, turn), x - pairs[cell][0], order))
 
 
 def tensor_spline(axes, field, point, n=5, q=6, nu=None, period=None):
-    """The spline of a field at one point, an axis at a time."""
+    """The spline of a field at one point, an axis at a time. n and q may differ by axis."""
     nu, period = nu or [0] * len(axes), period or [None] * len(axes)
-    for axis in reversed(range(len(axes))):
-        field = np.apply_along_axis(
-            lambda line, a=axis: spline(axes[a], line, n, q, point[a], nu[a], period[a]), -1, field
-        )
-    return float(field)
+    n, q = (np.broadcast_to(number, len(axes)).tolist() for number in (n, q))
+    for a, nodes in enumerate(axes):
+        units = np.eye(len(nodes))
+        weights = [spline(nodes, unit, n[a], q[a], point[a], nu[a], period[a]) for unit in units]
+        field = np.tensordot(weights, np.asarray(field, float), 1)
+    return field[()]

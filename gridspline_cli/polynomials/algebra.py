@@ -15,7 +15,7 @@ def polynomial(*coefficients: int | Fraction) -> Polynomial:
 
 def total(terms: Iterable[Polynomial]) -> Polynomial:
     """The sum of the terms."""
-    return tuple(sum(column, Fraction(0)) for column in zip_longest(*terms, fillvalue=0))
+    return tuple(sum(column, Fraction(0)) for column in zip_longest(*terms, fillvalue=Fraction(0)))
 
 
 def scaled(p: Polynomial, factor: int | Fraction) -> Polynomial:
