@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gridspline_cli.choices import Outside, check_choice
 from gridspline_cli.engine.arrays import Array, Floats, Points
 from gridspline_cli.engine.axis import Axis
-from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.errors import CallError, DataError, listing
 
 
 class Grid:
@@ -53,7 +53,7 @@ def points_of(points: Any, rank: int) -> tuple[Points, tuple[int, ...]]:
             )
         arrays = [_coordinates(x) for x in points]
         if any(x.shape != arrays[0].shape for x in arrays):
-            arrays = [np.broadcast_to(x, np.broadcast(*arrays).shape) for x in arrays]
+            arrays = _broadcast(arrays)
         return tuple([x.reshape(-1) for x in arrays]), arrays[0].shape
     array = _coordinates(points)
     if rank == 1 and (array.ndim < 2 or array.shape[-1] != 1):
@@ -75,6 +75,17 @@ def targets_of(targets: Any, rank: int) -> list[Floats]:
     if len(nodes) != rank or any(x.ndim != 1 for x in nodes):
         raise CallError(f"a target grid needs {rank} one-dimensional arrays, one for each axis")
     return nodes
+
+
+def _broadcast(arrays: list[Floats]) -> list[Floats]:
+    shapes = [x.shape for x in arrays]
+    try:
+        return [np.broadcast_to(x, np.broadcast_shapes(*shapes)) for x in arrays]
+    except ValueError:
+        raise CallError(
+            f"the coordinates' shapes, {listing(shapes)}, do not broadcast; "
+            "for every combination of them, use on_grid"
+        ) from None
 
 
 def _one_or_more(axes: Any) -> Any:

@@ -5,19 +5,24 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import product
 from math import prod
+from threading import Lock
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gridspline_cli.engine import handover
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Nu
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Nu, aligned
+from gridspline_cli.engine.points import BlockAtPoints
 from gridspline_cli.engine.recipe import Bases, Recipe, Tally
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.engine.transfer import Transfer, taken
+from gridspline_cli.engine.transfer import Stencils, Transfer, taken
+from gridspline_cli.engine.weights import Basis
 
 #: Numbers in a slab, be they its results or the nodes that it reads.
-_SLAB = 1 << 19
+_SLAB = 1 << 20
+#: How much more a result costs along the last axis, whose lines do not lie side by side.
+_LAST_AXIS_COST = 3
 
 
 def on_grid(
@@ -37,8 +42,15 @@ def on_grid(
     out = np.empty((len(recipe.nus), *shape), dtype)
     if not out.size:
         return out, Counter()
+    if block.shape == (recipe.bases[0].length,):  # a lone line has no weights to share
+        results, tally = BlockAtPoints(recipe, block, (0,)).results((targets[0],), threads)
+        return results[..., 0].astype(dtype, copy=False), tally
     grid = _Grid(recipe, block, targets, held, out)
-    return out, sum(in_threads(grid.fill, list(grid.slabs()), threads), Counter())
+    slabs = list(grid.slabs())
+    # Neighbouring slabs stay on one thread; two threads would both clear the pages they share.
+    runs = [slabs[run] for run in ranges(len(slabs), -(-len(slabs) // (2 * threads)))]
+    tallies = in_threads(lambda run: sum(map(grid.fill, run), Counter[str]()), runs, threads)
+    return out, sum(tallies, Counter())
 
 
 class _Grid:
@@ -51,10 +63,14 @@ class _Grid:
         out: Array,
     ) -> None:
         self.recipe, self.block, self.targets, self.out = recipe, block, targets, out
-        self.held = held or [None] * len(targets)
+        self.held: Sequence[Indices | None] = [None] * len(targets) if held is None else held
+        self._stencils: dict[Any, Stencils] = {}
         self._transfers: dict[Any, Transfer] = {}
+        self._lock = Lock()
         width = max(basis.width for basis in recipe.bases)
-        self.compiled = handover.worthwhile(("grid", width), handover.grid_seconds(out.size, width))
+        seconds = handover.grid_seconds(out.size, width)
+        storable = out.dtype in (np.float32, np.float64)
+        self.compiled = storable and handover.worthwhile(("grid", width), seconds)
 
     def slabs(self) -> Iterator[tuple[slice, ...]]:
         """Contiguous parts of the results."""
@@ -108,31 +124,34 @@ class _Grid:
         clean = True
         for nu, result in zip(self.recipe.nus, out, strict=True):
             nodes, transfers = self._nodes(bases, nu, slab)
-            finite = bool(np.isfinite(nodes).all())
-            # The kernels multiply by zero weights, which would lose an infinite node's own value.
-            _passes(
-                nodes, transfers, result, self.compiled and (finite or not np.isinf(nodes).any())
-            )
-            clean &= finite
+            clean &= bool(np.isfinite(nodes).all())
+            _passes(nodes, transfers, result, self.compiled)
         return clean
 
     def _nodes(
         self, bases: Bases, nu: Nu, slab: tuple[slice, ...], within: bool = False
     ) -> tuple[Floats, dict[int, Transfer]]:
         """The nodes that a slab needs, and how each axis takes them to its target."""
-        transfers = {}
-        for (axis, x), basis, order, held in zip(
-            self.targets.items(), bases, nu, self.held, strict=True
-        ):
-            key = (axis, basis, order, within, slab[axis].start)
-            if key not in self._transfers:
-                self._transfers[key] = Transfer(*basis.stencil(x[slab[axis]], order, within), held)
-            transfers[axis] = self._transfers[key]
-            if self.block.ndim == 1:  # one slab for each transfer, so keeping them only costs
-                self._transfers.pop(key, None)
+        transfers = {
+            axis: self._transfer(axis, held, basis, order, within, slab[axis])
+            for axis, held, basis, order in zip(self.targets, self.held, bases, nu, strict=True)
+        }
         index = [transfers[a].source if a in transfers else s for a, s in enumerate(slab)]
         nodes = np.require(taken(self.block, index), np.float64, ["C", "A"])
         return nodes, transfers
+
+    def _transfer(
+        self, axis: int, held: Indices | None, basis: Basis, order: int, within: bool, run: slice
+    ) -> Transfer:
+        x, key = self.targets[axis], (axis, basis, order, within)
+        if len(x) * basis.width > _SLAB and run != slice(0, len(x)):  # too many weights to keep
+            return Transfer(Stencils(*basis.stencil(x[run], order, within), held), slice(None))
+        with self._lock:
+            if key not in self._stencils:
+                self._stencils[key] = Stencils(*basis.stencil(x, order, within), held)
+            if (key, run.start) not in self._transfers:
+                self._transfers[key, run.start] = Transfer(self._stencils[key], run)
+            return self._transfers[key, run.start]
 
     def _on_node(self, slab: tuple[slice, ...]) -> Mask:
         on_node = np.ones([1] * len(slab), bool)
@@ -144,13 +163,15 @@ class _Grid:
 
 
 def _passes(nodes: Floats, transfers: dict[int, Transfer], out: Array, compiled: bool) -> None:
-    """Apply each axis' transfer, the shrinking ones first."""
-    order = sorted(transfers, key=lambda axis: out.shape[axis] / nodes.shape[axis])
-    if len(order) > 1 and order[-1] == nodes.ndim - 1:
-        # A pass along the last axis cannot use vectors, so it should not be the largest.
-        order[-2:] = order[-1], order[-2]
+    """Apply each axis' transfer, in the order that costs least."""
+
+    def growth_by_cost(axis: int) -> float:
+        cost = transfers[axis].weights.shape[1] * (_LAST_AXIS_COST if axis == max(transfers) else 1)
+        return (1 - nodes.shape[axis] / out.shape[axis]) / cost
+
+    order = sorted(transfers, key=growth_by_cost)
     for axis in order[:-1]:
-        result = np.empty((*nodes.shape[:axis], out.shape[axis], *nodes.shape[axis + 1 :]))
+        result = aligned((*nodes.shape[:axis], out.shape[axis], *nodes.shape[axis + 1 :]))
         transfers[axis].apply(nodes, axis, result, compiled)
         nodes = result
     transfers[order[-1]].apply(nodes, order[-1], out, compiled)

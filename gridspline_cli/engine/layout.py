@@ -11,11 +11,10 @@ _MOST_PACKED = 4
 
 
 class Layout(NamedTuple):
-    """What one compiled kernel is made for. Axes go from the largest stride to the smallest."""
+    """What one compiled sum is made for. Axes go from the largest stride to the smallest."""
 
     dtype: str
     widths: tuple[int, ...]
-    degree: int
     nus: tuple[Nu, ...]
     #: Components that lie side by side at each node, and are summed in one vector.
     packed: int
@@ -44,9 +43,8 @@ def layout_of(
     last = strides[order[-1]]
     layout = Layout(
         dtype=block.dtype.str,
-        widths=tuple(bases[a].width for a in order),
-        degree=max(basis.degree for basis in bases),
-        nus=tuple(tuple(nu[a] for a in order) for nu in nus),
+        widths=tuple(int(bases[a].width) for a in order),
+        nus=tuple(tuple(int(nu[a]) for a in order) for nu in nus),
         packed=packed,
         direction=last // abs(last) if abs(last) == packed * size else 0,
     )

@@ -160,4 +160,4 @@ def _on_node(recipe: Recipe, points: Points) -> Mask:
 
 def _all(mask: Mask) -> Mask:
     """For each point of `mask[nu, point, slice]`, whether all is true."""
-    return mask[0, :, 0] if mask.size == mask.shape[1] else mask.all(axis=(0, 2))
+    return mask[0, :, 0] if mask.size == mask.shape[1] else np.asarray(mask.all(axis=(0, 2)))

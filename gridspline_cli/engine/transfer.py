@@ -9,29 +9,38 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 
 
-class Transfer:
-    """Stencils for a run of targets, renumbered to the part of the block that they use.
+class Stencils:
+    """The entries of a block that each target reads, and their weights.
 
-    `source` picks that part. If the block lacks some entries, `held` lists those that it has.
+    If the block lacks some entries, `held` lists those that it has.
     """
 
     def __init__(self, entries: Indices, weights: Floats, held: Indices | None) -> None:
-        # An entry that does not count repeats one that does, and so brings in no missing value.
+        # An entry that does not count repeats one that does, so that it need not be held or read.
         heaviest = np.take_along_axis(entries, np.abs(weights).argmax(axis=1)[:, None], axis=1)
         entries = np.where(weights == 0, heaviest, entries)
-        # A target with no answer has NaN weights; it may read whatever the others do.
+        # A target with no answer has NaN weights; it may read whatever another does.
         lost = np.isnan(weights[:, 0])
         entries[lost] = entries[lost.argmin(), 0]
         if held is not None:
             entries = np.minimum(np.searchsorted(held, entries), len(held) - 1)
+        self.entries, self.weights = entries, weights
+
+
+class Transfer:
+    """Stencils for a run of targets, renumbered to `source`, the part of the block they use."""
+
+    def __init__(self, stencils: Stencils, run: slice) -> None:
+        entries, self.weights = stencils.entries[run], stencils.weights[run]
         low, high = int(entries.min()), int(entries.max()) + 1
-        used = np.unique(entries)
-        self.source: slice | Indices
-        if 2 * len(used) < high - low:
-            self.source, self.entries = used, np.searchsorted(used, entries)
+        self.source: slice | Indices = slice(low, high)
+        self.entries = entries - low
+        if high - low > 2 * entries.size:  # the span may be huge, so it is not to be tallied
+            used = np.unique(self.entries)
         else:
-            self.source, self.entries = slice(low, high), entries - low
-        self.weights = weights
+            used = np.flatnonzero(np.bincount(self.entries.ravel()))
+        if 2 * len(used) < high - low:
+            self.source, self.entries = used + low, np.searchsorted(used, self.entries)
 
     def apply(self, nodes: Floats, axis: int, out: Array, compiled: bool) -> None:
         """Fill `out` from `nodes`, the source part of the block."""

@@ -5,117 +5,97 @@ other axes. The last axis' weights come last, so there is one sum across lanes f
 Derivatives share the loads, and every inner sum that they have in common.
 """
 
-from ast import literal_eval
+from collections.abc import Iterator
+from itertools import islice
+from math import prod
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from gridspline_cli.engine.arrays import Nu
-from gridspline_cli.engine.kernels.vectors import INT, Vectors
+from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
 from gridspline_cli.engine.layout import BATCH, Layout
 
 #: Loops over at most this many rows are written out.
 _UNROLLED_ROWS = 16
 
 
-def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """An intrinsic's arguments, each array replaced by the address of its data."""
-    return [
-        builder.ptrtoint(context.make_array(kind)(context, builder, value).data, INT)
-        if isinstance(kind, types.Array)
-        else value
-        for kind, value in zip(signature.args, arguments, strict=True)
-    ]
+def horner(v: Vectors, arguments: Iterator[Any], lanes: int, degree: int) -> Any:
+    """Set `weights[b]` to the polynomials at `t[b]`, whose coefficients start at `row[b]`."""
+    count, table, row, t, weights = islice(arguments, 5)
+    with v.loop(count) as b:
+        start = v.moved(table, v.item(row, b, INT), 8 * lanes)
+        rows = [v.load(v.moved(start, power, 8 * lanes), lanes) for power in range(degree + 1)]
+        result, ts = rows.pop(), v.splat(v.item(t, b), lanes)
+        for coefficients in reversed(rows):
+            result = v.plus(v.times(result, ts), coefficients)
+        v.write(v.moved(weights, b, 8 * lanes), result)
+    return count
 
 
-@intrinsic(prefer_literal=True)
-def horner(
-    typing: Any, lanes: Any, degree: Any, table: Any, at: Any, t: Any, weights: Any, to: Any
-) -> Any:
-    """Set `weights[to:]` to the polynomials at `t` whose coefficients start at `table[at]`."""
-    count, highest = lanes.literal_value, degree.literal_value
+def stencil_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
+    """Sum the stencils of the `count` points in `todo`, with the weights in `weights[slot, b]`.
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _, _, table, at, t, weights, to = _addresses(context, builder, signature, arguments)
-        v = Vectors(builder)
-        start = v.moved(table, builder.mul(at, INT(8)))
-        rows = [v.load(v.moved(start, 8 * count * power), count) for power in range(highest + 1)]
-        result, ts = rows.pop(), v.splat(t, count)
-        for row in reversed(rows):
-            result = v.plus(v.times(result, ts), row)
-        v.write(v.moved(weights, builder.mul(to, INT(8))), result)
+    Results go to the address `target + spot[b]`, `pitch` bytes apart for each nu. The points with
+    a result that is not finite are listed in `failed`, and their number is returned.
 
-    return types.void(lanes, degree, table, types.int64, t, weights, types.int64), emit
-
-
-@intrinsic(prefer_literal=True)
-def stencil_sum(
-    typing: Any,
-    layout: Any,
-    careful: Any,
-    address: Any,
-    offsets: Any,
-    weights: Any,
-    point: Any,
-    target: Any,
-    pitch: Any,
-) -> Any:
-    """Sum one point's stencil, and say whether it must be done again with care.
-
-    Node (i, j, ..) is at `address + offsets[0, i] + offsets[1, j] + ..`, and its weights are in
-    `weights[slot, point]`. Results go to the address `target`, `pitch` bytes apart for each nu.
-    A `careful` sum leaves out nodes of zero weight, and does not take rows to be contiguous.
+    Node (i, j, ..) is at `field + nodes[b] + i strides[0] + j strides[1] + ..`. A `careful` sum
+    finds it at `field + nodes[b, 0, i] + nodes[b, 1, j] + ..`, and skips it if it has no weight.
     """
-    constants = Layout(*literal_eval(layout.literal_value))
+    layout, builder = Layout(*constants), v.builder
+    careful, count, todo, field, nodes, strides, weights = islice(arguments, 7)
+    target, spot, pitch, failed = islice(arguments, 4)
+    steps = [v.item(strides, axis, INT) for axis in range(len(layout.widths))]
+    failures = v.variable(INT(0))
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _, _, address, offsets, weights, point, target, pitch = _addresses(
-            context, builder, signature, arguments
-        )
-        own = builder.add(weights, builder.mul(point, INT(8 * constants.lanes)))
-        generator = _Generator(Vectors(builder), constants, careful.literal_value, offsets, own)
-        return generator.results(address, target, pitch)
+    def finish(b: Any, stencil: _Stencil, address: Any) -> None:
+        fails = stencil.results(address, v.moved(target, v.item(spot, b, INT)), pitch)
+        v.write(v.moved(failed, builder.load(failures), 8), b)
+        builder.store(builder.add(builder.load(failures), builder.zext(fails, INT)), failures)
 
-    whole = types.int64
-    return types.boolean(layout, careful, whole, offsets, weights, whole, whole, whole), emit
+    with builder.if_else(builder.icmp_signed("==", careful, INT(0))) as (plainly, carefully):
+        with plainly, v.loop(count) as turn:
+            b = v.item(todo, turn, INT)
+            stencil = _Stencil(v, layout, v.moved(weights, b, 8 * layout.lanes), steps)
+            finish(b, stencil, v.moved(field, v.item(nodes, b, INT)))
+        with carefully, v.loop(count) as turn:
+            b = v.item(todo, turn, INT)
+            own = v.moved(weights, b, 8 * layout.lanes)
+            offsets = v.moved(nodes, b, 8 * layout.lanes * len(steps))
+            finish(b, _Stencil(v, layout, own, steps, offsets), field)
+    return builder.load(failures)
 
 
-class _Generator:
+class _Stencil:
+    """The sum at one point. Given the `offsets` of its nodes, it is a careful one."""
+
     def __init__(
-        self, vectors: Vectors, layout: Layout, careful: bool, offsets: Any, weights: Any
+        self, vectors: Vectors, layout: Layout, weights: Any, steps: list[Any], offsets: Any = None
     ) -> None:
-        self.v, self.builder, self.layout, self.careful = vectors, vectors.builder, layout, careful
-        self.offsets, self.weights = offsets, weights
+        self.v, self.builder, self.layout = vectors, vectors.builder, layout
+        self.weights, self.steps, self.offsets = weights, steps, offsets
+        self.careful = offsets is not None
         self.last = len(layout.widths) - 1
         self.count = layout.widths[-1] * layout.packed
-        self.direction = 0 if careful else layout.direction
         self.itemsize = np.dtype(layout.dtype).itemsize
+        #: A row's nodes, in the order of the lanes.
+        self.row = range(layout.widths[-1])[:: layout.direction or 1]
 
     def results(self, address: Any, target: Any, pitch: Any) -> Any:
-        v, builder, layout = self.v, self.builder, self.layout
+        """Write the results, and say whether any is not finite."""
+        v, layout = self.v, self.layout
         rows = self._sum(0, address)
-        nodes = range(layout.widths[-1])[:: self.direction or 1]
-        checksum = ir.DoubleType()(0)
+        checksum = DOUBLE(-0.0)
         for nu in layout.nus:
             weights = v.load(self._slot(self.last, nu[-1]), layout.lanes)
-            weights = v.pick(weights, (k for k in nodes for _ in range(layout.packed)))
+            weights = v.pick(weights, (k for k in self.row for _ in range(layout.packed)))
             terms = (v.weighed if self.careful else v.times)(weights, rows[nu[:-1]])
             for component in range(layout.packed):
                 result = v.total(v.pick(terms, range(component, self.count, layout.packed)))
-                v.write(v.moved(target, 8 * component), result)
-                checksum = v.plus(checksum, builder.fsub(result, result))
+                v.write(v.moved(target, component, 8), result)
+                checksum = v.plus(checksum, self.builder.fsub(result, result))
             target = v.moved(target, pitch)
-        # A missing result may only be a missing node times a weight of zero.
-        again = cgutils.alloca_once_value(builder, cgutils.false_bit)
-        with builder.if_then(builder.fcmp_unordered("uno", checksum, checksum)):
-            for axis, order in layout.slots:
-                zero = v.any_zero(v.load(self._slot(axis, order), layout.widths[axis]))
-                builder.store(builder.or_(builder.load(again), zero), again)
-        return builder.load(again)
+        return self.builder.fcmp_unordered("uno", checksum, checksum)
 
     def _sum(self, axis: int, address: Any) -> dict[Nu, Any]:
         """Rows summed over this axis and the next ones, keyed by their orders on those axes."""
@@ -123,43 +103,48 @@ class _Generator:
             return {(): self._row(address)}
         v, builder, widths = self.v, self.builder, self.layout.widths
         keys = sorted({nu[axis:-1] for nu in self.layout.nus})
-        zeros = v.splat(ir.DoubleType()(-0.0), self.count)  # adding to -0.0 costs nothing
-        sums = {key: cgutils.alloca_once_value(builder, zeros) for key in keys}
+        zeros = v.splat(DOUBLE(-0.0), self.count)  # adding to -0.0 costs nothing
+        sums = {key: v.variable(zeros) for key in keys}
 
         def add(k: Any) -> None:
-            position = builder.mul(k, INT(8))
-            weight = {key[0]: v.read(v.moved(self._slot(axis, key[0]), position)) for key in keys}
-            counts = cgutils.false_bit if self.careful else cgutils.true_bit
-            for w in weight.values():
-                counts = builder.or_(counts, builder.fcmp_unordered("!=", w, w.type(0)))
-            with builder.if_then(counts):
-                inner = self._sum(axis + 1, v.moved(address, self._offset(axis, position)))
-                weigh = v.weighed if self.careful and len(weight) > 1 else v.times
-                for key, total in sums.items():
-                    term = weigh(v.splat(weight[key[0]], self.count), inner[key[1:]])
-                    builder.store(v.plus(builder.load(total), term), total)
+            inner = self._sum(axis + 1, v.moved(address, self._offset(axis, k)))
+            for key, total in sums.items():
+                weight = v.splat(v.item(self._slot(axis, key[0]), k), self.count)
+                term = (v.weighed if self.careful else v.times)(weight, inner[key[1:]])
+                builder.store(v.plus(builder.load(total), term), total)
 
-        if not self.careful and np.prod(widths[axis:-1]) <= _UNROLLED_ROWS:
+        if not self.careful and prod(widths[axis:-1]) <= _UNROLLED_ROWS:
             for k in range(widths[axis]):
-                add(INT(k))
+                add(k)
         else:
-            with cgutils.for_range(builder, INT(widths[axis])) as loop:
-                add(loop.index)
+            with v.loop(INT(widths[axis])) as index:
+                add(index)
         return {key: builder.load(total) for key, total in sums.items()}
 
     def _row(self, address: Any) -> Any:
-        v, layout = self.v, self.layout
-        if self.direction:
-            back = (self.count - layout.packed) * self.itemsize * (self.direction < 0)
-            return v.load(v.moved(address, -back), self.count, layout.dtype)
-        nodes = [v.moved(address, self._offset(self.last, 8 * k)) for k in range(layout.widths[-1])]
+        v, builder, layout = self.v, self.builder, self.layout
+        nodes = [v.moved(address, self._offset(self.last, k)) for k in self.row]
         components = range(0, layout.packed * self.itemsize, self.itemsize)
-        return v.gather([v.moved(node, c) for node in nodes for c in components], layout.dtype)
+        numbers = [v.moved(node, component) for node in nodes for component in components]
+        if not layout.direction:
+            return v.gather(numbers, layout.dtype)
+        if not self.careful:
+            return v.load(numbers[0], self.count, layout.dtype)
+        span = builder.sub(numbers[-1], numbers[0])
+        row = v.variable(v.zeros(self.count))
+        unbroken = builder.icmp_signed("==", span, INT((self.count - 1) * self.itemsize))
+        with builder.if_else(unbroken) as (at_once, one_by_one):
+            with at_once:
+                builder.store(v.load(numbers[0], self.count, layout.dtype), row)
+            with one_by_one:
+                builder.store(v.gather(numbers, layout.dtype), row)
+        return builder.load(row)
 
-    def _offset(self, axis: int, position: Any) -> Any:
-        row = self.v.moved(self.offsets, 8 * axis * self.layout.lanes)
-        return self.v.read(self.v.moved(row, position), INT)
+    def _offset(self, axis: int, k: Any) -> Any:
+        if self.careful:
+            return self.v.item(self.v.moved(self.offsets, axis, 8 * self.layout.lanes), k, INT)
+        return self.builder.mul(self.steps[axis], INT(k) if isinstance(k, int) else k)
 
     def _slot(self, axis: int, order: int) -> Any:
         slot = self.layout.slots.index((axis, order))
-        return self.v.moved(self.weights, 8 * slot * BATCH * self.layout.lanes)
+        return self.v.moved(self.weights, slot, 8 * BATCH * self.layout.lanes)

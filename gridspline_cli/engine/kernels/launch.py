@@ -1,21 +1,20 @@
 """Packs bases and a block into the arrays that the point kernels take."""
 
-from math import prod
-
 import numpy as np
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Points
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Points, aligned
+from gridspline_cli.engine.kernels.formula import horner, stencil_sums
 from gridspline_cli.engine.kernels.locate import AXIS, BINS
-from gridspline_cli.engine.kernels.points import point_kernel, sort_kernel
+from gridspline_cli.engine.kernels.points import sum_points
+from gridspline_cli.engine.kernels.routines import routine
+from gridspline_cli.engine.kernels.sorting import by_tile
 from gridspline_cli.engine.layout import Layout
 from gridspline_cli.engine.weights import Basis
 
 #: Sorting pays once the field outgrows the caches that processors commonly have.
 _SORT_BYTES = 12 << 20
 _SORT_POINTS = 4096
-_TILE_CELLS = 8
-_MOST_TILES = 1 << 15
-_IN_ORDER = np.empty(0, np.int64)
+_IN_ORDER = np.empty(0)
 _HUGE = np.finfo(np.float64).max
 
 
@@ -30,38 +29,44 @@ class Launcher:
         block: Array,
         held: tuple[int, ...],
     ) -> None:
-        self.order, self.block = order, block  # the kernel has only the block's address
-        self.kernel = point_kernel(layout)
-        ordered = [bases[a] for a in order]
+        ordered, degree = [bases[a] for a in order], max(basis.degree for basis in bases)
+        self.order = order
         self.axes, knots, guide = _axes(ordered)
         self.axes["held"] = [held[a] for a in order]
         self.axes["extent"] = [block.shape[a] for a in order]
-        self.axes["stride"] = [block.strides[a] for a in order]
-        rows = self.axes["stride"][:, None] * np.arange(layout.lanes)
-        slices = _slices(block, len(bases), layout.packed)
-        self.arguments = (slices, self.axes, knots, guide, *_tables(layout, ordered), rows)
-        self.sorts = block.nbytes // max(len(slices), 1) > _SORT_BYTES
+        self.axes["degree"] = degree
+        tables = [_padded(ordered[a].table(k), degree, layout.lanes) for a, k in layout.slots]
+        slots = [(a, t.ctypes.data) for (a, _), t in zip(layout.slots, tables, strict=True)]
+        routines = routine(horner, layout.lanes, degree), routine(stencil_sums, *layout)
+        self.arguments = (
+            (*routines, layout.lanes, layout.packed),
+            _slices(block, len(bases), layout.packed),
+            np.array([block.strides[a] for a in order], np.int64),
+            self.axes,
+            knots,
+            guide,
+            np.array(slots, np.int64),
+        )
+        self.kept_alive = block, tables  # the kernel has only their addresses
+        self.sorts = block.nbytes > _SORT_BYTES
 
     def __call__(self, points: Points, out: Floats) -> None:
         """Fill `out[nu, point, slice]`. Points past the end nodes get NaN."""
-        points, visit = tuple([points[a] for a in self.order]), _IN_ORDER
+        ordered = [np.require(points[a], np.float64, "A") for a in self.order]
+        origins = _IN_ORDER
         if self.sorts and out.shape[1] >= _SORT_POINTS:
-            visit = np.empty(out.shape[1], np.int64)
-            sort_kernel(len(points))(self.axes, self._tiles(len(visit)), points, visit)
-        self.kernel(*self.arguments, points, visit, out)
+            *ordered, origins = by_tile(self.axes, _places(ordered), out.shape[1]).T
+        sum_points()(*self.arguments, _places(ordered), origins, out)
 
-    def _tiles(self, count: int) -> Indices:
-        tiles = -(-self.axes["extent"] // _TILE_CELLS)
-        while prod(tiles.tolist()) > min(count, _MOST_TILES):
-            widest = len(tiles) - 1 - tiles[::-1].argmax()
-            tiles[widest] = (tiles[widest] + 1) // 2
-        return tiles
+
+def _places(points: list[Floats]) -> Indices:
+    return np.array([(x.ctypes.data, x.strides[0] // 8) for x in points], np.int64)
 
 
 def _axes(bases: list[Basis]) -> tuple[Array, Floats, Indices]:
     """The axes' records, and the knots and guides of the uneven ones."""
     records = np.zeros(len(bases), AXIS)
-    knots, guides = [np.empty((0, 2))], [_IN_ORDER]
+    knots, guides = [np.empty(0)], [np.empty(0, np.int64)]
     for record, basis in zip(records, bases, strict=True):
         axis, pull = basis.axis, 0.5 * basis.nearest
         below, above = axis.allowance
@@ -82,7 +87,9 @@ def _axes(bases: list[Basis]) -> tuple[Array, Floats, Indices]:
             values |= {"near": axis.near + pull, "knots": -1}
         else:
             values |= {"knots": sum(map(len, knots)), "guide": sum(map(len, guides))}
-            knots.append(np.column_stack([axis.knots, np.append(axis.near + pull, 0)]))
+            knots.append(
+                np.ravel([axis.knots[:-1], 1 / np.diff(axis.knots), axis.near + pull], "F")
+            )
             # By the kernel's own arithmetic, so that rounding cannot put a point in a wrong bin.
             bins = ((axis.knots[1:-1] - axis.start) * (1 / axis.step) * BINS).astype(np.int64)
             edges = np.arange(axis.cells * BINS + 1)
@@ -92,17 +99,14 @@ def _axes(bases: list[Basis]) -> tuple[Array, Floats, Indices]:
     return records, np.concatenate(knots), np.concatenate(guides)
 
 
-def _tables(layout: Layout, bases: list[Basis]) -> tuple[Indices, Floats]:
-    """Each slot's axis and place, and all their tables, padded to one degree and width."""
-    tables = [bases[axis].table(order) for axis, order in layout.slots]
-    starts = np.cumsum([0, *map(len, tables)])
-    padded = np.zeros((starts[-1], layout.degree + 3, layout.lanes))
-    for start, table in zip(starts, tables, strict=False):
-        cells, rows, width = table.shape
-        padded[start : start + cells, : rows - 2, :width] = table[:, :-2]
-        padded[start : start + cells, -2:, :width] = table[:, -2:]
-    slots = np.column_stack([[axis for axis, _ in layout.slots], starts[:-1] * padded[0].size])
-    return slots, padded.ravel()
+def _padded(table: Floats, degree: int, lanes: int) -> Floats:
+    """A table of this degree and width, with a spare cell, as Horner's rule on a node overruns."""
+    cells, rows, width = table.shape
+    padded = aligned((cells + 1, degree + 3, lanes))
+    padded[...] = 0
+    padded[:-1, : rows - 2, :width] = table[:, :-2]
+    padded[:-1, -2:, :width] = table[:, -2:]
+    return padded
 
 
 def _slices(block: Array, rank: int, packed: int) -> Indices:

@@ -1,151 +1,128 @@
 """The paper's *wrapper*, compiled: locate a batch of points, weigh them, fetch and sum."""
 
-from typing import Any
-
 import numpy as np
-from numba import from_dtype, njit, types
+from numba import from_dtype, types
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Points
-from gridspline_cli.engine.kernels.cache import OPTIONS, compiled
-from gridspline_cli.engine.kernels.formula import horner, stencil_sum
+from gridspline_cli.engine.arrays import CACHE_LINE, Array, Floats, Indices
+from gridspline_cli.engine.kernels.cache import inner, kernel
 from gridspline_cli.engine.kernels.locate import AXIS, locate
-from gridspline_cli.engine.layout import BATCH, Layout
-
-_AXES = from_dtype(AXIS)[::1]
-_INDICES = types.int64[::1]
+from gridspline_cli.engine.kernels.routines import call, doubles
+from gridspline_cli.engine.layout import BATCH
 
 
-def _points_type(rank: int) -> Any:
-    return types.UniTuple(types.Array(types.float64, 1, "A", readonly=True, aligned=False), rank)
-
-
-def point_kernel(layout: Layout) -> Any:
-    """The kernel for this layout, which fills `out[nu, point, slice]`."""
-    constants = repr(tuple(layout))
-    rank, lanes, degree, packed = len(layout.widths), layout.lanes, layout.degree, layout.packed
-    slot_count = len(layout.slots)
-
-    def sum_points(
-        slices: Indices,
-        axes: Array,
-        knots: Floats,
-        guide: Indices,
-        slots: Indices,
-        table: Floats,
-        rows: Indices,
-        points: Points,
-        visit: Indices,
-        out: Floats,
-    ) -> None:
-        # `slices` holds addresses in the field, `slots` rows of (axis, place in `table`), `rows`
-        # the offsets of an unbroken stencil, and `visit` the points' order, or nothing.
-        index, offset = np.empty(BATCH, np.int64), np.empty(BATCH, np.int64)
-        broken = np.empty(BATCH, np.bool_)
-        fraction = np.empty((rank, BATCH))
-        first, row = np.empty((rank, BATCH), np.int64), np.empty((rank, BATCH), np.int64)
-        weights = np.empty((slot_count, BATCH, lanes))
-        own_rows = np.empty((rank, lanes), np.int64)
-        results, (pitch, spacing, _) = np.int64(out.ctypes.data), out.strides
-
-        for begin in range(0, out.shape[1], BATCH):
-            count = min(BATCH, out.shape[1] - begin)
-            for b in range(count):
-                index[b] = visit[np.uint64(begin + b)] if len(visit) else begin + b
-                offset[b], broken[b] = 0, False
-            for a in range(rank):
-                axis, x = axes[a], points[a]
-                for b in range(count):
-                    fraction[a, b] = x[np.uint64(index[b])]
-                locate(axis, knots, guide, count, fraction[a], first[a], row[a])
-                held, room, stride = axis.held, axis.extent - axis.width, axis.stride
-                for b in range(count):
-                    local = first[a, b] - held
-                    offset[b] += local * stride
-                    broken[b] |= (local < 0) | (local > room)
-
-            for slot in range(slot_count):
-                a, base = np.uint64(slots[slot, 0]), slots[slot, 1]
-                for b in range(count):
-                    at, to = base + row[a, b] * (degree + 3) * lanes, (slot * BATCH + b) * lanes
-                    f = fraction[a, b]
-                    if f * (1 - f) == 0:  # on a node, whose exact weights end the table's row
-                        horner(lanes, 0, table, at + (degree + 1 + (f > 0)) * lanes, f, weights, to)
-                    else:
-                        horner(lanes, degree, table, at, f - 0.5, weights, to)
-
-            for s in range(len(slices)):
-                field, target = slices[s], results + 8 * packed * s
-                for b in range(count):
-                    to = target + index[b] * spacing
-                    if broken[b] or stencil_sum(
-                        constants, False, field + offset[b], rows, weights, b, to, pitch
-                    ):
-                        _held_rows(axes, slots, first, b, own_rows, weights)
-                        stencil_sum(constants, True, field, own_rows, weights, b, to, pitch)
-
-    signature = types.void(
-        _INDICES,
-        _AXES,
-        types.float64[:, ::1],
-        _INDICES,
-        types.int64[:, ::1],
+@kernel(
+    types.void(
+        types.UniTuple(types.int64, 4),
+        types.int64[::1],
+        types.int64[::1],
+        from_dtype(AXIS)[::1],
         types.float64[::1],
+        types.int64[::1],
         types.int64[:, ::1],
-        _points_type(rank),
-        _INDICES,
+        types.int64[:, ::1],
+        types.float64[:],
         types.float64[:, :, :],
     )
-    return compiled(sum_points, signature, layout)
-
-
-@njit(**OPTIONS)
-def _held_rows(
-    axes: Array, slots: Indices, first: Indices, b: int, rows: Indices, weights: Floats
+)
+def sum_points(
+    variant: tuple[int, int, int, int],
+    slices: Indices,
+    strides: Indices,
+    axes: Array,
+    knots: Floats,
+    guide: Indices,
+    slots: Indices,
+    points: Indices,
+    origins: Floats,
+    out: Floats,
 ) -> None:
-    """Wrap a stencil round its seams, and take the weight from nodes that the block lacks."""
+    """Fill `out[nu, point, slice]`.
+
+    `slices` holds addresses in the field, `slots` rows of (axis, address of its table), `points`
+    rows of (address, step) of the coordinates, and `origins`, if the points were sorted, the place
+    that each had before.
+    """
+    horner, sums, lanes, packed = variant
+    rank, results, (pitch, spacing, _) = len(axes), np.int64(out.ctypes.data), out.strides
+    numbers = np.empty((3 + len(slots) * lanes) * BATCH)
+    numbers = numbers[-np.int64(numbers.ctypes.data) % CACHE_LINE // 8 :]
+    t, near, weights = numbers[:BATCH], numbers[BATCH : 2 * BATCH], numbers[2 * BATCH :]
+    lists = np.empty((7 + rank, BATCH), np.int64)
+    spot, start, broken, row = lists[0], lists[1], lists[2], lists[3]
+    whole, hard, failed, first = lists[4], lists[5], lists[6], lists[7:]
+    offsets = np.empty((BATCH, rank, lanes), np.int64)
+
+    for begin in range(0, out.shape[1], BATCH):
+        count = min(BATCH, out.shape[1] - begin)
+        for b in range(count):
+            place = np.int64(origins[np.uint64(begin + b)]) if len(origins) else begin + b
+            spot[b], start[b], broken[b] = place * spacing, 0, 0
+        for a in range(rank):
+            axis, x, step = axes[a], doubles(points[a, 0]), points[a, 1]
+            for b in range(count):
+                t[b] = x[(begin + b) * step]
+            locate(axis, knots, guide, count, t, near, first[a], row)
+            held, room, stride = axis.held, axis.extent - axis.width, strides[a]
+            for b in range(count):
+                local = first[a, b] - held
+                start[b] += local * stride
+                broken[b] |= (local < 0) | (local > room)
+            for slot in range(len(slots)):
+                if slots[slot, 0] == a:
+                    call(horner, (count, slots[slot, 1], row, t, weights[slot * BATCH * lanes :]))
+
+        # A stencil is broken if it crosses a seam or the block's edge.
+        wholes = brokens = np.uint64(0)
+        for b in range(count):
+            whole[wholes], hard[brokens] = b, b
+            wholes, brokens = wholes + np.uint64(1 - broken[b]), brokens + np.uint64(broken[b])
+        for s in range(len(slices)):
+            field, rest = (
+                slices[s],
+                (strides, weights, results + 8 * packed * s, spot, pitch, failed),
+            )
+            hards = np.int64(brokens)
+            for failure in range(call(sums, (0, wholes, whole, field, start, *rest))):
+                # The cause may only be a missing node times a weight of zero.
+                b, zero = failed[failure], False
+                for slot in range(len(slots)):
+                    at = (slot * BATCH + b) * lanes
+                    for k in range(axes[np.uint64(slots[slot, 0])].width):
+                        zero |= weights[np.uint64(at + k)] == 0
+                hard[hards] = b
+                hards += zero
+            if hards:
+                _offsets(
+                    axes, strides, slots, first, hard[brokens if s else 0 : hards], offsets, weights
+                )
+                call(sums, (1, hards, hard, field, offsets, *rest))
+
+
+@inner
+def _offsets(
+    axes: Array,
+    strides: Indices,
+    slots: Indices,
+    first: Indices,
+    points: Indices,
+    offsets: Indices,
+    weights: Floats,
+) -> None:
+    """Wrap stencils round their seams, and take the weight from nodes that the block lacks."""
+    lanes = offsets.shape[2]
     for slot in range(len(slots)):
         a = np.uint64(slots[slot, 0])
-        axis = axes[a]
-        entry = first[a, b]
-        while entry < 0:
-            entry += axis.length
-        for k in range(axis.width):
-            if 0 <= entry - axis.held < axis.extent:
-                rows[a, k] = (entry - axis.held) * axis.stride
-            else:
-                rows[a, k] = 0
-                weights[slot, b, k] = 0
-            entry = 0 if entry + 1 == axis.length else entry + 1
-
-
-def sort_kernel(rank: int) -> Any:
-    """The kernel that orders points by tile, so that neighbours find their nodes in the cache."""
-
-    def sort_points(axes: Array, tiles: Indices, points: Points, visit: Indices) -> None:
-        # A counting sort. Tiles are even in the coordinate, which is near enough on any axis.
-        keys = np.empty(len(visit), np.uint16)
-        for i in range(len(visit)):
-            keys[i] = 0
-        size = 1
-        for a in range(rank):
-            axis, x, count = axes[a], points[a], tiles[a]
-            scale = axis.scale / axis.cells
-            start, span = axis.start, count * axis.cells * axis.entries / axis.extent
-            before = count * axis.held / axis.extent
-            size *= count
-            for i in range(len(visit)):
-                share = (x[i] - start) * scale
-                tile = (share - np.floor(share)) * span - before
-                keys[i] = keys[i] * count + np.int32(min(tile, count - 1) if tile > 0 else 0)
-        places = np.empty(size + 1, np.uint32)
-        for key in range(size + 1):
-            places[key] = 0
-        for i in range(len(visit)):
-            places[keys[i] + np.uint32(1)] += 1
-        for key in range(size):
-            places[key + 1] += places[key]
-        for i in range(len(visit)):
-            visit[places[keys[i]]] = i
-            places[keys[i]] += 1
-
-    return compiled(sort_points, types.void(_AXES, _INDICES, _points_type(rank), _INDICES), rank)
+        axis, stride = axes[a], strides[a]
+        held, extent, length = axis.held, axis.extent, axis.length
+        for point in points:
+            b = np.uint64(point)
+            entry = first[a, b]
+            while entry < 0:
+                entry += length
+            for k in range(axis.width):
+                if 0 <= entry - held < extent:
+                    offsets[b, a, k] = (entry - held) * stride
+                else:
+                    offsets[b, a, k] = 0
+                    weights[(slot * BATCH + point) * lanes + k] = 0
+                entry = 0 if entry + 1 == length else entry + 1

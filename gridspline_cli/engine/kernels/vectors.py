@@ -1,10 +1,12 @@
 """Vector operations in LLVM's portable form, which it maps to whatever the processor has."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 
 DOUBLE, INT, LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLAGS = ("contract",)
@@ -16,9 +18,29 @@ class Vectors:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
-    def moved(self, address: Any, offset: Any) -> Any:
-        """An address plus an offset, which may be a Python integer."""
-        return self.builder.add(address, INT(offset) if isinstance(offset, int) else offset)
+    def moved(self, address: Any, offset: Any, size: int = 1) -> Any:
+        """An address plus `offset` times `size`. The offset may be a Python integer."""
+        if isinstance(offset, int):
+            return self.builder.add(address, INT(offset * size))
+        return self.builder.add(address, self.builder.mul(offset, INT(size)))
+
+    def item(self, address: Any, index: Any, kind: Any = DOUBLE) -> Any:
+        """An element of an array of float64 or int64."""
+        return self.read(self.moved(address, index, 8), kind)
+
+    def variable(self, value: Any) -> Any:
+        """A place for a value that changes in a loop or a branch."""
+        return cgutils.alloca_once_value(self.builder, value)
+
+    @contextmanager
+    def loop(self, count: Any, step: int = 1) -> Iterator[Any]:
+        """Repeat what is emitted inside, for each index in `range(0, count, step)`."""
+        with cgutils.for_range_slice(self.builder, INT(0), count, INT(step)) as (index, _):
+            yield index
+
+    def least(self, a: Any, b: Any) -> Any:
+        """The smaller of two integers."""
+        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
     def read(self, address: Any, kind: Any = DOUBLE) -> Any:
         """One scalar or vector, from an address that need not be aligned."""
@@ -38,6 +60,15 @@ class Vectors:
         for lane, address in enumerate(addresses):
             raw = self.builder.insert_element(raw, self.read(address, _bits(dtype)), LANE(lane))
         return self._widened(raw, dtype)
+
+    def scatter(self, addresses: Sequence[Any], vector: Any) -> None:
+        """Store one lane at each address."""
+        for lane, address in enumerate(addresses):
+            self.write(address, self.builder.extract_element(vector, LANE(lane)))
+
+    def narrowed(self, vector: Any, dtype: str) -> Any:
+        """A vector rounded to float32, or left as float64."""
+        return self.builder.fptrunc(vector, ir.VectorType(_bits(dtype), vector.type.count))
 
     def zeros(self, count: int) -> Any:
         """A vector of zeros."""
@@ -65,13 +96,6 @@ class Vectors:
         zeros = self.zeros(weights.type.count)
         counts = self.builder.fcmp_unordered("!=", weights, zeros)
         return self.builder.select(counts, self.times(weights, values), zeros)
-
-    def any_zero(self, vector: Any) -> Any:
-        """Whether some lane is zero."""
-        count = vector.type.count
-        zero = self.builder.fcmp_ordered("==", vector, self.zeros(count))
-        bits = self.builder.bitcast(zero, ir.IntType(count))
-        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
 
     def total(self, vector: Any) -> Any:
         """The sum of the lanes, by halving."""

@@ -1,0 +1,76 @@
+"""Routines: machine code that is generated for one variant, and called by its address.
+
+Numba needs seconds for the loops that locate points, so those are compiled once for all ranks,
+schemes and types. Only the routines that they call are specialised, in a fraction of a second each.
+"""
+
+from ast import literal_eval
+from collections.abc import Callable
+from functools import cache
+from itertools import count
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gridspline_cli.engine.kernels.cache import compiled
+from gridspline_cli.engine.kernels.formula import horner, stencil_sums
+from gridspline_cli.engine.kernels.lines import line_sums
+from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
+
+#: Each takes `Vectors`, an iterator over its integer arguments, and its constants.
+_GENERATORS = {generator.__name__: generator for generator in (horner, stencil_sums, line_sums)}
+
+
+@cache
+def routine(generator: Callable[..., Any], *constants: object) -> int:
+    """The address of the code that `generator` emits for these constants, which are literals."""
+    # Captured as text, since Numba's disk cache never finds a closure over anything compiled.
+    variant = repr((generator.__name__, *constants))
+
+    def run(arguments: int) -> int:
+        return _generated(variant, arguments)
+
+    return compiled(run, types.int64(types.int64), variant, by_address=True).address
+
+
+@intrinsic(prefer_literal=True)
+def _generated(typing: Any, variant: Any, arguments: Any) -> Any:
+    name, *constants = literal_eval(variant.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        v = Vectors(builder)
+        arguments = (v.item(values[1], k, INT) for k in count())
+        return _GENERATORS[name](v, arguments, *constants)
+
+    return types.int64(variant, types.int64), emit
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Run a routine on a tuple of integers and arrays, each array as the address of its data."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = [
+            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, INT)
+            if isinstance(kind, types.Array)
+            else context.cast(builder, value, kind, types.int64)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
+        ]
+        listed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        function = builder.inttoptr(values[0], ir.FunctionType(INT, [INT]).as_pointer())
+        return builder.call(function, [builder.ptrtoint(listed, INT)])
+
+    return types.int64(types.int64, arguments), emit
+
+
+@intrinsic
+def doubles(typing: Any, address: Any) -> Any:
+    """The float64 numbers at an address, to be indexed in either direction."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], DOUBLE.as_pointer())
+
+    return types.CPointer(types.float64)(types.int64), emit
