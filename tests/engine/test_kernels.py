@@ -1,0 +1,169 @@
+"""What only the compiled path has: the hand-over, sorting, raw addresses and the disk cache."""
+
+import mmap
+import os
+import shutil
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gridspline_cli
+from gridspline_cli import GridSpline
+from gridspline_cli.engine import handover, sums
+from gridspline_cli.engine.axis import Axis
+from gridspline_cli.engine.kernels import launch
+from gridspline_cli.engine.points import BlockAtPoints
+from gridspline_cli.engine.recipe import Recipe
+from gridspline_cli.engine.transfer import Transfer
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.polynomials.scheme import CUBIC
+
+compiled = pytest.mark.parametrize("path", ["compiled"], indirect=True)
+
+
+def test_the_path_is_the_one_that_was_asked_for(path, monkeypatch):
+    monkeypatch.setattr(sums.PointSum, "_with_numpy", None)
+    monkeypatch.setattr(Transfer, "_matrix", None)
+    spline = GridSpline([range(9)], np.ones((9, 2)))
+    for call in (spline, spline.on_grid):
+        if path == "compiled":
+            assert_allclose(call([0.5]), 1)
+        else:
+            with pytest.raises((TypeError, ValueError)):
+                call([0.5])
+
+
+def test_a_kernel_takes_over_once_the_work_would_have_paid_for_it(monkeypatch):
+    monkeypatch.setattr(handover, "_owed", defaultdict(float))
+    monkeypatch.setattr(handover, "START_SECONDS", 10)
+    monkeypatch.setattr(handover, "LOAD_SECONDS", 2)
+    assert [handover.worthwhile("a", 4) for _ in range(3)] == [False, False, True]
+    assert [handover.worthwhile("b", 1) for _ in range(2)] == [False, True]
+    handover._owed.clear()
+    handover.expect(9)
+    assert not handover.worthwhile("a", 2)
+    handover.expect(10)
+    assert handover.worthwhile("a", 0)
+
+
+@compiled
+@pytest.mark.parametrize("shape", [(300_000,), (3000, 2000), (30, 40, 50)], ids=str)
+def test_sorting_changes_no_result(path, monkeypatch, shape):
+    """The first two shapes would have more tiles than a key can count."""
+    random, rank = np.random.default_rng(0), len(shape)
+    axes = [Axis.even("x", 0, 1, size, size if a else None) for a, size in enumerate(shape)]
+    recipe = Recipe(tuple(Basis(axis, CUBIC) for axis in axes), ((0,) * rank, (1,) * rank))
+    block = random.random(shape, np.float32)[2:]
+    points = random.uniform(-0.1, 1.1, (100_000, rank)) * shape
+    points[:4, -1] = np.nan, np.inf, -np.inf, 1e300
+    orders, by_tile = [], launch.by_tile
+    monkeypatch.setattr(launch, "by_tile", lambda *a: orders.append(by_tile(*a)) or orders[-1])
+
+    def results(sort_bytes):
+        monkeypatch.setattr(launch, "_SORT_BYTES", sort_bytes)
+        at = BlockAtPoints(recipe, block, (2, 0, 0)[:rank])
+        return at.partial_sums(tuple(points.T), 1).tiers
+
+    assert_array_equal(results(0), results(np.inf))
+    inside = orders[0][(orders[0][:, :-1] >= 0).all(1) & (orders[0][:, :-1] < shape).all(1), :-1]
+    assert np.median(np.abs(np.diff(inside, axis=0)).max(axis=1)) < 16
+
+
+@compiled
+@pytest.mark.skipif(sys.platform != "linux", reason="guards pages through the C library")
+def test_nothing_is_read_beside_the_field(path):
+    script = f"""
+import ctypes, mmap, numpy as np
+from gridspline_cli import GridSpline
+from gridspline_cli.engine import handover
+handover.START_SECONDS = handover.LOAD_SECONDS = 0
+page = {mmap.PAGESIZE}
+memory = np.frombuffer(mmap.mmap(-1, 3 * page), np.uint8)
+for guard in (memory[:page], memory[-page:]):
+    assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(guard.ctypes.data), page, 0)
+for dtype in ("f4", "f8"):
+    room = memory[page:-page].view(dtype)
+    room[:] = 1
+    for shape in ((7, 9), (7, 3), (7, 9, 3)):
+        for field in (room[: np.prod(shape)], room[-np.prod(shape) :]):
+            for step, period in ((1, None), (-1, None), (1, shape[:2]), (-1, shape[:2])):
+                axes = [np.arange(size)[::step] for size in shape[:2]]
+                spline = GridSpline(axes, field.reshape(shape), period=period)
+                x = np.append(np.arange(-2, 11, 0.5), np.nan)
+                for result in (spline(np.ix_(x, x)), spline.on_grid((x, x))):
+                    assert np.nanmax(abs(result - 1)) < 1e-6
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+RUN = """
+import numpy as np
+from gridspline_cli import GridSpline
+from gridspline_cli.engine import handover
+handover.START_SECONDS = handover.LOAD_SECONDS = 0
+x = np.arange(9.0)
+for n in {degrees}:
+    spline = GridSpline((x, x), np.outer(x, x), n=n)
+    assert np.allclose([spline([2.5, 3]), spline.on_grid((2.5, 3))[0, 0]], 7.5)
+"""
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """A copy of the package that has never run, and a way to start a process on it."""
+    package = tmp_path / "gridspline_cli"
+    source = Path(gridspline_cli.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+    environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
+    home = str(tmp_path / "home")
+    environment |= {"NUMBA_DEBUG_CACHE": "1", "HOME": home, "XDG_CACHE_HOME": home}
+
+    def start(degrees=(3, 5)):
+        command = [sys.executable, "-W", "error::UserWarning", "-c", RUN.format(degrees=degrees)]
+        return subprocess.Popen(
+            command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True
+        )
+
+    return package / "engine" / "kernels", start
+
+
+def cache_use(process):
+    """Whether the process saved kernels, and whether it loaded some."""
+    log = process.communicate()[0]
+    assert process.returncode == 0
+    return "data saved" in log, "data loaded" in log
+
+
+def test_after_two_first_runs_at_once_nothing_is_compiled_until_a_source_changes(installed):
+    kernels, start = installed
+    first = start((3, 5)), start((5, 3))
+    assert any([saved for saved, _ in map(cache_use, first)])  # noqa: C419  both must finish
+    assert cache_use(start()) == (False, True)
+    with (kernels / "vectors.py").open("a") as file:
+        file.write("# changed\n")
+    assert cache_use(start()) == (True, False)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the user's cache does not follow HOME")
+def test_a_read_only_install(installed, tmp_path):
+    kernels, start = installed
+    # A file in a folder's place stops even the superuser, whom permissions do not.
+    (kernels / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    assert cache_use(start()) == (False, False)
+    (tmp_path / "home").unlink()
+    assert cache_use(start()) == (True, False)
+    assert cache_use(start()) == (False, True)
+
+
+def test_a_small_job_does_not_import_numba():
+    script = (
+        "import sys; from gridspline_cli import GridSpline; s = GridSpline([range(9)], range(9));"
+        "s(2.5); s.on_grid([2.5]); sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
