@@ -11,6 +11,8 @@ Kind = Literal["beta", "alpha", "differences"]
 Form = Literal["expanded", "factored", "horner"]
 Format = Literal["text", "json", "latex", "python", "c", "fortran"]
 
+PICTURES = (".png", ".pdf", ".svg")
+
 #: In a per-axis mapping, the key of the value that was given without an axis.
 BARE = "*"
 

@@ -1,0 +1,178 @@
+"""Cutting a field into blocks that follow its chunks and fit in memory, and reading one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array, Indices
+from gridspline_cli.engine.threads import ranges
+from gridspline_cli.engine.transfer import taken
+from gridspline_cli.errors import DataError
+
+Region = tuple[slice, ...]
+#: For each axis, the stored indices of a block's nodes, in the order in which the block has them.
+Window = Sequence[range | Indices]
+
+#: Larger blocks are no faster, and smaller ones let reading, computing and writing overlap.
+_MODEST_BYTES = 16 << 20
+#: HDF5 keeps some kilobytes for every chunk that one read touches.
+MOST_CHUNKS = 4096
+#: Along an interpolated axis, thinner blocks would share most stencils with their neighbours.
+_LEAST_NODES = 16
+_MOST_RUNS = 8
+
+
+class Budget(NamedTuple):
+    """Bytes for each thing that is held. Up to three blocks and three results are held at once."""
+
+    block: int
+    modest: int
+    results: int
+
+    @classmethod
+    def within(cls, memory: int) -> "Budget":
+        """The shares of `memory`."""
+        return cls(memory // 7, min(memory // 8, _MODEST_BYTES), memory // 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A window of a field that has not been read yet."""
+
+    #: For each variable, the lazy slices that make up the window.
+    slices: list[list[xr.Variable]]
+    assemble: Callable[[list[list[xr.Variable]]], Array]
+
+    @classmethod
+    def of(
+        cls,
+        variables: Sequence[xr.Variable],
+        window: Window,
+        decode: Callable[[list[Array]], Array],
+    ) -> "Block":
+        """The same window of each variable, read as runs of consecutive nodes."""
+        runs, picks = zip(*map(_runs, window), strict=True) if window else ((), ())
+        slices = [[variable[region] for region in product(*runs)] for variable in variables]
+        return cls(slices, partial(_assembled, runs, picks, decode))
+
+    def read(self) -> Array:
+        """The decoded nodes."""
+        return self.assemble(self.slices)
+
+
+def chunk_shape(variable: xr.Variable) -> list[int]:
+    """The shape in which a variable is stored; ones, if any part can be read alone."""
+    preferred = variable.encoding.get("preferred_chunks") or {}
+    chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
+    return [max(min(chunk, size), 1) for chunk, size in zip(chunks, variable.shape, strict=True)]
+
+
+def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
+    """The largest multiple of `unit` with at most `most` nodes, filled from the last axis."""
+    tile = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
+    for axis in reversed(range(len(tile))):
+        _grow(tile, axis, shape[axis], most)
+    return tile
+
+
+def tile_shape(
+    variable: xr.Variable, axes: Sequence[int], node_bytes: int, budget: Budget
+) -> list[int]:
+    """The shape of the blocks of a variable that is interpolated along `axes`."""
+    shape, chunks = variable.shape, chunk_shape(variable)
+    most, modest = (max(size // node_bytes, 1) for size in (budget.block, budget.modest))
+    if prod(chunks) > 1:
+        # Half a chunk costs as much to decode as the whole, so one may stretch the budget.
+        most = min(most, MOST_CHUNKS * prod(chunks))
+        tile = _shrunk(chunks, 2 * most)
+        for _ in range(max(shape).bit_length()):  # evenly, for the fewest chunks on its faces
+            for axis in reversed(axes):
+                _grow(tile, axis, shape[axis], min(most, 2 * prod(tile)))
+    else:
+        least = [min(size, _LEAST_NODES) if a in axes else 1 for a, size in enumerate(shape)]
+        tile = _shrunk(least, most, evenly=True)
+    for axis in reversed(range(len(tile))):
+        _grow(tile, axis, shape[axis], most if axis in axes else min(most, modest))
+    return tile
+
+
+def edges_of(variable: xr.Variable, axis: int, extent: int, order: range | Indices) -> Indices:
+    """Where blocks begin and end among the nodes that `order` lists: on Dask's chunks, if any."""
+    size = variable.shape[axis]
+    edges = (
+        np.cumsum([0, *variable.chunks[axis]]) if variable.chunks else np.arange(0, size, extent)
+    )
+    if isinstance(order, range) and order.step < 0:
+        edges = order.start + 1 - edges
+    return np.unique(np.clip([0, *edges, len(order)], 0, len(order)))
+
+
+def between(edges: Indices) -> list[slice]:
+    """The slices from each edge to the next."""
+    return [slice(a, b) for a, b in pairwise(edges.tolist())]
+
+
+def regions(shape: Sequence[int], tile: Sequence[int]) -> Iterator[Region]:
+    """The tiles that cover a shape, in the order in which it is stored."""
+    return product(*map(ranges, shape, tile))
+
+
+def _grow(tile: list[int], axis: int, size: int, most: int) -> None:
+    others = prod(tile) // tile[axis]
+    fits = others * size <= most
+    tile[axis] = max(size, 1) if fits else tile[axis] * max(most // prod(tile), 1)
+
+
+def _shrunk(tile: list[int], most: int, evenly: bool = False) -> list[int]:
+    tile = list(tile)
+    while prod(tile) > max(most, 1):
+        axis = tile.index(max(tile) if evenly else next(size for size in tile if size > 1))
+        tile[axis] = (tile[axis] + 1) // 2
+    return tile
+
+
+def _runs(indices: range | Indices) -> tuple[list[slice], slice | Indices]:
+    """The ascending runs to read, and what to pick from them once they are joined."""
+    if isinstance(indices, range):
+        ascending = indices[:: indices.step]
+        return [slice(ascending.start, ascending.stop)], slice(None, None, indices.step)
+    ordered = np.sort(indices)
+    breaks = np.flatnonzero(np.diff(ordered) > 1) + 1
+    groups = np.split(ordered, breaks) if len(breaks) < _MOST_RUNS else [ordered]
+    runs = [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
+    read = np.concatenate([np.arange(run.start, run.stop) for run in runs])
+    for step in (1, -1):
+        if np.array_equal(read[::step], indices):
+            return runs, slice(None, None, step)
+    return runs, np.searchsorted(read, indices)
+
+
+def _assembled(
+    runs: Sequence[list[slice]],
+    picks: Sequence[slice | Indices],
+    decode: Callable[[list[Array]], Array],
+    slices: list[list[xr.Variable]],
+) -> Array:
+    raws = []
+    for parts in slices:
+        arrays = list(map(stored_values, parts))
+        for axis in reversed(range(len(runs))):
+            if (count := len(runs[axis])) > 1:
+                arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
+        raws.append(taken(arrays[0], picks) if picks else arrays[0])
+    return decode(raws)
+
+
+def stored_values(variable: xr.Variable) -> Array:
+    """Read a variable; a file that cannot be decoded is the data's fault."""
+    try:
+        return variable.values
+    except (RuntimeError, OSError) as error:
+        source = variable.encoding.get("source", "the field")
+        raise DataError(f"{source} cannot be read ({error}); it may be damaged") from error

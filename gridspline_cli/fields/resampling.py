@@ -1,0 +1,182 @@
+"""A field on a new grid: what becomes of each of its variables."""
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.threads import thread_count
+from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields import metadata, roles
+from gridspline_cli.fields.blocks import Budget
+from gridspline_cli.fields.cells import midway_edges
+from gridspline_cli.fields.clock import Clock
+from gridspline_cli.fields.derivatives import named_derivatives
+from gridspline_cli.fields.grid import Grid, numbers_of
+from gridspline_cli.fields.grid_pieces import grid_job
+from gridspline_cli.fields.meaning import holds_dates, in_degrees, meaning_of
+from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.plan import Job, Plan
+from gridspline_cli.fields.source import Source, Sources
+from gridspline_cli.fields.targets import Wishes, targets_of
+
+
+class Resampling:
+    """The `plan` that takes a field to the grid that is wished for."""
+
+    def __init__(self, grid: Grid, wishes: Wishes) -> None:
+        self.grid, self.dataset = grid, grid.dataset
+        also = [dim for orders in named_derivatives(grid.names, grid.options) for dim in orders]
+        self.targets = targets_of(grid, wishes, also)
+        self.coordinates = {dim: target.coordinate for dim, target in self.targets.items()}
+        self.places = {dim: t.coordinate.place(t.nodes) for dim, t in self.targets.items()}
+        self.sources = Sources(grid, self.coordinates)
+        self.changed = {dim for dim in self.targets if not self._is_kept(dim)}
+        self.jobs: list[Job] = []
+        #: For each variable that is done with, what stands in its place.
+        self.made: dict[str, dict[str, xr.Variable]] = {}
+        #: The sources of the data variables, as opposed to the coordinates.
+        self.data: dict[str, Source] = {}
+        self.plan = self._plan()
+
+    def _plan(self) -> Plan:
+        dataset, names = self.dataset, self.grid.names
+        kept = list(map(str, dataset.variables))
+        kept = roles.with_support(dataset, names.asked) if names.asked else kept
+        self._data([name for name in kept if name in {*names.data, *roles.data_names(dataset)}])
+        self._axes()
+        rest = [name for name in kept if name not in self.made and self._changes(name)]
+        self._places(rest)
+        bounds = {roles.bounds_of(dataset, name) for name in kept}
+        for name in rest:
+            if name not in self.made and name not in bounds:
+                self._auxiliary(name)
+        if dropped := [name for name in rest if name not in self.made]:
+            note(f"dropped {listing(dropped)}, which cannot be rebuilt on the new grid")
+
+        variables = {d: xr.Variable(d, x) for d, x in self.grid.spaced(names.dims).items()}
+        for name in dict.fromkeys([*(n for n in self.made if n not in kept), *kept]):
+            if name in self.made:
+                variables |= self.made[name]
+            elif name not in dropped:
+                variables.setdefault(name, dataset.variables[name])
+        result = metadata.assembled(dataset, variables, list(map(str, dataset.coords)))
+        metadata.drop_old_geometry(result, [self.coordinates[dim] for dim in self.changed])
+        note(
+            ", ".join(
+                f"{t.coordinate.name}: {dataset.sizes[dim]:,} -> {len(t.nodes):,} nodes"
+                for dim, t in self.targets.items()
+            )
+        )
+        return Plan(result, self.jobs)
+
+    def _is_kept(self, dim: str) -> bool:
+        c, nodes = self.coordinates[dim], self.targets[dim].nodes
+        if dim not in self.grid.names.holders:
+            return False
+        return np.array_equal(numbers_of(self.dataset.variables[c.name], c.clock)[0], nodes)
+
+    def _changes(self, name: str) -> bool:
+        return not self.changed.isdisjoint(self.dataset.variables[name].dims)
+
+    def _data(self, names: list[str]) -> None:
+        variables = {name: self.dataset.variables[name] for name in names}
+        fields = [
+            name
+            for name, variable in variables.items()
+            if roles.is_numeric(variable) and not set(variable.dims).isdisjoint(self.targets)
+            if name not in self.grid.names.holders.values()
+        ]
+        if not fields:
+            along = listing(c.name for c in self.coordinates.values())
+            raise CallError(f"none of {listing(names)} is a field along {along}; see --var")
+        self.made |= {name: {} for name in fields}
+        self.data = self.sources.of_data(fields)
+        for name, source in self.data.items():
+            self.made[name] = self._planned(source, self.jobs)
+
+    def _planned(self, source: Source, jobs: list[Job]) -> dict[str, xr.Variable]:
+        """Add a source's job, and give its placeholders."""
+        options = self.grid.options
+        if any(c.axis.is_outside(self.places[c.dim]).any() for c in source.coordinates.values()):
+            source = source.with_room_for_holes() if options.outside == "missing" else source
+        budget, threads = Budget.within(options.budget), thread_count(options.threads)
+        jobs.append(grid_job(source, self.places, budget, threads))
+        sizes = source.variable.sizes
+        shape = [len(self.places[d]) if d in self.places else size for d, size in sizes.items()]
+        return source.placeholders(list(sizes), shape)
+
+    def _axes(self) -> None:
+        for dim, (c, nodes, edges) in self.targets.items():
+            if dim in self.changed:
+                variable = metadata.coordinate_variable(self.dataset, c, dim, nodes)
+                self.made[c.name] = {c.name: variable}
+                if edges is None and len(nodes) > 1:
+                    edges = midway_edges(nodes, c.meaning)
+                if edges is not None and c.name in self.dataset.variables:
+                    self._bounds(c.name, c.as_stored(edges))
+
+    def _bounds(self, name: str, edges: np.ndarray) -> None:
+        """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
+        if not (bounds := roles.bounds_of(self.dataset, name)):
+            return
+        old, (new,) = self.dataset.variables[bounds], self.made[name].values()
+        # A climatology's bounds span years, which new nodes cannot tell.
+        if old.dims[:1] == new.dims and old.shape[1:] == (2,) and roles.linked(new, ["bounds"]):
+            values = np.column_stack([edges[:-1], edges[1:]])
+            values = values.astype(np.float32) if new.dtype == np.float32 else values
+            attrs = metadata.fresh_attributes(old)
+            encoding = {k: v for k, v in new.encoding.items() if k not in roles.LINKS}
+            self.made[bounds] = {bounds: xr.Variable(old.dims, values, attrs, encoding)}
+
+    def _places(self, names: list[str]) -> None:
+        """Pair each auxiliary latitude with the longitude on the same axes."""
+        variables = {name: self.dataset.variables[name] for name in names}
+        bounds = {roles.bounds_of(self.dataset, name) for name in names}
+        lats, lons = (
+            [n for n, v in variables.items() if meaning_of(n, v) == meaning and in_degrees(v)]
+            for meaning in ("lat", "lon")
+        )
+        for lat in lats:
+            alike = (n for n in lons if variables[n].dims == variables[lat].dims)
+            lon = next((n for n in alike if n not in self.made and n not in bounds), None)
+            if lon and lat not in bounds:
+                outputs = self._planned(self.sources.of_places(lat, lon), self.jobs)
+                self.made |= {name: {name: output} for name, output in outputs.items()}
+
+    def _auxiliary(self, name: str) -> None:
+        variable = self.dataset.variables[name]
+        if roles.is_numeric(variable) and variable.ndim > 1:
+            self.made[name] = self._planned(self.sources.of_auxiliary(name, variable), self.jobs)
+        elif roles.is_numeric(variable) or holds_dates(variable) or variable.dtype.kind == "m":
+            self._quantity(name, variable)
+        else:
+            self._labels(name, variable)
+
+    def _quantity(self, name: str, variable: xr.Variable) -> None:
+        """A small coordinate is resampled at once, as its bounds need its values."""
+        clock, numeric = Clock.of(variable) if holds_dates(variable) else None, variable
+        if not roles.is_numeric(variable):
+            numeric = xr.Variable(variable.dims, numbers_of(variable, clock)[0], variable.attrs)
+            numeric.encoding = metadata.fresh_encoding(variable)
+        jobs: list[Job] = []
+        (new,) = self._planned(self.sources.of_auxiliary(name, numeric), jobs).values()
+        numbers = Plan(xr.Dataset({name: new}), jobs).gathered()[name].values
+
+        def stored(x: np.ndarray) -> np.ndarray:
+            if clock:
+                return clock.dates(x.ravel(), variable.dtype).reshape(x.shape)
+            return (x * 1e9).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
+
+        self.made[name] = {name: xr.Variable(new.dims, stored(numbers), new.attrs, new.encoding)}
+        if numbers.ndim == 1 and len(numbers) > 1:
+            self._bounds(name, stored(midway_edges(numbers, meaning_of(name, variable))))
+
+    def _labels(self, name: str, variable: xr.Variable) -> None:
+        """Text takes the nearest node's, and is empty outside."""
+        values = variable.values
+        for axis, dim in enumerate(map(str, variable.dims)):
+            if c := self.coordinates.get(dim):
+                cell, fraction = c.axis.locate(self.places[dim], nearest=True)
+                values = values.take(np.asarray(c.order)[cell + (fraction == 1)], axis)
+                np.moveaxis(values, axis, 0)[np.isnan(fraction)] = ""
+        encoding = metadata.fresh_encoding(variable)
+        self.made[name] = {name: xr.Variable(variable.dims, values, variable.attrs, encoding)}
