@@ -1,0 +1,74 @@
+"""``gridspline interpolate``."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gridspline_cli.commands import options, parsing
+from gridspline_cli.errors import CallError
+
+_EXAMPLES = """\b
+Examples:
+  gridspline interpolate era5.nc --points stations.csv
+  gridspline interpolate era5.nc --at lat=48.1,lon=11.6 --var t2m --gradient
+  gridspline interpolate u.npy --dims x,y,z --spacing 0.05 --periodic all \\
+      --points particles.npy --method m2q8 -o u_at.npy
+"""
+
+
+@click.command(cls=options.Command, epilog=_EXAMPLES)
+@options.section(
+    "Points",
+    ("--points", "FILE", "Delimited text (- for stdin), NPY, NetCDF or Parquet."),
+    ("--at", "AXIS=VALUE,...+", "One point. May be repeated."),
+    ("--column", "AXIS=NAME|NUMBER+", "An axis' column, if its name does not tell. From 1."),
+    ("--encoding", "NAME", "Of a text that is not Unicode. Default: cp1252."),
+)
+@options.FIELD
+@options.SCHEME
+@options.DERIVATIVES
+@options.RESOURCES
+@options.section(
+    "Output",
+    ("-o --output", "FILE", "A .csv, .nc, .npy or .parquet file. Default: CSV on stdout."),
+    options.DTYPE,
+    ("--verbatim", None, "Put no ' before text that a spreadsheet would run as a formula."),
+    options.OVERWRITE,
+    options.QUIET,
+)
+def interpolate(points: str | None, at: tuple[str, ...], output: str | None, **given: Any) -> None:
+    """Evaluate a field at points.
+
+    FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. Columns find their axes by name. Axes
+    with no column are carried along: stations against a time series give each at every time.
+    """
+    if (points is None) == (not at):
+        raise CallError("give the points with either --points FILE or --at AXIS=VALUE,...")
+    if at and (given["column"] or given["encoding"]):
+        raise CallError("--column and --encoding are for --points; --at names its own axes")
+    typed = [parsing.point(text) for text in at]
+    chosen = parsing.per_axis("--column", given["column"], named=True)
+
+    from gridspline_cli.commands.request import Request
+    from gridspline_cli.fields.notes import report
+    from gridspline_cli.files import cluster, inputs, point_output
+    from gridspline_cli.files.columns import open_points
+
+    request = Request(given)
+    destination = None
+    if output not in (None, "-"):
+        destination = request.destination(str(output), point_output.FORMATS, points)
+    if given["verbatim"] and destination and destination.format != ".csv":
+        raise CallError("--verbatim is for text output; leave it out")
+    with ExitStack() as stack:
+        source = typed or Path(str(points))
+        is_plain = inputs.are_plain_arrays(request.paths)
+        table = open_points(source, request.grid, chosen, given["encoding"], is_plain, stack)
+        client = stack.enter_context(
+            cluster.cluster(given["scheduler"], given["threads"], request.paths)
+        )
+        results = point_output.PointOutput(table, cluster.runner_of(client))
+        results.write(destination, given["verbatim"], request.command)
+    report(table.interpolation.tallies)

@@ -1,0 +1,84 @@
+"""The ``gridspline`` program: its commands, and how it ends."""
+
+import gc
+import os
+import signal
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from gridspline_cli import __version__
+from gridspline_cli.errors import GridsplineError
+
+_COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
+_EXAMPLES = """\b
+Examples:
+  gridspline info era5.nc
+  gridspline interpolate era5.nc --points stations.csv
+  gridspline resample era5.nc --factor 4 -o fine.nc
+  gridspline COMMAND --help
+"""
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(import_module(f"{__package__}.{cmd_name}"), cmd_name)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["arguments"] = list(args)  # for the output's history
+        return super().parse_args(ctx, args)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in _COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"there is no command {args[0]!r}; begin with one of {', '.join(_COMMANDS)}")
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except GridsplineError as error:
+            raise _failure(str(error), error.exit_code) from error
+        except BrokenPipeError:
+            # Whoever was reading has seen enough. Python must not flush to them again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return None
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            raise _failure(f"{where}{error.strerror or error}", 1) from error
+        except MemoryError as error:
+            raise _failure("out of memory; lower --memory, or ask for less", 1) from error
+        except KeyboardInterrupt as error:
+            raise _failure("interrupted", 128 + signal.SIGINT) from error
+
+
+def _failure(message: str, code: int) -> click.exceptions.Exit:
+    click.echo(f"Error: {message}", err=True)
+    return click.exceptions.Exit(code)
+
+
+@click.group(
+    cls=_Program, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="gridspline")
+def gridspline() -> None:
+    """Interpolate and resample gridded NetCDF and NPY fields with local high-order splines."""
+
+
+def run() -> None:
+    """Run as a program of its own."""
+    for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    # Importing makes a million lasting objects; collecting among them is a third of a short run.
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        gridspline(prog_name="gridspline")
+    finally:
+        gc.freeze()

@@ -1,0 +1,85 @@
+"""The syntax of options that name axes. What the values mean is the library's business."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from gridspline_cli.choices import BARE
+from gridspline_cli.errors import CallError
+
+
+def words(option: str, texts: Iterable[str]) -> list[str]:
+    """Words that are repeated, or joined by commas."""
+    found = [word.strip() for text in texts for word in text.split(",")]
+    if not all(found):
+        raise CallError(f"{option} has an empty value, in {' '.join(texts)!r}")
+    return found
+
+
+def per_axis(option: str, texts: Iterable[str], named: bool = False) -> dict[str, str]:
+    """``AXIS=VALUE`` pairs and, unless they must be `named`, one value for the other axes.
+
+    >>> per_axis("--factor", ["2,time=4"])
+    {'*': '2', 'time': '4'}
+    """
+    values: dict[str, str] = {}
+    for word in words(option, texts):
+        if named and "=" not in word:
+            raise CallError(f"{option} takes AXIS=VALUE, but has {word!r}")
+        _add(option, values, *(word.split("=", 1) if "=" in word else (BARE, word)))
+    return values
+
+
+def periods(texts: Iterable[str]) -> dict[str, str | None]:
+    """``AXIS`` or ``AXIS=PERIOD``."""
+    values: dict[str, Any] = {}
+    for word in words("--periodic", texts):
+        _add("--periodic", values, *(word.split("=", 1) if "=" in word else (word, None)))
+    return values
+
+
+def targets(texts: Iterable[str]) -> dict[str, Any]:
+    """``AXIS=FIRST/LAST/STEP`` as a slice, and ``AXIS=A,B,C`` as a list.
+
+    >>> targets(["z=1,2.5,x=0/1/0.1"])
+    {'z': ['1', '2.5'], 'x': slice('0', '1', '0.1')}
+    """
+    values: dict[str, Any] = {}
+    for text in texts:
+        for axis, items in _lists("--to", text):
+            parts = items[0].split("/")
+            if len(items) == 1 and len(parts) > 1 and (len(parts) != 3 or not all(parts)):
+                raise CallError(f"--to {text}: a range is FIRST/LAST/STEP, and a date YYYY-MM-DD")
+            _add("--to", values, axis, slice(*parts) if len(items) == 1 < len(parts) else items)
+    return values
+
+
+def point(text: str) -> dict[str, str]:
+    """``AXIS=VALUE,...``; a comma may be part of a date."""
+    values: dict[str, str] = {}
+    for axis, items in _lists("--at", text):
+        if axis == BARE:
+            raise CallError(f"--at {text}: name each axis, as in --at lat=48.1,lon=11.6")
+        _add("--at", values, axis, ", ".join(items))
+    return values
+
+
+def _lists(option: str, text: str) -> list[tuple[str, list[str]]]:
+    lists: list[tuple[str, list[str]]] = []
+    for word in words(option, [text]):
+        if "=" in word or not lists:
+            axis, word = word.split("=", 1) if "=" in word else (BARE, word)
+            if not word.strip() or "=" in word:
+                raise CallError(f"{option} {text}: give AXIS=VALUE, with commas between axes")
+            lists.append((axis, []))
+        lists[-1][1].append(word.strip())
+    return lists
+
+
+def _add(option: str, values: dict[str, Any], axis: str, value: Any) -> None:
+    axis, value = axis.strip(), value.strip() if isinstance(value, str) else value
+    if not axis or value == "":
+        raise CallError(f"{option} takes AXIS=VALUE, but has {f'{axis}={value}'!r}")
+    if axis in values:
+        given = "more than one value without an axis" if axis == BARE else f"{axis} twice"
+        raise CallError(f"{option} gives {given}; name each axis once, as in AXIS=VALUE,AXIS=VALUE")
+    values[axis] = value

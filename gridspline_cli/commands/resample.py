@@ -1,0 +1,77 @@
+"""``gridspline resample``."""
+
+from typing import Any
+
+import click
+
+from gridspline_cli.choices import PICTURES
+from gridspline_cli.commands import options, parsing
+from gridspline_cli.errors import CallError, require_extra
+
+_EXAMPLES = """\b
+Examples:
+  gridspline resample era5.nc --factor 4 -o fine.nc
+  gridspline resample precip_*.nc --like global_0.25 --clip 0/ -o precip.nc
+  gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
+"""
+
+
+@click.command(cls=options.Command, epilog=_EXAMPLES)
+@options.section(
+    "Target",
+    ("--factor", "[AXIS=]K+", "Keep the nodes, and make each step K steps."),
+    ("--cells", None, "With --factor, split each node's cell into K instead."),
+    ("--step", "[AXIS=]H+", "This step from the first node; 30min, 6h or 1d on a time axis."),
+    ("--size", "[AXIS=]N+", "This many nodes over the same extent."),
+    ("--to", "AXIS=NODES+", "FIRST/LAST/STEP, or A,B,C."),
+    ("--like", "FILE|NAME", "Another file's grid, a CDO description, or r360x180, global_1, n80."),
+)
+@options.FIELD
+@options.SCHEME
+@options.DERIVATIVES
+@options.RESOURCES
+@options.section(
+    "Output",
+    ("-o --output", "FILE", "A .nc, .npy, .npz or .zarr to write."),
+    ("--compress", None, "Compress it, without loss."),
+    options.DTYPE,
+    ("--plot", "FILE", "Draw the first variable before and after: .png, .pdf or .svg."),
+    options.OVERWRITE,
+    options.QUIET,
+)
+def resample(output: str | None, plot: str | None, like: str | None, **given: Any) -> None:
+    """Evaluate a field on another grid.
+
+    FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. A value with no AXIS applies to the two
+    horizontal axes of a geographic or projected field, and otherwise to every axis but time.
+    """
+    if not output and not plot:
+        raise CallError("say where the result goes: -o FILE, ending in .nc, .npy, .npz or .zarr")
+    if not output and (given["compress"] or given["scheduler"]):
+        raise CallError("--compress and --scheduler are for an output; give -o FILE too")
+    if plot:
+        require_extra("plot", "--plot", "matplotlib")
+    rules = {key: parsing.per_axis(f"--{key}", given[key]) for key in ("factor", "step", "size")}
+    to = parsing.targets(given["to"])
+
+    from gridspline_cli.commands.request import Request
+    from gridspline_cli.fields import metadata, notes, resampling, targets, views
+    from gridspline_cli.files import cluster, inputs, saving
+
+    request = Request(given)
+    destination = request.destination(output, saving.FORMATS, like) if output else None
+    picture = request.destination(plot, PICTURES, like) if plot else None
+    if destination and destination.format == ".zarr":
+        require_extra("dask", "Zarr", "zarr", "dask")
+    other = None if like is None else inputs.open_like(like, request.dims)
+    wishes = targets.Wishes(**rules, to=to, like=other, cells=given["cells"])
+    job = resampling.Resampling(request.grid, wishes)
+    if destination:
+        metadata.add_history(job.plan.dataset, request.command)
+        with cluster.cluster(given["scheduler"], given["threads"], request.paths) as client:
+            saving.save(job.plan, destination, given["compress"], client)
+        notes.report(job.plan.tallies)
+    if picture:
+        from gridspline_cli.files.pictures import plot_views
+
+        plot_views(*views.views(job), picture)

@@ -1,0 +1,1 @@
+"""Files: fields and tables in, results out."""

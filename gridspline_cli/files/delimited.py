@@ -1,0 +1,210 @@
+"""A table in delimited text. pyarrow reads clean rows; Python's reader takes any others."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gridspline_cli.errors import DataError
+from gridspline_cli.fields.notes import note
+from gridspline_cli.files.dialect import dialect_of, filled, split_rows
+from gridspline_cli.files.table import Table, rebatched
+from gridspline_cli.files.text import STDIN, chunks, open_text
+
+_SAMPLE_LINES = 50
+_MOST_PREAMBLE = 2000
+_PYTHON_ROWS = 1 << 14
+_ARROW_BYTES = 1 << 20
+#: Rows that are in memory at once must fit pyarrow's 32-bit offsets, once more when written.
+_MOST_BYTES = 1 << 29
+
+_CAUSES = {
+    ",": "a decimal comma, or a comma in a name, needs quotes, and an empty cell its comma",
+    " ": "between spaces, a name with a space needs quotes, and an empty cell NaN",
+    "": "a cell that holds the delimiter needs quotes, and an empty cell its delimiter",
+}
+
+
+class Delimited(Table):
+    """Every cell is kept as text, so that ``007`` stays ``007``."""
+
+    def __init__(
+        self, path: Path, stack: ExitStack, encoding: str | None, is_axis: Callable[[str], bool]
+    ) -> None:
+        self.where = "standard input" if path == STDIN else str(path)
+        self._file = open_text(path, stack, encoding)
+        self._start = self._file.tell()
+        lines = self._first_lines()
+        try:
+            self._dialect = dialect = dialect_of(lines, is_axis)
+        except csv.Error as error:
+            raise DataError(f"{self.where} is not a table ({error})") from error
+        if not dialect.width:
+            raise DataError(f"{self.where} is empty: it has no header and no rows")
+        self.delimiter, self.names, self.width = dialect.delimiter, dialect.names, dialect.width
+        self.row_bytes = 4 * self.width + sum(map(len, lines)) // len(lines)
+        self._start += sum(len(line.encode()) for line in lines[: dialect.skip])
+        self._schema = pa.schema([(str(k), pa.string()) for k in range(self.width)])
+        # A short row may lack cells only after its last coordinate, and never between spaces.
+        axes = [k for k, name in enumerate(self.names or (), 1) if is_axis(name)]
+        self._least_width = max(axes) if axes and self.delimiter != " " else self.width
+        self._has_quotes = False
+        self._is_clean = self._scan()
+        self._told: set[str] = set()
+
+    def batches(self, rows: int) -> Iterator[list[pa.Array]]:
+        return rebatched(self._tables(), min(rows, _MOST_BYTES // self.row_bytes), self._schema)
+
+    def place(self, row: int) -> str:
+        line, _ = next(islice(self._rows(), row, None))
+        return f"{super().place(row)} (line {line})"
+
+    def _first_lines(self) -> list[str]:
+        """Any preamble, and then enough rows to judge by."""
+        lines, rows = [], 0
+        for line in islice(self._lines(), _MOST_PREAMBLE):
+            lines.append(line)
+            rows += bool(re.match(r"[^#%>]*[0-9]", line))
+            if rows > _SAMPLE_LINES:
+                break
+        return lines
+
+    def _lines(self) -> Iterator[str]:
+        self._file.seek(self._start)
+        text = io.TextIOWrapper(self._file, "utf-8", newline="")
+        try:
+            yield from (line.rstrip("\x1a") for line in text)
+        finally:
+            if not self._file.closed:
+                text.detach()
+
+    def _scan(self) -> bool:
+        """Whether the rows are free of all that pyarrow would misread without complaint."""
+        self._file.seek(self._start)
+        signs = [sign[:1].encode() for sign in self._dialect.comments]
+        odd = [b"  ", b"\t", b"\n ", b" \n", b" \r", b"\xc2\xa0"] if self.delimiter == " " else []
+        last, quotes = b"\n", 0
+        for chunk in chunks(self._file):
+            chunk, quotes = last + chunk, quotes + chunk.count(b'"')
+            if (
+                any(pattern in chunk for pattern in odd)
+                or (quotes and b' "' in chunk)
+                or b"\x1a" in chunk
+            ):
+                return False
+            for sign in signs:
+                if sign in chunk and re.search(rb"[\r\n][ \t]*" + re.escape(sign), chunk):
+                    return False
+            last = chunk[-1:].replace(b'"', b"")
+        self._has_quotes = bool(quotes)
+        return quotes % 2 == 0
+
+    def _tables(self) -> Iterator[pa.Table]:
+        done = 0
+        if self._is_clean:
+            try:
+                for table in self._with_pyarrow():
+                    done += len(table)
+                    yield table
+                return
+            except pa.ArrowInvalid:
+                self._is_clean = False
+        rows = islice(self._rows(), done, None)
+        while batch := [cells for _, cells in islice(rows, _PYTHON_ROWS)]:
+            yield pa.table(list(map(list, zip(*batch, strict=True))), schema=self._schema)
+
+    def _with_pyarrow(self) -> Iterator[pa.Table]:
+        from pyarrow import csv as arrow_csv
+
+        options = {
+            "read_options": arrow_csv.ReadOptions(
+                column_names=self._schema.names, block_size=_ARROW_BYTES
+            ),
+            "parse_options": arrow_csv.ParseOptions(delimiter=self.delimiter),
+            "convert_options": arrow_csv.ConvertOptions(
+                column_types=self._schema, check_utf8=False
+            ),
+        }
+        # Fed whole lines by us: its own streaming reader would read far ahead, on another thread.
+        offset = self._start
+        while True:
+            self._file.seek(offset)
+            if not (text := self._file.read(8 * _ARROW_BYTES) + self._file.readline(_ARROW_BYTES)):
+                return
+            offset += len(text)
+            if (not text.endswith(b"\n") and self._file.read(1)) or (
+                self._has_quotes and _quotes_span_lines(text)
+            ):
+                raise pa.ArrowInvalid("rows do not end where lines do")
+            table = arrow_csv.read_csv(pa.BufferReader(text), **options)
+            columns = table.columns
+            if not text.isascii() or any(
+                blank in text for blank in {b" ", b"\t"} - {self._dialect.delimiter.encode()}
+            ):
+                columns = [pc.utf8_trim_whitespace(column) for column in columns]
+            table = pa.table(columns, schema=self._schema)
+            if pc.min(pc.binary_length(columns[0])).as_py() == 0:
+                table = table.filter(
+                    reduce(pc.or_, (pc.not_equal(column, "") for column in columns))
+                )
+            yield table
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line number and cells."""
+        number = begin = self._dialect.skip
+        is_within_row = False
+
+        def lines() -> Iterator[str]:
+            nonlocal number, begin, is_within_row
+            for line in self._lines():
+                number += 1
+                if not is_within_row and line.lstrip().startswith(self._dialect.comments):
+                    if line.count(self._dialect.delimiter) == self.width - 1 and re.search(
+                        "[0-9]", line
+                    ):
+                        self._tell("comment", f"rows such as line {number} are commented out")
+                    continue
+                begin, is_within_row = begin if is_within_row else number, True
+                yield line
+            if is_within_row:
+                raise DataError(f"{self.where}, line {begin}: a quote is opened and never closed")
+
+        try:
+            for cells in split_rows(lines(), self._dialect.delimiter):
+                is_within_row = False
+                if any(cells) and cells != self.names:  # joined files repeat their header
+                    yield begin, self._fitted(cells, begin)
+        except csv.Error as error:
+            raise DataError(
+                f"{self.where}, line {begin}: {error}; is a quote left open?"
+            ) from error
+
+    def _fitted(self, cells: list[str], line: int) -> list[str]:
+        if len(cells) == self.width:
+            return cells
+        if len(filled(cells)) > self.width or len(cells) < self._least_width:
+            raise DataError(
+                f"{self.where}, line {line} has {len(cells)} cells, but the table has "
+                f"{self.width} columns; {_CAUSES.get(self._dialect.delimiter, _CAUSES[''])}"
+            )
+        if len(cells) < self.width:
+            self._tell("short", f"rows such as line {line} are short: their last cells are empty")
+        return [*cells, *[""] * self.width][: self.width]
+
+    def _tell(self, kind: str, message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            note(f"{self.where}: {message}")
+
+
+def _quotes_span_lines(text: bytes) -> bool:
+    """Whether some line ends within quotes."""
+    marks = text.translate(None, bytes(set(range(256)) - set(b'"\n')))
+    return b'"' in marks.replace(b'""', b"")

@@ -1,0 +1,136 @@
+"""NetCDF files and Zarr stores, opened as they are stored: nothing is decoded or read yet."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import CallError, DataError, listing, require_extra
+from gridspline_cli.fields.blocks import Region
+from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.roles import LINKS, data_names, linked
+from gridspline_cli.files.classic import check_length
+from gridspline_cli.files.lazy_array import LazyArray, axis_names
+
+_RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
+#: Blocks follow the chunks, so a larger cache would only hold memory, in every open variable.
+_CHUNK_CACHE_BYTES = 1 << 20
+_OPEN_FILES = 16
+
+
+def open_netcdf(path: Path, group: str | None) -> xr.Dataset:
+    """A file's root, or one of its groups."""
+    check_length(path)
+    netCDF4.set_chunk_cache(_CHUNK_CACHE_BYTES)
+    xr.set_options(file_cache_maxsize=_OPEN_FILES)
+
+    def groups() -> list[str]:
+        with netCDF4.Dataset(path) as root:
+            return list(_walk(root))
+
+    try:
+        return _grouped(
+            path, group, groups, lambda g: xr.open_dataset(path, engine="netcdf4", group=g, **_RAW)
+        )
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(
+            f"{path} cannot be opened ({reason}); it may be damaged or cut off"
+        ) from error
+
+
+def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
+    """A store that xarray can read, or a lone array."""
+    require_extra("dask", "Zarr", "zarr")
+    import zarr
+
+    def opened(group: str | None) -> xr.Dataset:
+        return xr.open_dataset(path, engine="zarr", group=group, consolidated=False, **_RAW)
+
+    try:
+        root = zarr.open(path.resolve(), mode="r")
+        if isinstance(root, zarr.Array):
+            names = dims or getattr(root.metadata, "dimension_names", None) or ()
+            names = axis_names([name for name in names if name], root.ndim, path)
+            encoding = {"preferred_chunks": dict(zip(names, root.chunks, strict=True))}
+            return xr.Dataset(
+                {path.stem: _ZarrArray(root).variable(names, dict(root.attrs), encoding)}
+            )
+        members = root.members
+        return _grouped(
+            path,
+            group,
+            lambda: [f"/{name}" for name, m in members(None) if isinstance(m, zarr.Group)],
+            opened,
+        )
+    except (CallError, DataError):
+        raise
+    except (KeyError, ValueError, TypeError) as error:
+        raise DataError(f"{path} cannot be opened as Zarr ({error})") from error
+
+
+class _ZarrArray(LazyArray):
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def read(self, region: Region) -> Array:
+        return self.array[region]  # type: ignore[no-any-return]
+
+
+def _walk(group: Any) -> Iterator[str]:
+    for child in group.groups.values():
+        yield child.path
+        yield from _walk(child)
+
+
+def _grouped(
+    path: Path,
+    group: str | None,
+    groups: Callable[[], list[str]],
+    opened: Callable[[str | None], xr.Dataset],
+) -> xr.Dataset:
+    """A group with what it inherits. Unasked, it is the root, or the only group that has data."""
+    if group is None:
+        root = opened(None)
+        if data_names(root):
+            return root
+        if not (filled := [name for name in groups() if data_names(opened(name))]):
+            return root
+        if len(filled) > 1:
+            raise CallError(
+                f"the data of {path} is in groups; choose with --group from {listing(filled)}"
+            )
+        note(f"using the group {filled[0]} of {path}")
+        group = filled[0]
+    parts = [part for part in group.split("/") if part]
+    if parts and (name := "/" + "/".join(parts)) not in groups():
+        raise CallError(f"{path} has no group {name}; its groups are: {listing(groups())}")
+    dataset = opened("/".join(parts) or None)
+    for depth in reversed(range(len(parts))):
+        dataset = _inheriting(dataset, opened("/".join(parts[:depth]) or None))
+    return dataset
+
+
+def _inheriting(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
+    """Add a parent's attributes, and its variables that are axes here or are named here."""
+    for variable in dataset.variables.values():
+        for key in set(LINKS) & set(variable.attrs):  # CF lets them be paths
+            variable.attrs[key] = " ".join(
+                w.rpartition("/")[2] for w in str(variable.attrs[key]).split()
+            )
+    while True:
+        wanted = {name for v in dataset.variables.values() for name in linked(v, LINKS)}
+        found = {
+            name: variable
+            for name, variable in parent.variables.items()
+            if name not in dataset.variables and (name in wanted or name in dataset.dims)
+            if all(dataset.sizes.get(dim, size) == size for dim, size in variable.sizes.items())
+        }
+        if not found:
+            return dataset.assign_attrs(parent.attrs | dataset.attrs)
+        dataset = dataset.assign(found)

@@ -1,0 +1,107 @@
+"""Text as people save it, turned into one seekable file of UTF-8."""
+
+import codecs
+import gzip
+import shutil
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.fields.notes import note
+
+STDIN = Path("-")
+_CHUNK_BYTES = 4 << 20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[bytes]:
+    """The text in UTF-8, at its first character. The stack closes it."""
+    file: IO[bytes] = sys.stdin.buffer if path == STDIN else stack.enter_context(path.open("rb"))
+    if path == STDIN or not file.seekable():
+        file = _spooled(file, stack)
+    if _head(file)[:2] == b"\x1f\x8b":
+        try:
+            file = _spooled(gzip.GzipFile(fileobj=file), stack)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise DataError(f"{path} is damaged or cut off ({error})") from error
+    encoding = _known(encoding) if encoding else _encoding_of(path, file)
+    if encoding:
+        recoded = stack.enter_context(TemporaryFile())  # noqa: SIM115
+        try:
+            for text in codecs.iterdecode(chunks(file), encoding):
+                recoded.write(text.encode())
+        except UnicodeError as error:
+            raise DataError(f"{path} is not text in {encoding}; name its --encoding") from error
+        file = recoded
+    file.seek(len(codecs.BOM_UTF8) * _head(file).startswith(codecs.BOM_UTF8))
+    return file
+
+
+def read_text(path: Path) -> str:
+    """All of a small file, with plain line ends."""
+    with ExitStack() as stack:
+        text = open_text(path, stack).read().decode()
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def chunks(file: IO[bytes]) -> Iterator[bytes]:
+    """The rest of a file."""
+    return iter(lambda: file.read(_CHUNK_BYTES), b"")
+
+
+def _known(encoding: str) -> str:
+    try:
+        b"\0\0\0\0".decode(encoding)
+    except (LookupError, UnicodeError):
+        raise CallError(
+            f"there is no encoding {encoding!r}; try cp1252, cp1251 or utf-16"
+        ) from None
+    return encoding
+
+
+def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
+    """The file's encoding, unless it is UTF-8."""
+    head = _head(file)
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        raise DataError(f"{path} is not text; a spreadsheet must be saved as CSV")
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for chunk in chunks(file):
+            if not chunk.isascii() or decoder.getstate()[0]:
+                decoder.decode(chunk)
+        decoder.decode(b"", final=True)
+        return None
+    except UnicodeError:
+        note(f"{path} is not UTF-8: reading it as Windows-1252; --encoding names another")
+        return "cp1252"
+    finally:
+        file.seek(0)
+
+
+def _head(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    head = file.read(4096)
+    file.seek(0)
+    return head
+
+
+def _spooled(stream: Any, stack: ExitStack) -> IO[bytes]:
+    file = stack.enter_context(TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(stream, file, _CHUNK_BYTES)
+    return file
