@@ -87,7 +87,7 @@ class BlockAtPoints:
     def _repair(self, points: Points, out: Floats, valid: Mask) -> Tally:
         rows = np.flatnonzero(~_all(valid))
         points = chosen(points, rows)
-        if self.recipe.missing != "partial" and not np.isinf(out).any():
+        if self.recipe.has_value and self.recipe.missing != "partial" and not np.isinf(out).any():
             # Most holes are wide. Where a corner is missing, no tier can help.
             hopeful = np.flatnonzero(~_all(np.isnan(self.corners(points))))
             if len(out) > 1:

@@ -85,8 +85,12 @@ class PointSum:
         slots = {pair for nu in self.nus for pair in enumerate(nu)}
         for batch in self.batches(len(points[0])):
             stencils = {(a, k): self._stencil(a, points[a][batch], k) for a, k in slots}
-            nodes = self._gather([stencils[pair][0] for pair in enumerate(self.nus[0])])
+            gathered: list[Indices] = []
             for result, nu in zip(out, self.nus, strict=True):
+                entries = [stencils[pair][0] for pair in enumerate(nu)]
+                # Derivatives share their nodes, except past the end ones.
+                if not (gathered and all(map(np.array_equal, entries, gathered))):
+                    gathered, nodes = entries, self._gather(entries)
                 result[batch] = _contracted(nodes, [stencils[pair][1] for pair in enumerate(nu)])
 
     def _stencil(

@@ -17,6 +17,7 @@ from gridspline_cli.polynomials.scheme import Scheme
 
 #: One-sided windows amplify noise: by at most 4.6 with 7 nodes, but by 88 with 13.
 _LONGEST_EDGE_WINDOW = 7
+_NEGLIGIBLE = 1e-30
 
 
 def first_node(cell: Indices, q: int, size: int, periodic: bool) -> Indices:
@@ -68,9 +69,12 @@ def grid_table(
     derivatives = taylor * np.array([float(factorial(k)) for k in range(scheme.m + 1)]).reshape(
         -1, 1, 1, 1
     )
-    # A centred difference skips its own node, but a missing node must have no derivative.
-    derivatives[(derivatives == 0) & is_node] = 1e-30
-    return _hermite_rule(scheme.n, derivatives, order)
+    table = _hermite_rule(scheme.n, derivatives, order)
+    # A derivative must be missing where the value is, even if, like a centred difference, it
+    # gives the cell's own nodes no weight.
+    for row, own_nodes in ((0, is_node.any(axis=1)), (-2, is_node[:, 0]), (-1, is_node[:, 1])):
+        table[:, row][own_nodes & (table[:, row] == 0)] = _NEGLIGIBLE
+    return table
 
 
 @cache

@@ -78,12 +78,17 @@ class Basis:
             fraction = np.clip(fraction, 0, 1)
         first = self.first(cell)
         weights = self._weights(cell, first, fraction, order)
+        entries = first[:, None] + np.arange(self.width)
         if (beyond := np.flatnonzero((fraction < 0) | (fraction > 1))).size:
             weights[beyond] = self._line(cell[beyond], first[beyond], fraction[beyond], order)
-        if order and self.axis.outside == "clamp":
-            weights[self.axis.is_outside(x)] = 0
+        if order and self.axis.size > 1:
+            flat = (order > 1) & ((fraction < 0) | (fraction > 1))
+            if self.axis.outside == "clamp":
+                flat |= self.axis.is_outside(x)
+            # Zero as f - f of the end node: zero weights would hide a missing value or coordinate.
+            entries[flat, :2] = ((cell[flat] + (fraction[flat] > 0.5)) * self.entries)[:, None]
+            weights[flat] = 1, -1, *[0] * (self.width - 2)
         weights[np.isnan(fraction)] = np.nan
-        entries = first[:, None] + np.arange(self.width)
         return (entries % self.length if self.periodic else entries), weights
 
     def _weights(self, cell: Indices, first: Indices, fraction: Floats, order: int) -> Floats:
@@ -106,13 +111,12 @@ class Basis:
         return weights
 
     def _line(self, cell: Indices, first: Indices, fraction: Floats, order: int) -> Floats:
-        """Past the end nodes: (1 - fraction) f(cell) + fraction f(cell + 1)."""
+        """Past the end nodes: (1 - fraction) f(cell) + fraction f(cell + 1), or its slope."""
         weights = np.zeros((len(cell), self.width))
-        if order < 2:
-            right = 1 / self._widths(cell) if order else fraction
-            point, left = np.arange(len(cell)), cell * self.entries - first
-            weights[point, left] = (order == 0) - right
-            weights[point, left + self.entries] = right
+        right = 1 / self._widths(cell) if order else fraction
+        point, left = np.arange(len(cell)), cell * self.entries - first
+        weights[point, left] = (order == 0) - right
+        weights[point, left + self.entries] = right
         return weights
 
     def _widths(self, cells: Indices) -> Floats:

@@ -54,7 +54,7 @@ def test_a_kernel_takes_over_once_the_work_would_have_paid_for_it(monkeypatch):
 @compiled
 @pytest.mark.parametrize("shape", [(300_000,), (3000, 2000), (30, 40, 50)], ids=str)
 def test_sorting_changes_no_result(path, monkeypatch, shape):
-    """The first two shapes would have more tiles than a key can count."""
+    """The second shape would have more tiles than a key can count."""
     random, rank = np.random.default_rng(0), len(shape)
     axes = [Axis.even("x", 0, 1, size, size if a else None) for a, size in enumerate(shape)]
     recipe = Recipe(tuple(Basis(axis, CUBIC) for axis in axes), ((0,) * rank, (1,) * rank))

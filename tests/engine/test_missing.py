@@ -83,6 +83,21 @@ def test_a_missing_node_has_no_derivative(path):
     assert np.isnan(along_row(holed(nan), 8, [8], ((0, 1),))[0]).all()
 
 
+@pytest.mark.parametrize(("outside", "order"), [("clamp", 1), ("extrapolate", 2)])
+def test_a_zero_derivative_past_the_edge_hides_nothing_missing(path, outside, order):
+    field = FIELD.copy()
+    field[3, -1] = nan
+    spline, x = GridSpline((NODES, NODES), field, outside=outside), [3, 9.5, nan]
+    assert_array_equal(spline((x, 20), nu=(0, order)), [nan, 0, nan])
+    assert_array_equal(spline.on_grid((x, 20), nu=(0, order))[:, 0], [nan, 0, nan])
+
+
+def test_a_derivative_that_a_short_axis_makes_zero_hides_nothing_missing(path):
+    spline, x = GridSpline(([0, 1], NODES), holed(nan)[7:9]), [8, 3.5, 99]
+    for results in (spline((0.5, x), nu=(2, 0)), spline.on_grid((0.5, x), nu=(2, 0))[0]):
+        assert_allclose(results, [nan, 0, nan], rtol=0, atol=1e-14)
+
+
 def test_a_line_gives_no_curvature(path):
     results, _ = along_row(holed(nan), 7.5, [5.25, 6.25], ((0, 2),))
     assert_allclose(results[0], [true(7.5, 5.25, 3, (0, 2)), nan], rtol=1e-13)
