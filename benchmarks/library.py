@@ -187,13 +187,13 @@ def first_run() -> Row:
             subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
         times = best_in_turn(run, repeats=1) + best_in_turn(run, repeats=3)
-    remark = "a kernel is compiled once for each scheme, rank and type"
+    remark = "Numba compiles once, and keeps the kernels on disk"
     return Row("(5,6), 64³, first run ever, whole process", "a later run", *times, None, remark)
 
 
 def rows() -> Iterator[Row]:
     """Measure each pair."""
-    handover.expect(float("inf"))  # warm: as if enough work had come before
+    handover.START_SECONDS = handover.LOAD_SECONDS = 0  # warm, as after enough earlier work
     yield scalar(3, 4, (721, 1440), 1.5)
     yield scalar(3, 4, (64,) * 3, 2.5)
     yield scalar(3, 4, (256,) * 3, 3)

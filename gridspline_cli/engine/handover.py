@@ -1,6 +1,6 @@
 """When the compiled kernels take over from NumPy.
 
-Work is counted in the seconds that NumPy would need for it. A kernel is loaded once the work
+Work is counted in the seconds that a kernel would save on it. A kernel is loaded once the work
 asked of it, in one call or in many, would have paid for loading it. ``benchmarks/handover.py``
 measures the constants.
 """
@@ -9,25 +9,25 @@ from collections import defaultdict
 from collections.abc import Hashable
 
 #: Importing Numba and loading a first kernel from the disk cache; loading a further one.
-START_SECONDS = 0.5
-LOAD_SECONDS = 0.01
+START_SECONDS = 0.45
+LOAD_SECONDS = 0.005
 
-_CALL_SECONDS = 5e-5  # for each axis
-_WEIGHT_SECONDS = 2e-8
-_NODE_SECONDS = 5e-9
-_GRID_NODE_SECONDS = 1e-9
+_CALL_SECONDS = 1e-4  # for each axis
+_WEIGHT_SECONDS = 1e-8
+_NODE_SECONDS = 6e-9
+_GRID_NODE_SECONDS = 7e-10
 
 _owed: defaultdict[Hashable, float] = defaultdict(float)  # by kernel; under None, in all
 
 
 def point_seconds(points: int, widths: tuple[int, ...], nodes: int) -> float:
-    """NumPy's time for points that each sum this many `nodes`, over all slices and outputs."""
+    """The saving on points that each sum this many `nodes`, over all slices and outputs."""
     each = sum(widths) * _WEIGHT_SECONDS + nodes * _NODE_SECONDS
     return len(widths) * _CALL_SECONDS + points * each
 
 
 def grid_seconds(results: int, width: int) -> float:
-    """NumPy's time for a grid of this many results."""
+    """The saving on a grid of this many results."""
     return results * width * _GRID_NODE_SECONDS
 
 

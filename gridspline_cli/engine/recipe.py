@@ -87,15 +87,18 @@ class Recipe:
         """
         tally: Tally = Counter()
         lacking = ~np.isfinite(results)
-        if (infinite := np.isinf(results[0])).any() and self.has_value:
-            lacking[0] &= ~(infinite & on_node())  # a node keeps its own value, whatever it is
-        before = np.count_nonzero(lacking[0])
+        if (infinite := np.isinf(results)).any():
+            if self.has_value:
+                kept = infinite[0] & on_node()  # a node keeps its own value, whatever it is
+                lacking[0] &= ~kept
+            results[lacking] = np.nan
         for number in range(1, len(self.tiers)):
             if lacking.any():
-                np.copyto(results, tier(number), where=lacking, casting="same_kind")
-                lacking &= ~np.isfinite(results)
-        tally["narrowed"] = int(before - np.count_nonzero(lacking[0]))
-        results[lacking] = np.nan
+                mended = np.isfinite(narrower := tier(number))
+                mended &= lacking
+                np.copyto(results, narrower, where=mended)
+                lacking ^= mended
+                tally["narrowed"] += int(np.count_nonzero(mended[0]))
         if self.has_value and len(results) > 1:
             results[1:, ~np.isfinite(results[0])] = np.nan
         if self.missing == "partial" and lacking[0].any():
@@ -112,7 +115,7 @@ class Recipe:
         low, high = extremes() if self.clip == "cell" else self.clip
         # Rounded first, so that a node that float32 put on a bound is not counted as past it.
         low, high = np.asarray(low, values.dtype), np.asarray(high, values.dtype)
-        under, over = values < low, values > high
-        np.copyto(values, low, where=under)
-        np.copyto(values, high, where=over)
-        return Counter(clipped=int(np.count_nonzero(under | over)))
+        past = (values < low) | (values > high)
+        # An infinite node, which keeps its value, is the one result without a valid corner.
+        np.clip(values, np.fmax(low, -np.inf), np.fmin(high, np.inf), out=values)
+        return Counter(clipped=int(np.count_nonzero(past)))

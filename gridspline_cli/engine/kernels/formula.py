@@ -6,6 +6,7 @@ Derivatives share the loads, and every inner sum that they have in common.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import islice
 from math import prod
 from typing import Any
@@ -36,34 +37,40 @@ def horner(v: Vectors, arguments: Iterator[Any], lanes: int, degree: int) -> Any
 def stencil_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
     """Sum the stencils of the `count` points in `todo`, with the weights in `weights[slot, b]`.
 
-    Results go to the address `target + spot[b]`, `pitch` bytes apart for each nu. The points with
-    a result that is not finite are listed in `failed`, and their number is returned.
+    Results go to the address `target + spot[b]`, `pitch` bytes apart for each nu. Node (i, j, ..)
+    is at `field + nodes[b] + i strides[0] + j strides[1] + ..`. A `careful` sum finds it at
+    `field + nodes[b, 0, i] + nodes[b, 1, j] + ..`, and skips it if it has no weight.
 
-    Node (i, j, ..) is at `field + nodes[b] + i strides[0] + j strides[1] + ..`. A `careful` sum
-    finds it at `field + nodes[b, 0, i] + nodes[b, 1, j] + ..`, and skips it if it has no weight.
+    A missing result of a plain sum may only be a missing node times zero. Such points are listed
+    in `again`, and their number is returned.
     """
     layout, builder = Layout(*constants), v.builder
-    careful, count, todo, field, nodes, strides, weights = islice(arguments, 7)
-    target, spot, pitch, failed = islice(arguments, 4)
+    careful, count, todo, nodes, again, field = islice(arguments, 6)
+    strides, weights, target, spot, pitch, failed = islice(arguments, 6)
     steps = [v.item(strides, axis, INT) for axis in range(len(layout.widths))]
-    failures = v.variable(INT(0))
+    failures, listed = v.variable(INT(0)), v.variable(INT(0))
 
-    def finish(b: Any, stencil: _Stencil, address: Any) -> None:
-        fails = stencil.results(address, v.moved(target, v.item(spot, b, INT)), pitch)
-        v.write(v.moved(failed, builder.load(failures), 8), b)
-        builder.store(builder.add(builder.load(failures), builder.zext(fails, INT)), failures)
+    def stencil(b: Any, offsets: Any = None) -> _Stencil:
+        return _Stencil(v, layout, v.moved(weights, b, 8 * layout.lanes), steps, offsets)
 
     with builder.if_else(builder.icmp_signed("==", careful, INT(0))) as (plainly, carefully):
+        # No branch or address in this loop may wait for a result, or cache misses would queue.
         with plainly, v.loop(count) as turn:
             b = v.item(todo, turn, INT)
-            stencil = _Stencil(v, layout, v.moved(weights, b, 8 * layout.lanes), steps)
-            finish(b, stencil, v.moved(field, v.item(nodes, b, INT)))
+            address, to = v.moved(field, v.item(nodes, b, INT)), v.item(spot, b, INT)
+            fails = stencil(b).results(address, v.moved(target, to), pitch)
+            v.write(v.moved(failed, turn, 8), fails)
+            builder.store(builder.or_(builder.load(failures), fails), failures)
         with carefully, v.loop(count) as turn:
             b = v.item(todo, turn, INT)
-            own = v.moved(weights, b, 8 * layout.lanes)
             offsets = v.moved(nodes, b, 8 * layout.lanes * len(steps))
-            finish(b, _Stencil(v, layout, own, steps, offsets), field)
-    return builder.load(failures)
+            stencil(b, offsets).results(field, v.moved(target, v.item(spot, b, INT)), pitch)
+    with v.loop(builder.mul(count, builder.load(failures))) as turn:
+        b, place = v.item(todo, turn, INT), builder.load(listed)
+        v.write(v.moved(again, place, 8), b)
+        doubtful = builder.and_(v.item(failed, turn, INT), stencil(b).has_zero())
+        builder.store(builder.add(place, doubtful), listed)
+    return builder.load(listed)
 
 
 class _Stencil:
@@ -82,7 +89,7 @@ class _Stencil:
         self.row = range(layout.widths[-1])[:: layout.direction or 1]
 
     def results(self, address: Any, target: Any, pitch: Any) -> Any:
-        """Write the results, and say whether any is not finite."""
+        """Write the results, and give 1 if any is not finite, else 0."""
         v, layout = self.v, self.layout
         rows = self._sum(0, address)
         checksum = DOUBLE(-0.0)
@@ -95,7 +102,13 @@ class _Stencil:
                 v.write(v.moved(target, component, 8), result)
                 checksum = v.plus(checksum, self.builder.fsub(result, result))
             target = v.moved(target, pitch)
-        return self.builder.fcmp_unordered("uno", checksum, checksum)
+        return self.builder.zext(self.builder.fcmp_unordered("uno", checksum, checksum), INT)
+
+    def has_zero(self) -> Any:
+        """1 if any weight is zero, else 0."""
+        v, widths = self.v, self.layout.widths
+        zeros = (v.any_zero(v.load(self._slot(a, k), widths[a])) for a, k in self.layout.slots)
+        return self.builder.zext(reduce(self.builder.or_, zeros), INT)
 
     def _sum(self, axis: int, address: Any) -> dict[Nu, Any]:
         """Rows summed over this axis and the next ones, keyed by their orders on those axes."""

@@ -6,7 +6,7 @@ from numba import from_dtype, types
 from gridspline_cli.engine.arrays import CACHE_LINE, Array, Floats, Indices
 from gridspline_cli.engine.kernels.cache import inner, kernel
 from gridspline_cli.engine.kernels.locate import AXIS, locate
-from gridspline_cli.engine.kernels.routines import call, doubles
+from gridspline_cli.engine.kernels.routines import call, doubles, prefetch
 from gridspline_cli.engine.layout import BATCH
 
 
@@ -61,6 +61,9 @@ def sum_points(
             axis, x, step = axes[a], doubles(points[a, 0]), points[a, 1]
             for b in range(count):
                 t[b] = x[(begin + b) * step]
+            # The processor does not foresee the next batch from bursts this short.
+            for b in range(0, BATCH, CACHE_LINE // 8):
+                prefetch(points[a, 0] + 8 * (begin + BATCH + b) * step)
             locate(axis, knots, guide, count, t, near, first[a], row)
             held, room, stride = axis.held, axis.extent - axis.width, strides[a]
             for b in range(count):
@@ -71,31 +74,19 @@ def sum_points(
                 if slots[slot, 0] == a:
                     call(horner, (count, slots[slot, 1], row, t, weights[slot * BATCH * lanes :]))
 
-        # A stencil is broken if it crosses a seam or the block's edge.
-        wholes = brokens = np.uint64(0)
+        # A broken stencil, which crosses a seam or the block's edge, must be summed with care.
+        wholes = brokens = 0
         for b in range(count):
-            whole[wholes], hard[brokens] = b, b
-            wholes, brokens = wholes + np.uint64(1 - broken[b]), brokens + np.uint64(broken[b])
+            whole[np.uint64(wholes)], hard[np.uint64(brokens)] = b, b
+            wholes, brokens = wholes + 1 - broken[b], brokens + broken[b]
+        again = hard[brokens:]
         for s in range(len(slices)):
-            field, rest = (
-                slices[s],
-                (strides, weights, results + 8 * packed * s, spot, pitch, failed),
-            )
-            hards = np.int64(brokens)
-            for failure in range(call(sums, (0, wholes, whole, field, start, *rest))):
-                # The cause may only be a missing node times a weight of zero.
-                b, zero = failed[failure], False
-                for slot in range(len(slots)):
-                    at = (slot * BATCH + b) * lanes
-                    for k in range(axes[np.uint64(slots[slot, 0])].width):
-                        zero |= weights[np.uint64(at + k)] == 0
-                hard[hards] = b
-                hards += zero
+            rest = (slices[s], strides, weights, results + 8 * packed * s, spot, pitch, failed)
+            hards = brokens + call(sums, (False, wholes, whole, start, again, *rest))
             if hards:
-                _offsets(
-                    axes, strides, slots, first, hard[brokens if s else 0 : hards], offsets, weights
-                )
-                call(sums, (1, hards, hard, field, offsets, *rest))
+                new = hard[brokens if s else 0 : hards]
+                _offsets(axes, strides, slots, first, new, offsets, weights)
+                call(sums, (True, hards, hard, offsets, again, *rest))
 
 
 @inner

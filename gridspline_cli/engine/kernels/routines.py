@@ -74,3 +74,13 @@ def doubles(typing: Any, address: Any) -> Any:
         return builder.inttoptr(values[0], DOUBLE.as_pointer())
 
     return types.CPointer(types.float64)(types.int64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Ask for an address to be brought into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        Vectors(builder).prefetch(values[0])
+
+    return types.void(types.int64), emit

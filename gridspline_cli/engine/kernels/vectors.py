@@ -50,6 +50,13 @@ class Vectors:
         """Store one scalar or vector."""
         self.builder.store(value, self.builder.inttoptr(address, value.type.as_pointer()), align=1)
 
+    def prefetch(self, address: Any) -> None:
+        """Ask for an address to be brought into the cache. It need not be a valid one."""
+        pointer = self.builder.inttoptr(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, LANE, LANE, LANE])
+        function = self.builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        self.builder.call(function, [pointer, LANE(0), LANE(3), LANE(1)])  # to read, to keep, data
+
     def load(self, address: Any, count: int, dtype: str = "f8") -> Any:
         """`count` consecutive numbers of a NumPy type."""
         return self._widened(self.read(address, ir.VectorType(_bits(dtype), count)), dtype)
@@ -96,6 +103,13 @@ class Vectors:
         zeros = self.zeros(weights.type.count)
         counts = self.builder.fcmp_unordered("!=", weights, zeros)
         return self.builder.select(counts, self.times(weights, values), zeros)
+
+    def any_zero(self, vector: Any) -> Any:
+        """Whether some lane is zero."""
+        count = vector.type.count
+        zero = self.builder.fcmp_ordered("==", vector, self.zeros(count))
+        bits = self.builder.bitcast(zero, ir.IntType(count))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
 
     def total(self, vector: Any) -> Any:
         """The sum of the lanes, by halving."""
