@@ -1,9 +1,24 @@
 """What the benchmarks share: how a pair is timed, and how the table is printed."""
 
 import math
+import shlex
+import subprocess
+import sys
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
+
+GRIDSPLINE = shlex.quote(str(Path(sys.executable).with_name("gridspline")))
+
+# A child's peak memory starts at its parent's, so a small process stands between.
+_WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1], shell=True, check=True, stdout=subprocess.DEVNULL)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024))
+"""
 
 
 class Row(NamedTuple):
@@ -27,6 +42,16 @@ def best_in_turn(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
             job()
             best[index] = min(best[index], perf_counter() - start)
     return best
+
+
+def run(command: str, folder: Path) -> tuple[float, int]:
+    """A shell command's seconds, and its peak memory in bytes."""
+    watcher = [sys.executable, "-S", "-c", _WATCHER, command]
+    result = subprocess.run(watcher, cwd=folder, capture_output=True, text=True)
+    if result.returncode:
+        raise RuntimeError(f"{command} failed:\n{result.stderr}")
+    seconds, peak = result.stdout.split()
+    return float(seconds), int(peak)
 
 
 def duration(seconds: float) -> str:

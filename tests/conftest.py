@@ -1,9 +1,11 @@
 """Fixtures for all tests."""
 
 import math
+import shutil
 
 import pytest
 from hypothesis import settings
+from program import ROOT, invoke
 
 from gridspline_cli.engine import handover
 
@@ -28,3 +30,12 @@ def path(request, monkeypatch, numpy_path):
     if request.param == "compiled":
         _hand_over_after(monkeypatch, 0)
     return request.param
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run ``gridspline`` in an empty folder that holds the sample data."""
+    for name in ("globe.nc", "cube.npy", "stations.csv"):
+        shutil.copy(ROOT / "sample_data" / name, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return invoke

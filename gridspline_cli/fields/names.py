@@ -68,7 +68,8 @@ class AxisNames:
         """The axis that a word names."""
         if (dim := self.find(word)) is None:
             self.refuse_unplaced([word], ())
-            raise CallError(f"there is no axis {word!r}; the axes are {self.listing}")
+            whose = f" of {listing(self.asked)}" * bool(self.asked)
+            raise CallError(f"there is no axis {word!r}; the axes{whose} are {self.listing}")
         return dim
 
     def resolved(self, option: str, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class Packing:
             variable.dtype.newbyteorder("="),
         )
         fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+        if stored.kind == "f" and not {"scale_factor", "add_offset"} & set(encoding):
+            fills += _numbers(encoding, "missing_value")  # xarray misses one of another type
         unfilled = "_FillValue" not in attrs and encoding.get("_FillValue") is None
         if unfilled and "source" in encoding and stored.itemsize > 1:
             fills += [DEFAULT_FILLS[key] for key in [stored.str[1:]] if key in DEFAULT_FILLS]

@@ -37,7 +37,7 @@ def data_names(dataset: xr.Dataset) -> list[str]:
         support.update(linked(variable, LINKS))
         if variable.dtype.kind != "O" and meaning_of(name, variable) in ("lat", "lon"):
             support.add(name)
-        if re.fullmatch(r".+_(bnds|bounds)", str(name)):
+        if not variable.ndim or re.fullmatch(r".+_(bnds|bounds)", str(name)):
             support.add(name)
     return [str(name) for name in dataset.variables if name not in support]
 

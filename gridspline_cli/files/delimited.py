@@ -56,15 +56,16 @@ class Delimited(Table):
         axes = [k for k, name in enumerate(self.names or (), 1) if is_axis(name)]
         self._least_width = max(axes) if axes and self.delimiter != " " else self.width
         self._has_quotes = False
-        self._is_clean = self._scan()
+        header = lines[dialect.skip - 1].strip() if self.names else ""
+        self._is_clean = self._scan([header.encode()] if header else [])
         self._told: set[str] = set()
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         return rebatched(self._tables(), min(rows, _MOST_BYTES // self.row_bytes), self._schema)
 
-    def place(self, row: int) -> str:
+    def cell(self, row: int, column: str) -> str:
         line, _ = next(islice(self._rows(), row, None))
-        return f"{super().place(row)} (line {line})"
+        return f"{self.where}, row {row + 1} (line {line}), column {column}"
 
     def _first_lines(self) -> list[str]:
         """Any preamble, and then enough rows to judge by."""
@@ -85,11 +86,11 @@ class Delimited(Table):
             if not self._file.closed:
                 text.detach()
 
-    def _scan(self) -> bool:
+    def _scan(self, odd: list[bytes]) -> bool:
         """Whether the rows are free of all that pyarrow would misread without complaint."""
         self._file.seek(self._start)
         signs = [sign[:1].encode() for sign in self._dialect.comments]
-        odd = [b"  ", b"\t", b"\n ", b" \n", b" \r", b"\xc2\xa0"] if self.delimiter == " " else []
+        odd += [b"  ", b"\t", b"\n ", b" \n", b" \r", b"\xc2\xa0"] if self.delimiter == " " else []
         last, quotes = b"\n", 0
         for chunk in chunks(self._file):
             chunk, quotes = last + chunk, quotes + chunk.count(b'"')

@@ -48,7 +48,7 @@ def open_field(paths: Sequence[Path], group: str | None, dims: Sequence[str]) ->
         from gridspline_cli.files.mosaic import combined
 
         dataset = combined(datasets)
-    if not any(dataset.variables[name].ndim for name in data_names(dataset)):
+    if not data_names(dataset):
         raise DataError(f"{listing(paths, 3)} holds no field; it has: {listing(dataset.variables)}")
     return dataset
 

@@ -41,7 +41,7 @@ def combined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
         is_split = any(
             len(places[dim][path]) < sizes[dim] for path in parts for dim in parts[path].dims
         )
-        if is_split or (name in data and first.ndim and len(parts) > 1):
+        if is_split or (name in data and len(parts) > 1):
             variables[name] = _mosaic(str(name), parts, places, sizes)
         elif first.ndim or first.dtype.kind == "S" or all(map(first.equals, parts.values())):
             variables[name] = first

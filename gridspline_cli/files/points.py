@@ -1,6 +1,7 @@
 """A table's rows as points: the numbers in its coordinate columns."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.threads import in_threads
-from gridspline_cli.errors import CallError, DataError, UnreadableValue
+from gridspline_cli.errors import DataError, GridsplineError, UnreadableValue
 from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.interpolation import Interpolation
@@ -64,14 +65,12 @@ class Points:
                 self._decimal_points(batch)
             for dim, index in self.columns.items():
                 c, cast = self.coordinates[dim], casts[index]
-                try:
-                    batch.numbers[dim] = (
-                        self._read(c, batch, index) if cast is None else c.read(cast)
-                    )
-                    if c.axis.outside == "error":
-                        c.place(batch.numbers[dim])
-                except UnreadableValue as error:
-                    raise self._fault(start + error.index, index, error) from None
+                with self._naming(start, index, self.table.fault):
+                    numbers = self._read(c, batch, index) if cast is None else c.read(cast)
+                if c.axis.outside == "error":
+                    with self._naming(start, index, DataError):
+                        c.place(numbers)
+                batch.numbers[dim] = numbers
             start += len(batch)
             yield batch
 
@@ -122,16 +121,22 @@ class Points:
                     f"{columns[index][row].as_py()!r} is ambiguous: its mark may be decimal, or "
                     "group thousands. Use decimal points, and no grouping"
                 )
-                raise self._fault(batch.start + row, index, message)
+                raise DataError(
+                    f"{self.table.cell(batch.start + row, self.names[index])}: {message}"
+                )
         for index, column in enumerate(batch.columns):
             if index in commas or _matches(column, rf"{_COMMA}|^[-+]?[0-9]*$").all():
                 batch.columns[index] = pc.replace_substring_regex(column, _COMMA, r"\1.\2")
 
-    def _fault(self, row: int, column: int, cause: object) -> DataError:
-        if self.table.where == "--at":
-            error = DataError if "is outside the axis" in str(cause) else CallError
-            return error(f"{self.table.place(row)}: {cause}")  # type: ignore[return-value]
-        return DataError(f"{self.table.place(row)}, column {self.names[column]}: {cause}")
+    @contextmanager
+    def _naming(self, start: int, column: int, kind: type[GridsplineError]) -> Iterator[None]:
+        """Give a value that cannot be read its row and column."""
+        try:
+            yield
+        except UnreadableValue as error:
+            raise kind(
+                f"{self.table.cell(start + error.index, self.names[column])}: {error}"
+            ) from None
 
 
 def _as_floats(column: pa.Array) -> Array | None:

@@ -7,7 +7,7 @@ from gridspline_cli.files.points import Batch, Points
 
 #: Text becomes a number only if nothing is lost: not ``007``, nor more digits than float64 holds.
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
-_REAL = r"^(|(?i:nan)|-?(0|[1-9][0-9]{0,14})([.,][0-9]+([eE][-+]?[0-9]{1,2})?)?)$"
+_REAL = r"^(|(?i:nan)|-?(0|[1-9][0-9]{0,14})([%s][0-9]+([eE][-+]?[0-9]{1,2})?)?)$"
 
 
 class Survey:
@@ -26,7 +26,7 @@ class Survey:
                 elif is_text and index not in points.columns.values():
                     if self._kinds[index] == pa.int64() and not _all(column, _WHOLE):
                         self._kinds[index] = pa.float64()
-                    real = _REAL.replace(",", "") if table.delimiter != ";" else _REAL
+                    real = _REAL % (".," if table.delimiter == ";" else ".")
                     if self._kinds[index] == pa.float64() and not _all(column, real):
                         self._kinds[index] = None
 

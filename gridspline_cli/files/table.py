@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
+from gridspline_cli.errors import DataError, GridsplineError
+
 
 class Table:
     """Columns that can be read in batches, more than once."""
@@ -17,14 +19,16 @@ class Table:
     row_bytes: int
     #: Of a text table: what separates its cells, which are all text.
     delimiter: str | None = None
+    #: Whose fault a cell is that cannot be read.
+    fault: type[GridsplineError] = DataError
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         """The columns of up to `rows` rows at a time. With no rows, there is one empty batch."""
         raise NotImplementedError
 
-    def place(self, row: int) -> str:
-        """Where a row, counted from 0, is, for a message."""
-        return f"{self.where}, row {row + 1}"
+    def cell(self, row: int, column: str) -> str:
+        """Where a cell is, for a message. Rows are counted from 0."""
+        return f"{self.where}, row {row + 1}, column {column}"
 
     def attributes(self, column: int) -> dict[str, object]:
         """What the file says about a column."""

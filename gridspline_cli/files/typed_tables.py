@@ -21,7 +21,7 @@ from gridspline_cli.files.table import Table, rebatched
 class Typed(Table):
     """The points of ``--at``, each a mapping from axis to text."""
 
-    where = "--at"
+    where, fault = "--at", CallError
 
     def __init__(self, points: Sequence[Mapping[str, str]], axis_of: Callable[[str], str]) -> None:
         self.names = list(points[0])
@@ -40,7 +40,7 @@ class Typed(Table):
         for part in ranges(len(self._rows), rows):
             yield [pa.array(cells, pa.string()) for cells in zip(*self._rows[part], strict=True)]
 
-    def place(self, row: int) -> str:
+    def cell(self, row: int, column: str) -> str:
         return f"--at, point {row + 1}" if len(self._rows) > 1 else "--at"
 
 

@@ -1,0 +1,77 @@
+"""Time and peak memory as a field grows tenfold: ``python benchmarks/large.py``.
+
+It needs 13 GB of temporary disk. Each job stands beside copying its field with ``cat``.
+"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import netCDF4
+import numpy as np
+from timing import GRIDSPLINE, run
+
+SIDES = (464, 1000)  # float32 cubes of 0.4 GB and 4 GB
+COUNT = 1_000_000
+FIELD = "--spacing {0} --periodic all --memory 256MB --overwrite"
+
+
+def wave(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Of period 1."""
+    return np.sin(2 * np.pi * x) + np.cos(4 * np.pi * y) * np.sin(2 * np.pi * z + 1)
+
+
+def write_cube(path: Path, side: int) -> None:
+    """NPY, or NetCDF in compressed chunks of 64 nodes a side."""
+    nodes = np.arange(side) / side
+    if path.suffix == ".npy":
+        array = np.lib.format.open_memmap(path, "w+", np.float32, (side,) * 3)
+    else:
+        file = netCDF4.Dataset(path, "w")
+        dims = [file.createDimension(f"dim_{axis}", side).name for axis in range(3)]
+        array = file.createVariable("u", "f4", dims, "zlib", complevel=1, chunksizes=(64,) * 3)
+    for start in range(0, side, 64):
+        array[start : start + 64] = wave(*np.ix_(nodes[start : start + 64], nodes, nodes))
+    if path.suffix == ".nc":
+        file.close()
+
+
+def measure(folder: Path, side: int) -> dict[str, tuple[float, int]]:
+    """Each job's best of two runs, with its result checked."""
+    points, found = np.load(folder / "points.npy"), {}
+
+    def job(command: str, spacing: float = 1 / side) -> tuple[float, int]:
+        return min(run(f"{GRIDSPLINE} {command} {FIELD.format(spacing)}", folder) for _ in range(2))
+
+    for name, label in (("u.nc", "compressed NetCDF"), ("u.npy", "NPY")):
+        write_cube(folder / name, side)
+        columns = "--column dim_0=1,dim_1=2,dim_2=3"
+        found[f"1M points, {label}"] = job(
+            f"interpolate {name} --points points.npy {columns} -o a.npy"
+        )
+        np.testing.assert_allclose(np.load(folder / "a.npy"), wave(*points.T), rtol=0, atol=1e-6)
+    found["one point, NPY"] = job("interpolate u.npy --at dim_0=0.3,dim_1=0.999,dim_2=0.7")
+    found["`cat` the NPY to a file"] = run("cat u.npy > a.npy", folder)
+    write_cube(folder / "u.npy", side // 2)
+    found["resample to that size, NPY"] = job("resample u.npy --factor 2 -o a.npy", 2 / side)
+    nodes = np.arange(side) / side
+    some = np.load(folder / "a.npy", mmap_mode="r")[::37, ::37]
+    expected = wave(*np.ix_(nodes[::37], nodes[::37], nodes))
+    np.testing.assert_allclose(some, expected, rtol=0, atol=1e-6)
+    return found
+
+
+def main() -> None:
+    """Print the table."""
+    with TemporaryDirectory() as name:
+        np.save(Path(name, "points.npy"), np.random.default_rng(0).random((COUNT, 3)))
+        small, large = (measure(Path(name), side) for side in SIDES)
+    print("| Work | 0.4 GB | 4 GB | Growth in time |\n|---|--:|--:|--:|")
+    for work in small:
+        cells = [
+            f"{seconds:.1f} s, {peak / 1e6:.0f} MB" for seconds, peak in (small[work], large[work])
+        ]
+        print(f"| {work} | {' | '.join(cells)} | {large[work][0] / small[work][0]:.1f} |")
+
+
+if __name__ == "__main__":
+    main()

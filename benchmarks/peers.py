@@ -1,0 +1,10 @@
+"""Every comparison with a peer, in one run: ``python benchmarks/peers.py``."""
+
+import commands
+import library
+from timing import print_table
+
+if __name__ == "__main__":
+    print_table(library.rows())
+    print()
+    print_table(commands.rows())
