@@ -44,7 +44,7 @@ def test_imports_point_up_the_list(layer):
         ("resample --help", "numpy"),
         ("coeffs --n 5 --q 4", "numpy"),
         ("interpolate sample_data/globe.nc --at lat=1,lon=2", "numba"),
-        ("interpolate sample_data/globe.nc --at lat=1,lon=2", "distributed"),
+        ("interpolate sample_data/globe.nc --at lat=1,lon=2", "dask.base"),
     ],
 )
 def test_small_jobs_import_little(arguments, unwanted):

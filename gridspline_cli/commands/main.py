@@ -76,8 +76,11 @@ def run() -> None:
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    # Importing makes a million lasting objects; collecting among them is a third of a short run.
+    # Imports make many lasting objects, and searching them for garbage slows a short run.
     gc.set_threshold(200_000, 20, 20)
+    # xarray imports Dask whenever it can, which takes longer than most jobs. None forbids it.
+    if not any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     try:
         gridspline(prog_name="gridspline")
     finally:
