@@ -10,9 +10,9 @@ import xarray as xr
 
 STATIONS = """\
 station,lat,lon
-Munich,48.1,11.6
 Honolulu,21.3,-157.9
 Suva,-18.1,178.4
+St Helena,-15.9,-5.7
 """
 
 

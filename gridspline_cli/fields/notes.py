@@ -10,8 +10,8 @@ _COUNTED = {
     "outside": "outside the grid",
     "narrowed": "narrowed beside missing values",
     "partial": "from part of their cell",
-    "missing": "missing",
     "clipped": "clipped",
+    "missing": "missing in all",
 }
 
 

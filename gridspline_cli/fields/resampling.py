@@ -59,6 +59,7 @@ class Resampling:
             elif name not in dropped:
                 variables.setdefault(name, dataset.variables[name])
         result = metadata.assembled(dataset, variables, list(map(str, dataset.coords)))
+        result.encoding["unlimited_dims"] = self._record_axes(result)
         metadata.drop_old_geometry(result, [self.coordinates[dim] for dim in self.changed])
         note(
             ", ".join(
@@ -67,6 +68,15 @@ class Resampling:
             )
         )
         return Plan(result, self.jobs)
+
+    def _record_axes(self, result: xr.Dataset) -> set[str]:
+        """The unlimited axes. CDO takes one for time, and needs one in a variable of four axes."""
+        names = self.grid.names
+        spatial = {d for d in (*self.changed, *names.horizontal) if names.meanings[d] != "time"}
+        records = set(map(str, result.encoding["unlimited_dims"])) - spatial
+        if not records and names.horizontal and "time" not in names.meanings.values():
+            records = {str(s.variable.dims[0]) for s in self.data.values() if s.variable.ndim == 4}
+        return records - spatial
 
     def _is_kept(self, dim: str) -> bool:
         c, nodes = self.coordinates[dim], self.targets[dim].nodes

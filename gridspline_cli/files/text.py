@@ -12,7 +12,7 @@ from tempfile import TemporaryFile
 from typing import IO, Any
 
 from gridspline_cli.errors import CallError, DataError
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.notes import caution
 
 STDIN = Path("-")
 _CHUNK_BYTES = 4 << 20
@@ -22,6 +22,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("gridspline-cp1252", _as_cp1252)
+_MIXED = {"UTF-8 or cp1252": ("utf-8", "gridspline-cp1252")}
 
 
 def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[bytes]:
@@ -38,7 +46,7 @@ def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[b
     if encoding:
         recoded = stack.enter_context(TemporaryFile())  # noqa: SIM115
         try:
-            for text in codecs.iterdecode(chunks(file), encoding):
+            for text in codecs.iterdecode(chunks(file), *_MIXED.get(encoding, (encoding,))):
                 recoded.write(text.encode())
         except UnicodeError as error:
             raise DataError(f"{path} is not text in {encoding}; name its --encoding") from error
@@ -88,8 +96,8 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         decoder.decode(b"", final=True)
         return None
     except UnicodeError:
-        note(f"{path} is not UTF-8: reading it as Windows-1252; --encoding names another")
-        return "cp1252"
+        caution(f"{path} is not all UTF-8: reading the rest as Windows-1252; see --encoding")
+        return "UTF-8 or cp1252"
     finally:
         file.seek(0)
 

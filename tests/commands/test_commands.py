@@ -19,19 +19,20 @@ from gridspline_cli.commands.main import gridspline
 
 
 def test_stations_at_every_time(cli, path):
+    Path("stations.csv").write_text(make.STATIONS + "Munich,48.1,11.6\n")
     result = cli("interpolate globe.nc --points stations.csv")
     assert list(result.rows[0]) == ["station", "lat", "lon", "time", "t2m", "sst"]
     assert result.texts("time")[:2] == ["2024-01-01T00:00:00", "2024-01-01T06:00:00"]
     lat, lon = result.numbers("lat"), result.numbers("lon")
     assert_allclose(
-        result.numbers("t2m"), make.temperature(np.tile([0, 6, 12, 18], 3), lat, lon), atol=2e-3
+        result.numbers("t2m"), make.temperature(np.tile([0, 6, 12, 18], 4), lat, lon), atol=2e-3
     )
     assert_allclose(
         result.numbers("sst"),
         np.where(make.is_land(lat, lon), np.nan, make.sst(lat, lon)),
         atol=1e-4,
     )
-    assert "sst: of 3 results, 1 missing" in result.err
+    assert "sst: of 4 results, 1 missing" in result.err
     assert cli("interpolate globe.nc --points stations.csv --quiet").err == ""
 
 

@@ -226,6 +226,15 @@ def test_cdo_reads_our_grid(cli):
     assert float(mean) == pytest.approx(float(xr.load_dataset("a.nc").sst.mean()), abs=1e-4)
 
 
+@pytest.mark.parametrize("others", [{}, {"month": [1, 7], "level": [1, 2]}])
+def test_cdo_reads_our_grid_where_it_cannot_read_the_input(cli, others):
+    field = globe().expand_dims(others)
+    field.encoding["unlimited_dims"] = () if others else ("lat",)
+    store("a.nc", field)
+    cli("resample a.nc --factor 2 -o b.nc")
+    assert "points=29040 (240x121)" in tool("cdo", "-s", "sinfon", "b.nc")
+
+
 def test_gmt_reads_our_grid(cli):
     cli("resample globe.nc --factor 2 --var sst -o a.nc")
     facts = np.array(tool("gmt", "grdinfo", "-C", "a.nc").split()[1:], float)

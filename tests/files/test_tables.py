@@ -66,6 +66,7 @@ def read(cli):
             CLEAN.encode(name)
             for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
         ),
+        CLEAN.encode() + b"# caf\xe9\n",
         gzip.compress(CLEAN.encode()),
     ],
 )
