@@ -84,9 +84,7 @@ class Interpolation:
             variables[self._labels[dim]] = variable
         jobs = []
         for source in self.sources.values():
-            if within:
-                cut = tuple(v.isel(within, missing_dims="ignore") for v in source.variables)
-                source = replace(source, variables=cut)
+            source = source.within(within)
             if isinstance(source.codec, CategoryCodec):
                 points = tuple(places[c.dim] for c in source.coordinates.values())
                 if is_part or lost_and_outside(source.recipe, points)[0].any():

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields import metadata, roles
@@ -36,6 +37,11 @@ class Resampling:
         #: The sources of the data variables, as opposed to the coordinates.
         self.data: dict[str, Source] = {}
         self.plan = self._plan()
+
+    def at_once(self, source: Source, places: dict[str, Floats]) -> xr.Variable:
+        """A small source's values at these places, outside the plan."""
+        job, outputs = self._job(source, places)
+        return Plan(xr.Dataset(outputs), [job]).gathered().variables[job.names[0]]
 
     def _plan(self) -> Plan:
         dataset, names = self.dataset, self.grid.names
@@ -101,18 +107,25 @@ class Resampling:
         self.made |= {name: {} for name in fields}
         self.data = self.sources.of_data(fields)
         for name, source in self.data.items():
-            self.made[name] = self._planned(source, self.jobs)
+            self.made[name] = self._planned(source)
 
-    def _planned(self, source: Source, jobs: list[Job]) -> dict[str, xr.Variable]:
-        """Add a source's job, and give its placeholders."""
+    def _planned(self, source: Source) -> dict[str, xr.Variable]:
+        """Add a source's job to the plan, and give its placeholders."""
+        job, outputs = self._job(source, self.places)
+        self.jobs.append(job)
+        return outputs
+
+    def _job(self, source: Source, places: dict[str, Floats]) -> tuple[Job, dict[str, xr.Variable]]:
         options = self.grid.options
-        if any(c.axis.is_outside(self.places[c.dim]).any() for c in source.coordinates.values()):
-            source = source.with_room_for_holes() if options.outside == "missing" else source
-        budget, threads = Budget.within(options.budget), thread_count(options.threads)
-        jobs.append(grid_job(source, self.places, budget, threads))
-        sizes = source.variable.sizes
-        shape = [len(self.places[d]) if d in self.places else size for d, size in sizes.items()]
-        return source.placeholders(list(sizes), shape)
+        if any(
+            np.isnan(c.axis.locate(places[c.dim])[1]).any() for c in source.coordinates.values()
+        ):
+            source = source.with_room_for_holes()
+        job = grid_job(source, places, Budget.within(options.budget), thread_count(options.threads))
+        sizes = {
+            d: len(places[str(d)]) if d in places else n for d, n in source.variable.sizes.items()
+        }
+        return job, source.placeholders(list(sizes), list(sizes.values()))
 
     def _axes(self) -> None:
         for dim, (c, nodes, edges) in self.targets.items():
@@ -124,7 +137,7 @@ class Resampling:
                 if edges is not None and c.name in self.dataset.variables:
                     self._bounds(c.name, c.as_stored(edges))
 
-    def _bounds(self, name: str, edges: np.ndarray) -> None:
+    def _bounds(self, name: str, edges: Array) -> None:
         """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
         if not (bounds := roles.bounds_of(self.dataset, name)):
             return
@@ -149,13 +162,13 @@ class Resampling:
             alike = (n for n in lons if variables[n].dims == variables[lat].dims)
             lon = next((n for n in alike if n not in self.made and n not in bounds), None)
             if lon and lat not in bounds:
-                outputs = self._planned(self.sources.of_places(lat, lon), self.jobs)
+                outputs = self._planned(self.sources.of_places(lat, lon))
                 self.made |= {name: {name: output} for name, output in outputs.items()}
 
     def _auxiliary(self, name: str) -> None:
         variable = self.dataset.variables[name]
         if roles.is_numeric(variable) and variable.ndim > 1:
-            self.made[name] = self._planned(self.sources.of_auxiliary(name, variable), self.jobs)
+            self.made[name] = self._planned(self.sources.of_auxiliary(name, variable))
         elif roles.is_numeric(variable) or holds_dates(variable) or variable.dtype.kind == "m":
             self._quantity(name, variable)
         else:
@@ -167,11 +180,10 @@ class Resampling:
         if not roles.is_numeric(variable):
             numeric = xr.Variable(variable.dims, numbers_of(variable, clock)[0], variable.attrs)
             numeric.encoding = metadata.fresh_encoding(variable)
-        jobs: list[Job] = []
-        (new,) = self._planned(self.sources.of_auxiliary(name, numeric), jobs).values()
-        numbers = Plan(xr.Dataset({name: new}), jobs).gathered()[name].values
+        new = self.at_once(self.sources.of_auxiliary(name, numeric), self.places)
+        numbers = new.values
 
-        def stored(x: np.ndarray) -> np.ndarray:
+        def stored(x: Array) -> Array:
             if clock:
                 return clock.dates(x.ravel(), variable.dtype).reshape(x.shape)
             return (x * 1e9).round().astype("m8[ns]") if variable.dtype.kind == "m" else x

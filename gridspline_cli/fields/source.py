@@ -77,6 +77,11 @@ class Source:
             name: xr.Variable(dims, blank, attrs, encoding) for (name, attrs), encoding in pairs
         }
 
+    def within(self, cuts: Mapping[str, slice]) -> "Source":
+        """This source on part of its carried axes."""
+        variables = tuple(v.isel(cuts, missing_dims="ignore") for v in self.variables)
+        return replace(self, variables=variables) if cuts else self
+
     def with_room_for_holes(self) -> "Source":
         """This source, with a fill value if its results are labels that have none."""
         codec = self.codec

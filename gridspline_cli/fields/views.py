@@ -1,24 +1,25 @@
 """One plane or line of a field, before and after resampling, small enough to draw."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import DataError
-from gridspline_cli.fields.blocks import Budget, grown, regions
+from gridspline_cli.fields.blocks import grown, regions
+from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.grid import Grid
-from gridspline_cli.fields.grid_pieces import grid_job
 from gridspline_cli.fields.longitudes import nearest_turn
 from gridspline_cli.fields.meaning import units_of
 from gridspline_cli.fields.packing import Packing
-from gridspline_cli.fields.plan import Plan
 from gridspline_cli.fields.resampling import Resampling
 from gridspline_cli.fields.source import Source
+from gridspline_cli.fields.targets import Target
 
 _MOST_NODES = 1500
+_PRESSURES = ("pa", "hpa", "mbar", "millibar", "millibars")
 
 
 class View(NamedTuple):
@@ -34,89 +35,88 @@ class View(NamedTuple):
     is_downward: bool
 
 
+class _Side(NamedTuple):
+    """An axis of a view: the nodes that are drawn, their indices, and how many it has in all."""
+
+    nodes: Floats
+    indices: Indices
+    size: int
+
+
 def views(resampling: Resampling) -> tuple[View, View]:
     """The first variable, at the first new node of each axis that is not shown."""
     name, source = next(iter(resampling.data.items()))
-    grid, variable = resampling.grid, source.variable
-    dims, places = list(map(str, variable.dims)), resampling.places
+    grid, variable, targets = resampling.grid, source.variable, resampling.targets
+    dims = list(map(str, variable.dims))
     shown = _shown(resampling, dims)
-    coordinates = {
-        d: resampling.coordinates.get(d) or grid.coordinate(d)
-        for d in dims
-        if d in shown or d in places
+    coordinates = [resampling.coordinates.get(dim) or grid.coordinate(dim) for dim in shown]
+    old, new = zip(*(_sides(c, targets.get(c.dim)) for c in coordinates), strict=True)
+
+    # What to read of the field, where to evaluate it, and the same in words.
+    stored = {dim: np.zeros(1, int) for dim in dims}
+    stored |= {dim: side.indices for dim, side in zip(shown, old, strict=True)}
+    places = {
+        d: resampling.places[d][s.indices] for d, s in zip(shown, new, strict=True) if d in targets
     }
-    old, new, at = {}, {}, []
-    for dim in dims:
-        if dim in shown:
-            c = coordinates[dim]
-            old[dim] = np.arange(c.axis.size)[:: -(-c.axis.size // _MOST_NODES)]
-            if dim in places:
-                x = resampling.targets[dim].nodes.astype(float)
-                new[dim] = np.argsort(x)[:: -(-len(x) // _MOST_NODES)]
-        elif dim in places:
-            c, new[dim] = coordinates[dim], np.zeros(1, int)
-            cell, fraction = c.axis.bounded("clamp").locate(places[dim][:1], nearest=True)
-            old[dim] = cell + (fraction == 1)
-            at.append(f"{c.name} = {c.texts(resampling.targets[dim].nodes[:1].astype(float))[0]}")
+    title = [str(variable.attrs.get("long_name", name))]
+    for dim in [dim for dim in dims if dim not in shown]:
+        if dim in targets:
+            c, nodes, _ = targets[dim]
+            places[dim] = resampling.places[dim][:1]
+            cell, fraction = c.axis.bounded("clamp").locate(places[dim], nearest=True)
+            stored[dim] = np.asarray(c.order)[cell + (fraction == 1)]
+            title.append(f"{c.name} = {c.texts(nodes[:1].astype(float))[0]}")
         elif variable.sizes[dim] > 1:
-            at.append(f"{grid.names.label(dim)} = {_first_node(grid, dim)}")
-    stored = {
-        d: np.asarray(coordinates[d].order)[old[d]] if d in old else np.zeros(1, int) for d in dims
-    }
-    before = Packing.of(variable).unpacked(_picked(variable, list(stored.values())))
-    after = _resampled(resampling, source, {d: places[d][i] for d, i in new.items()}, stored)
+            title.append(f"{grid.names.label(dim)} = {_first_node(grid, dim)}")
 
-    def view(values: Floats, is_new: bool) -> View:
-        values = (
-            xr.Variable(dims, np.real(values).astype(float))
-            .squeeze([d for d in dims if d not in shown])
-            .transpose(*shown)
-            .values
-        )
-        nodes, sizes = [], []
-        for axis, dim in enumerate(shown):
-            c, x = coordinates[dim], coordinates[dim].nodes()[old[dim]]
-            target = resampling.targets[dim].nodes.astype(float) if dim in places else c.nodes()
-            if is_new and dim in places:
-                x = target[new[dim]]
-            elif c.is_angle:  # in the new grid's convention
-                x = nearest_turn(x, (target.min() + target.max()) / 2)
-            nodes.append(np.sort(x))
-            sizes.append(len(target) if is_new else c.axis.size)
-            values = values.take(np.argsort(x), axis)
-        top = grid.dataset.variables.get(coordinates[shown[0]].name, xr.Variable((), 0))
+    def view(values: Array, sides: Sequence[_Side]) -> View:
+        plane = np.moveaxis(values.real, list(map(dims.index, shown)), range(len(shown)))
         return View(
-            ", ".join([str(variable.attrs.get("long_name", name)), *at]),
+            ", ".join(title),
             _labelled(name, units_of(variable)),
-            " x ".join(map(str, sizes)) + " nodes",
-            [_labelled(coordinates[dim].name, coordinates[dim].units) for dim in shown],
-            nodes,
-            values,
-            top.attrs.get("positive") == "down"
-            or units_of(top).lower() in ("hpa", "pa", "millibars"),
+            " x ".join(str(side.size) for side in sides) + " nodes",
+            [_labelled(c.name, c.units) for c in coordinates],
+            [side.nodes for side in sides],
+            plane.reshape(plane.shape[: len(shown)]).astype(float),
+            _is_downward(grid.dataset.variables.get(coordinates[0].name)),
         )
 
-    return view(before, False), view(after, True)
+    before = Packing.of(variable).unpacked(_picked(variable, list(stored.values())))
+    return view(before, old), view(_resampled(resampling, source, places, stored), new)
 
 
 def _shown(resampling: Resampling, dims: list[str]) -> list[str]:
-    """Two axes if there are two with some length: resampled ones first, then the last ones."""
-    sizes, names = resampling.grid.dataset.sizes, resampling.grid.names
+    """Two axes if two have some length: resampled ones first, then horizontal, then the last."""
+    names, sizes = resampling.grid.names, resampling.plan.dataset.sizes
     long = [
-        d
-        for d in dims
-        if sizes[d] > 1 and len(resampling.places.get(d, "..")) > 1 and not names.is_labelled(d)
+        d for d in dims if min(sizes[d], names.dataset.sizes[d]) > 1 and not names.is_labelled(d)
     ]
-    ranked = sorted(
-        long[::-1] or dims[-1:],
-        key=lambda d: (d not in resampling.places, d not in names.horizontal),
-    )
+    ranked = long[::-1] or [dim for dim in dims if dim in resampling.targets][-1:]
+    ranked.sort(key=lambda dim: (dim not in resampling.targets, dim not in names.horizontal))
     shown = sorted(ranked[:2], key=dims.index)
-    return (
-        shown[::-1]
-        if names.meanings[shown[0]] in ("lon", "rlon", "x", "time") or shown[0] == "x"
-        else shown
-    )
+    runs_across = (names.meanings[shown[0]] or shown[0]) in ("lon", "rlon", "x", "time")
+    return shown[::-1] if runs_across else shown
+
+
+def _sides(c: Coordinate, target: Target | None) -> tuple[_Side, _Side]:
+    """An axis before and after, thinned, and with its longitudes in the new convention."""
+
+    def side(nodes: Floats, indices: Indices) -> _Side:
+        picks = np.argsort(nodes)[:: -(-len(nodes) // _MOST_NODES)]
+        return _Side(nodes[picks], indices[picks], len(nodes))
+
+    nodes, order = c.nodes(), np.asarray(c.order)
+    if target is None:
+        return side(nodes, order), side(nodes, order)
+    x = target.nodes.astype(float)
+    nodes = nearest_turn(nodes, (x.min() + x.max()) / 2) if c.is_angle else nodes
+    return side(nodes, order), side(x, np.arange(len(x)))
+
+
+def _is_downward(axis: xr.Variable | None) -> bool:
+    if axis is None:
+        return False
+    return axis.attrs.get("positive") == "down" or units_of(axis).lower() in _PRESSURES
 
 
 def _first_node(grid: Grid, dim: str) -> str:
@@ -127,7 +127,7 @@ def _first_node(grid: Grid, dim: str) -> str:
     return c.texts(c.nodes()[np.asarray(c.order) == 0])[0]
 
 
-def _picked(variable: xr.Variable, indices: list[np.ndarray]) -> np.ndarray:
+def _picked(variable: xr.Variable, indices: list[Array]) -> Array:
     """Scattered nodes, read in strips so that a huge plane takes little memory."""
     low = [int(i.min()) for i in indices]
     shape = [int(i.max()) + 1 - start for i, start in zip(indices, low, strict=True)]
@@ -147,21 +147,14 @@ def _picked(variable: xr.Variable, indices: list[np.ndarray]) -> np.ndarray:
 
 
 def _resampled(
-    resampling: Resampling, source: Source, places: dict[str, Floats], stored: dict[str, np.ndarray]
-) -> Floats:
+    resampling: Resampling, source: Source, places: dict[str, Floats], stored: dict[str, Array]
+) -> Array:
+    """The new values at these places, and at these stored indices of the carried axes."""
     carried = {dim: rows for dim, rows in stored.items() if dim not in places}
     within = {dim: slice(int(rows.min()), int(rows.max()) + 1) for dim, rows in carried.items()}
-    source = replace(
-        source, variables=tuple(v.isel(within) for v in source.variables)
-    ).with_room_for_holes()
-    sizes = {d: len(places[d]) if d in places else n for d, n in source.variable.sizes.items()}
-    job = grid_job(source, places, Budget.within(resampling.grid.options.budget), 1)
-    result = Plan(
-        xr.Dataset(source.placeholders(list(sizes), list(sizes.values()))), [job]
-    ).gathered()
-    variable = result.variables[job.names[0]].isel(
-        {d: rows - rows.min() for d, rows in carried.items()}
-    )
+    source = source.within(within).with_room_for_holes()
+    variable = resampling.at_once(source, places)
+    variable = variable.isel({dim: rows - rows.min() for dim, rows in carried.items()})
     return Packing.of(variable).unpacked(variable.values)
 
 

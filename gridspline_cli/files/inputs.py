@@ -45,9 +45,9 @@ def open_field(paths: Sequence[Path], group: str | None, dims: Sequence[str]) ->
     if len(datasets) == 1:
         (dataset,) = datasets.values()
     else:
-        from gridspline_cli.files.mosaic import combined
+        from gridspline_cli.files.joining import joined
 
-        dataset = combined(datasets)
+        dataset = joined(datasets)
     if not data_names(dataset):
         raise DataError(f"{listing(paths, 3)} holds no field; it has: {listing(dataset.variables)}")
     return dataset

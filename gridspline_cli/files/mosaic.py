@@ -1,4 +1,4 @@
-"""Several files as one field, placed by their coordinates and read only on need."""
+"""One variable whose parts lie in several files, each with its own packing and time units."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,135 +13,17 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields import roles
 from gridspline_cli.fields.blocks import Region, stored_values
 from gridspline_cli.fields.clock import Clock
-from gridspline_cli.fields.meaning import meaning_of, units_of
-from gridspline_cli.fields.notes import caution, note
-from gridspline_cli.fields.packing import STORAGE, Packing, values_of
+from gridspline_cli.fields.meaning import units_of
+from gridspline_cli.fields.packing import STORAGE, Packing
 from gridspline_cli.files.lazy_array import LazyArray
 
 _CALENDARS = {"proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 
-
-def combined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
-    """The one field of which these are parts: other variables, times or places, in any order."""
-    datasets = _with_time_axis({path: _with_bounds_units(d) for path, d in datasets.items()})
-    places: dict[Any, dict[Path, Indices]] = {}
-    variables: dict[Any, xr.Variable] = {}
-    for dim in dict.fromkeys(dim for dataset in datasets.values() for dim in dataset.dims):
-        holders = {path: dataset for path, dataset in datasets.items() if dim in dataset.dims}
-        nodes, places[dim] = _joined_axis(str(dim), holders)
-        variables |= {} if nodes is None else {dim: nodes}
-    sizes = {
-        dim: 1 + max(int(p.max(initial=-1)) for p in by.values()) for dim, by in places.items()
-    }
-    data = {name for dataset in datasets.values() for name in roles.data_names(dataset)}
-    names = dict.fromkeys(name for dataset in datasets.values() for name in dataset.variables)
-    for name in [name for name in names if name not in variables]:
-        parts = {path: d.variables[name] for path, d in datasets.items() if name in d.variables}
-        first = next(iter(parts.values()))
-        is_split = any(
-            len(places[dim][path]) < sizes[dim] for path in parts for dim in parts[path].dims
-        )
-        if is_split or (name in data and len(parts) > 1):
-            variables[name] = _mosaic(str(name), parts, places, sizes)
-        elif first.ndim or first.dtype.kind == "S" or all(map(first.equals, parts.values())):
-            variables[name] = first
-        else:
-            note(f"dropped {name}, which differs between the files")
-    first_dataset = next(iter(datasets.values()))
-    result = xr.Dataset(
-        {n: variables[n] for n in names if n in variables}, attrs=first_dataset.attrs
-    )
-    result.encoding = dict(first_dataset.encoding)
-    return result.set_coords([n for d in datasets.values() for n in d.coords if n in variables])
+#: For each axis, where each file's nodes are among those of all the files.
+Places = dict[Any, dict[Path, Indices]]
 
 
-def _with_bounds_units(dataset: xr.Dataset) -> xr.Dataset:
-    """Bounds share their coordinate's units, which may differ from file to file."""
-    for name, variable in dataset.variables.items():
-        if " since " in units_of(variable) and (bounds := roles.bounds_of(dataset, str(name))):
-            own = {
-                key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs
-            }
-            dataset.variables[bounds].encoding |= own
-    return dataset
-
-
-def _with_time_axis(datasets: dict[Path, xr.Dataset]) -> dict[Path, xr.Dataset]:
-    """Files of one moment each, whose time is a scalar, get it as an axis."""
-    first = next(iter(datasets.values()))
-    times = [n for n, v in first.variables.items() if not v.ndim and meaning_of(n, v) == "time"]
-    if any(meaning_of(d, first.variables[d]) == "time" for d in first.dims if d in first.variables):
-        return datasets
-    for name in sorted(
-        times, key=lambda name: "time" not in (name, first[name].attrs.get("standard_name"))
-    ):
-        scalars = [dataset.variables.get(name) for dataset in datasets.values()]
-        moments = [(units_of(v), v.values.item()) for v in scalars if v is not None and not v.ndim]
-        if len(moments) == len(datasets) and len(set(moments)) > 1:
-            return {path: _lifted(dataset, str(name)) for path, dataset in datasets.items()}
-    return datasets
-
-
-def _lifted(dataset: xr.Dataset, time: str) -> xr.Dataset:
-    variables = dict(dataset.variables)
-    for name in filter(None, [time, roles.bounds_of(dataset, time), *roles.data_names(dataset)]):
-        old = variables[name]
-        variables[name] = _Lifted(old).variable((time, *old.dims), old.attrs, old.encoding)
-    return xr.Dataset(variables, attrs=dataset.attrs)
-
-
-class _Lifted(LazyArray):
-    """A variable with a leading axis of one node."""
-
-    def __init__(self, variable: xr.Variable) -> None:
-        self.inner, self.shape, self.dtype = variable, (1, *variable.shape), variable.dtype
-
-    def read(self, region: Region) -> Array:
-        return stored_values(self.inner[region[1:]])[None]
-
-
-def _joined_axis(
-    dim: str, datasets: dict[Path, xr.Dataset]
-) -> tuple[xr.Variable | None, dict[Path, Indices]]:
-    """An axis' nodes in all the files, and each file's place among them."""
-    parts = {
-        p: d.variables[dim] for p, d in datasets.items() if dim in d.variables and d[dim].ndim == 1
-    }
-    sizes = {dataset.sizes[dim] for dataset in datasets.values()}
-    nodes = {path: _values(dim, path, parts, values_of(part)) for path, part in parts.items()}
-    if len(sizes) == 1 and all(
-        np.array_equal(x, next(iter(nodes.values()))) for x in nodes.values()
-    ):
-        return next(iter(parts.values()), None), dict.fromkeys(datasets, np.arange(sizes.pop()))
-    if lacking := [path for path in datasets if path not in parts]:
-        raise DataError(
-            f"the files differ along {dim}, and {listing(lacking, 3)} has no coordinates for it, "
-            "so they cannot be combined"
-        )
-    if any(x.dtype == np.float32 for x in nodes.values()) and len(sizes) == 1:
-        first = next(iter(nodes.values())).astype(np.float32)  # one grid in two precisions
-        if all(np.array_equal(x.astype(np.float32), first) for x in nodes.values()):
-            return next(iter(parts.values())), dict.fromkeys(datasets, np.arange(len(first)))
-    union, inverse = np.unique(np.concatenate(list(nodes.values())), return_inverse=True)
-    if any(len(x) > 1 and x[-1] < x[0] for x in nodes.values()):
-        union, inverse = union[::-1], len(union) - 1 - inverse
-    places = dict(
-        zip(nodes, np.split(inverse, np.cumsum(list(map(len, nodes.values())))), strict=False)
-    )
-    if union.dtype.kind in "iuf" and len(union) > 2:
-        gaps = np.abs(np.diff(union.astype(float)))
-        ends = [int(end) for p in places.values() if len(p) and (end := p.max()) < len(gaps)]
-        if ends and gaps[ends].max() > 1.9 * np.delete(gaps, ends[gaps[ends].argmax()]).max():
-            caution(f"the files leave a gap in {dim}, across which values are interpolated")
-    attrs = {
-        k: v
-        for k, v in next(iter(parts.values())).attrs.items()
-        if k not in (*STORAGE, "actual_range")
-    }
-    return xr.Variable(dim, union, attrs), places
-
-
-def _conversion(
+def conversion(
     name: str, path: Path, parts: Mapping[Path, xr.Variable]
 ) -> tuple[Clock, Clock] | None:
     """The clocks between which one file's times must be converted. Other units must agree."""
@@ -161,12 +43,8 @@ def _conversion(
     return None
 
 
-def _values(name: str, path: Path, parts: Mapping[Path, xr.Variable], values: Array) -> Array:
-    clocks = _conversion(name, path, parts)
-    return _converted(values, clocks)
-
-
-def _converted(values: Array, clocks: tuple[Clock, Clock] | None) -> Array:
+def converted(values: Array, clocks: tuple[Clock, Clock] | None) -> Array:
+    """Times under a `conversion`, if there is one."""
     if clocks is None:
         return values
     ours, theirs = clocks
@@ -184,12 +62,10 @@ class _Tile:
     clocks: tuple[Clock, Clock] | None
 
 
-def _mosaic(
-    name: str,
-    parts: dict[Path, xr.Variable],
-    places: dict[Any, dict[Path, Indices]],
-    sizes: dict[Any, int],
+def mosaic(
+    name: str, parts: dict[Path, xr.Variable], places: Places, shape: list[int]
 ) -> xr.Variable:
+    """The whole variable, which reads from the files only on need."""
     (first_path, first), tiles = next(iter(parts.items())), []
     for path, part in parts.items():
         if set(part.dims) != set(first.dims):
@@ -200,8 +76,7 @@ def _mosaic(
         part = part if part.dims == first.dims else part.transpose(*first.dims)
         packing = Packing.of(part) if roles.is_numeric(part) else None
         own = [places[dim][path] for dim in first.dims]
-        tiles.append(_Tile(path, part, own, packing, _conversion(name, path, parts)))
-    shape = tuple(sizes[dim] for dim in first.dims)
+        tiles.append(_Tile(path, part, own, packing, conversion(name, path, parts)))
     _check_cover(name, tiles, shape)
     attrs, encoding = dict(first.attrs), dict(first.encoding)
     if all(tile.packing == tiles[0].packing and not tile.clocks for tile in tiles):
@@ -213,10 +88,10 @@ def _mosaic(
             *{np.float64 if t.clocks or not t.packing else t.packing.dtype for t in tiles}
         )
     attrs.pop("actual_range", None)
-    return _Mosaic(name, tiles, shape, dtype).variable(first.dims, attrs, encoding)
+    return _Mosaic(name, tiles, tuple(shape), dtype).variable(first.dims, attrs, encoding)
 
 
-def _check_cover(name: str, tiles: list[_Tile], shape: tuple[int, ...]) -> None:
+def _check_cover(name: str, tiles: list[_Tile], shape: list[int]) -> None:
     """Nodes that lie in the same files form one class, so a small table shows any hole."""
     classes = []
     for axis, size in enumerate(shape):
@@ -252,7 +127,7 @@ class _Mosaic(LazyArray):
                 continue
             part = stored_values(tile.variable[tuple(slice(i[0], i[-1] + 1) for i in own)])
             part = part[_index([i - i[0] for i in own])]
-            part = _converted(tile.packing.unpacked(part), tile.clocks) if tile.packing else part
+            part = converted(tile.packing.unpacked(part), tile.clocks) if tile.packing else part
             to = [p[i] - rows.start for i, (p, rows) in zip(own, pairs, strict=True)]
             for other, filled in done:
                 shared = [np.flatnonzero(np.isin(a, b)) for a, b in zip(to, filled, strict=True)]

@@ -115,6 +115,14 @@ def test_tiles_and_variables_in_separate_files(cli):
     assert "different values of t" in cli(f"interpolate whole.nc other.nc {AT}", 1).err
 
 
+def test_files_that_store_one_grid_in_other_ways(cli):
+    lat = np.linspace(-88.1, 88.1, 60)
+    store("t.nc", globe(lat))
+    store("u.nc", globe(lat[::-1].astype("f4")).rename(t="u"))
+    result = cli(f"interpolate t.nc u.nc {AT}")
+    assert_allclose([result.numbers("t"), result.numbers("u")], smooth(10, -1), atol=1e-6)
+
+
 def test_many_files_of_one_moment_each(cli):
     resource = pytest.importorskip("resource")
     for day in range(150):
