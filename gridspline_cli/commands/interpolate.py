@@ -45,7 +45,8 @@ def interpolate(points: str | None, at: tuple[str, ...], output: str | None, **g
     with no column are carried along: stations against a time series give each at every time.
     """
     if (points is None) == (not at):
-        raise CallError("give the points with either --points FILE or --at AXIS=VALUE,...")
+        remedy = "; for one time or level, give the table a column for it" * bool(at)
+        raise CallError(f"give the points with either --points FILE or --at AXIS=VALUE,...{remedy}")
     if at and (given["column"] or given["encoding"]):
         raise CallError("--column and --encoding are for --points; --at names its own axes")
     typed = [parsing.point(text) for text in at]

@@ -79,7 +79,8 @@ def run() -> None:
     # Imports make many lasting objects, and searching them for garbage slows a short run.
     gc.set_threshold(200_000, 20, 20)
     # xarray imports Dask whenever it can, which takes longer than most jobs. None forbids it.
-    if not any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv):
+    needs_dask = any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv)
+    if not needs_dask and "xarray" not in sys.modules:
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     try:
         gridspline(prog_name="gridspline")

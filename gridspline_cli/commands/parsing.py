@@ -1,5 +1,6 @@
 """The syntax of options that name axes. What the values mean is the library's business."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -47,7 +48,8 @@ def targets(texts: Iterable[str]) -> dict[str, Any]:
     for text in texts:
         for axis, items in _lists("--to", text):
             parts = items[0].split("/")
-            if len(items) == 1 and len(parts) > 1 and (len(parts) != 3 or not all(parts)):
+            has_colons = re.fullmatch(r"[-+]?[.0-9]+(:[-+]?[.0-9]+)+", items[0])
+            if has_colons or (len(items) == 1 < len(parts) and (len(parts) != 3 or not all(parts))):
                 raise CallError(f"--to {text}: a range is FIRST/LAST/STEP, and a date YYYY-MM-DD")
             _add("--to", values, axis, slice(*parts) if len(items) == 1 < len(parts) else items)
     return values
@@ -59,6 +61,8 @@ def point(text: str) -> dict[str, str]:
     for axis, items in _lists("--at", text):
         if axis == BARE:
             raise CallError(f"--at {text}: name each axis, as in --at lat=48.1,lon=11.6")
+        if len(items) > 1 and all(re.fullmatch(r"[-+0-9]+", item) for item in items):
+            raise CallError(f"--at {text}: {axis} takes one number, with a decimal point")
         _add("--at", values, axis, ", ".join(items))
     return values
 

@@ -95,6 +95,7 @@ class SphereCodec(Codec):
     def encode(self, results: Array) -> list[Array]:
         x, y, z, *plains = np.moveaxis(results[0], -1, 0)
         lat = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        lat = np.where(np.isnan(lat), plains[0], lat)  # a latitude does without its longitude
         lon = nearest_turn(np.degrees(np.arctan2(y, x)), plains[1])
         return [
             np.where(np.abs(angle - plain) < 1e-11, plain, angle).astype(self.dtype)

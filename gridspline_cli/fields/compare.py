@@ -91,7 +91,7 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
             comparison = _compared(name, sources.of_auxiliary(name, variable), grid)
         found += [comparison] if comparison else []
         skipped += [] if comparison else [name]
-    reason = f"{listing(skipped)}: no values to predict along {listing(coordinates)}"
+    reason = f"{listing(skipped)}: flags, text, or too few values along {listing(coordinates)}"
     if not found:
         raise (CallError if names.asked else DataError)(f"nothing to compare in {reason}")
     if skipped:

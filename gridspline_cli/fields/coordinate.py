@@ -14,9 +14,11 @@ from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.dates import DateReader
 from gridspline_cli.fields.longitudes import nearest_turn
 from gridspline_cli.fields.meaning import Meaning
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.notes import caution
 
 _HEMISPHERES = {"lat": "ns", "rlat": "ns", "lon": "ew", "rlon": "ew"}
+#: Longitudes such as -999 usually stand for none.
+_SENTINEL = 999
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Coordinate:
     is_yearly: bool = False
     #: Pairs of indices in the field that have the same coordinate.
     twins: tuple[tuple[int, int], ...] = ()
+    #: Pairs of indices that are a given period apart, if there are more than a seam has.
+    echoes: tuple[tuple[int, int], ...] = ()
     _dates: DateReader = field(default_factory=DateReader)
     _told: set[str] = field(default_factory=set)
 
@@ -94,6 +98,10 @@ class Coordinate:
     def place(self, numbers: Array) -> Floats:
         """Where the engine is to evaluate: angles and seasons moved to the nodes' own turn."""
         axis, x = self.axis, numbers.astype(np.float64, copy=False)
+        if self.is_angle and (far := np.abs(x) >= _SENTINEL).any() and self._is_news("turns"):
+            caution(
+                f"{self.name} = {x[far][0]:.12g} is taken as an angle; if it marks a gap, empty it"
+            )
         if self.is_angle and not axis.period:
             x = np.where(axis.is_outside(x), nearest_turn(x, (axis.start + axis.stop) / 2), x)
         if self.is_yearly and self.clock and axis.period:
@@ -180,10 +188,16 @@ class Coordinate:
                 pass
         if self.dtype.kind in "MO":
             raise UnreadableValue(f"{self.name} holds dates, so it needs dates, not {given[0]:g}")
-        if "numbers" not in self._told:
-            self._told.add("numbers")
-            note(f"numbers for {self.name} are taken as {self.units}")
+        if self._is_news("numbers"):
+            (date,) = self.texts(counts[known][:1])
+            caution(f"numbers for {self.name} are taken as {self.units}: {given[0]:.12g} is {date}")
         return counts
+
+    def _is_news(self, topic: str) -> bool:
+        """Whether this is the first batch of points to raise a topic."""
+        is_new = topic not in self._told
+        self._told.add(topic)
+        return is_new
 
     @property
     def _dateless(self) -> str:

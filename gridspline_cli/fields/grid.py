@@ -23,7 +23,7 @@ from gridspline_cli.polynomials.scheme import Scheme
 
 _POLE = 90.0
 #: An axis whose cells differ by less than this has a step, for the purpose of a default period.
-_NEARLY_EVEN = 0.05
+_NEARLY_EVEN = 0.025
 
 
 class Grid:
@@ -60,10 +60,13 @@ class Grid:
                 note(
                     f"the nodes of {c.name} are unordered or repeated: using them sorted, once each"
                 )
+            unit = c.units.partition(" since ")[0]
             if c.is_yearly:
                 note(f"{c.name} repeats with the calendar year")
             elif c.axis.period and not c.is_angle and self._periods.get(dim) is None:
-                note(f"the period of {c.name} is taken as {c.axis.period:.10g}, nodes x step")
+                note(
+                    f"the period of {c.name} is taken as nodes x step, {c.axis.period:.10g} {unit}".strip()
+                )
         for option, given in (("--periodic", self._periods), ("--method", self.schemes)):
             if idle := [dim for dim in given if dim not in (BARE, *dims)]:
                 note(f"{option} has no effect on {listing(idle)}, which is not interpolated")
@@ -140,12 +143,18 @@ class Grid:
             period, is_yearly = year, True
         elif not is_circle and not _has_step(axis):
             raise CallError(f"{c.name} is uneven; give its period: --periodic {c.name}=PERIOD")
+        c = replace(c, is_angle=c.is_angle and period == longitudes.TURN)
         if c.stored_nodes is None and abs(period / (axis.size * axis.step) - 1) < 1e-15:
             return replace(c, axis=Axis.even(c.name, axis.start, axis.step, axis.size, period))
         nodes = c.nodes()
         rounding = _rounding(nodes.astype(c.dtype) if c.dtype.kind == "f" else nodes)
         axis = Axis.through(c.name, nodes, period, rounding)
-        kept = slice(axis.size)
+        kept, beyond = slice(axis.size), range(axis.size, len(nodes))
+        if len(beyond) > 1 and period != longitudes.TURN:
+            pairs = [
+                (int(c.order[k % axis.size]), int(c.order[k])) for k in (beyond[1], beyond[-1])
+            ]
+            c = replace(c, echoes=tuple(pairs))
         return replace(
             c, axis=axis, order=c.order[kept], stored_nodes=nodes[kept], is_yearly=is_yearly
         )

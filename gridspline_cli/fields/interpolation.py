@@ -14,7 +14,7 @@ from gridspline_cli.fields import metadata
 from gridspline_cli.fields.blocks import Budget
 from gridspline_cli.fields.codecs import CategoryCodec
 from gridspline_cli.fields.grid import Grid
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.notes import caution, note
 from gridspline_cli.fields.plan import Plan
 from gridspline_cli.fields.point_pieces import lost_and_outside, point_job
 from gridspline_cli.fields.roles import data_names, is_numeric, linked, with_support
@@ -44,6 +44,10 @@ class Interpolation:
             sizes = (f"{grid.names.label(d)} ({self.dataset.sizes[d]:,})" for d in self.carried)
             along = listing(c.name for c in self.coordinates.values())
             note(f"interpolating along {along}, at every {listing(sizes)}")
+            if 0 < len(set(grid.names.horizontal) & set(dims)) < len(grid.names.horizontal) == 2:
+                unused = [name for name in taken if name not in labels.values()]
+                if unused:
+                    caution(f"the points have only one horizontal axis; unused: {listing(unused)}")
         self.point_dim = "point"
         while self.point_dim in self.carried:
             self.point_dim += "_"
@@ -118,6 +122,11 @@ class Interpolation:
                 f"no variable has all of the axes {along}; "
                 f"choose with --var from {listing(variables)}"
             )
-        if skipped := [name for name in variables if name not in usable]:
-            note(f"skipped {listing(skipped, 40)}: not numbers on all of {along}; see --var")
+        skipped: dict[str, list[str]] = {}
+        for name in [name for name in variables if name not in usable]:
+            lacking = [c.name for d, c in self.coordinates.items() if d not in variables[name].dims]
+            reason = f"no axis {' or '.join(lacking)}" if lacking else "not numbers"
+            skipped.setdefault(reason, []).append(name)
+        for reason, group in skipped.items():
+            note(f"skipped {listing(group, 40)}: {reason}")
         return usable

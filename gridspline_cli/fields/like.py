@@ -10,12 +10,10 @@ from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.grid import Grid
-from gridspline_cli.fields.meaning import HORIZONTAL, holds_dates, units_of
+from gridspline_cli.fields.meaning import HORIZONTAL, holds_dates, same_units, units_of
 from gridspline_cli.fields.named_grids import EXAMPLES, named_grid
 from gridspline_cli.fields.names import AxisNames
 from gridspline_cli.fields.packing import values_of
-
-_SPELLINGS = {"meter": "m", "metre": "m", "kilometer": "km", "kilometre": "km", "millibar": "hpa"}
 
 
 def shared_axes(grid: Grid, like: Any) -> dict[str, xr.Variable]:
@@ -33,9 +31,12 @@ def shared_axes(grid: Grid, like: Any) -> dict[str, xr.Variable]:
     for dim, name in theirs.holders.items():
         meaning = theirs.meanings[dim]
         alike = [d for d in ours.dims if meaning and ours.meanings[d] == meaning]
-        own = ours.find(name) or (alike[0] if len(alike) == 1 else None)
+        found = ours.matches(name)[1] or alike
+        own = found[0] if len(found) == 1 else None
         if own and not theirs.is_labelled(dim):
             shared[own] = other.variables[name]
+        if meaning in HORIZONTAL:  # staggered axes follow too, unless they have their own match
+            shared = dict.fromkeys(alike, other.variables[name]) | shared
     for dim in set(ours.horizontal) - set(shared):  # a lone place may be stored as scalars
         if (name := ours.label(dim)) in other.variables and not other.variables[name].ndim:
             shared[dim] = other.variables[name]
@@ -66,9 +67,7 @@ def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
     nodes = np.atleast_1d(values_of(other))
     if clock and c.clock:
         return c.read(clock.texts(nodes - clock.zero))
-    ours, theirs = (u.lower().removesuffix("s") for u in (c.units, units_of(other)))
-    ours, theirs = ("deg" if u[:3] == "deg" else _SPELLINGS.get(u, u) for u in (ours, theirs))
-    if ours and theirs and ours != theirs:
+    if not same_units(c.units, units_of(other)):
         raise DataError(
             f"{c.name} is in {c.units}, but in {units_of(other)} on the grid of --like; "
             "convert one of them"

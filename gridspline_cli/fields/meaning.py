@@ -24,6 +24,11 @@ _STANDARD: dict[str, Meaning] = {
     "projection_y_coordinate": "y",
     "time": "time",
 }
+_UNITS = {
+    **dict.fromkeys(("meter", "metre"), "m"),
+    **dict.fromkeys(("kilometer", "kilometre"), "km"),
+    **dict.fromkeys(("millibar", "mbar", "mb"), "hpa"),
+}
 
 
 def plain(name: Hashable) -> str:
@@ -49,6 +54,12 @@ def units_of(variable: xr.Variable) -> str:
     """The units, or nothing."""
     units = attribute(variable, "units")
     return "" if units is None else str(units).strip()
+
+
+def same_units(*spellings: str) -> bool:
+    """Whether these may all be one unit; an empty one may be any."""
+    words = {text.lower().removesuffix("s") or "s" for text in spellings if text}
+    return len({"deg" if word[:3] == "deg" else _UNITS.get(word, word) for word in words}) < 2
 
 
 def holds_dates(variable: xr.Variable) -> bool:

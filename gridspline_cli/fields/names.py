@@ -68,8 +68,11 @@ class AxisNames:
         """The axis that a word names."""
         if (dim := self.find(word)) is None:
             self.refuse_unplaced([word], ())
+            remedy = ", and --dims gives them names" * ("dim_0" in self.dims)
             whose = f" of {listing(self.asked)}" * bool(self.asked)
-            raise CallError(f"there is no axis {word!r}; the axes{whose} are {self.listing}")
+            raise CallError(
+                f"there is no axis {word!r}; the axes{whose} are {self.listing}{remedy}"
+            )
         return dim
 
     def resolved(self, option: str, values: Mapping[str, Any]) -> dict[str, Any]:

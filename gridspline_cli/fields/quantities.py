@@ -82,9 +82,9 @@ def finite(what: str, value: Any) -> float:
     return result
 
 
-def count(what: str, value: Any) -> int:
+def count(what: str, value: Any, remedy: str = "") -> int:
     """The whole number, 1 or more, that an option must be."""
     result = number(str(value))
     if result is None or not isfinite(result) or result < 1 or result % 1:
-        raise CallError(f"{what} is {value!r}; it must be a whole number, 1 or more")
+        raise CallError(f"{what} is {value!r}; it must be a whole number, 1 or more{remedy}")
     return int(result)

@@ -23,6 +23,7 @@ from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.fields.notes import caution, note
 from gridspline_cli.fields.packing import DEFAULT_FILLS, STORAGE, Packing, is_category
+from gridspline_cli.fields.repeats import check_repeats
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
 
@@ -212,13 +213,7 @@ class Sources:
         dims = enumerate(map(str, variable.dims))
         found = {axis: self.coordinates[dim] for axis, dim in dims if dim in self.coordinates}
         for c in found.values():
-            for first, again in c.twins:
-                if not variable.isel({c.dim: first}).equals(variable.isel({c.dim: again})):
-                    (value,) = c.texts(c.nodes()[np.asarray(c.order) == first])
-                    raise DataError(
-                        f"{c.name} has the node {value} twice, at indices {first} and {again}, "
-                        f"with different values of {name}; remove one of them"
-                    )
+            check_repeats(name, variable, c)
         return found
 
     def _scheme(self, c: Coordinate) -> Scheme:

@@ -111,13 +111,19 @@ class _Maker:
         return self.factor(1)
 
     def factor(self, value: Any) -> Floats:
-        factor, nodes = quantities.count(self.what, value), self.c.nodes()[:: self.direction]
+        factor = quantities.count(self.what, value, ". For other ratios, use --step or --size")
+        nodes = self.c.nodes()[:: self.direction]
         if self.axis.period:
             return self._split(np.append(nodes, nodes[0] + self._extent), factor)[:-1]
         return self._split(nodes, factor)
 
     def cells(self, edges: Floats, value: Any) -> Target:
         split = self._split(edges[:: self.direction], quantities.count(self.what, value))
+        if self.axis.knots is None and np.ptp(np.diff(edges)) > 0.1 * self.axis.step:
+            caution(
+                f"the cells of {self.c.name} differ in width, as those on a pole do, so the new "
+                "nodes are uneven, which GMT cannot read; --factor alone keeps them even"
+            )
         axis = self.axis.bounded(self.axis.outside, edges[0], edges[-1])
         return Target(replace(self.c, axis=axis), (split[:-1] + split[1:]) / 2, split)
 

@@ -9,6 +9,7 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.blocks import grown, regions
+from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.longitudes import nearest_turn
@@ -30,6 +31,7 @@ class View(NamedTuple):
     shape: str
     labels: list[str]
     nodes: list[Floats]
+    clocks: list[Clock | None]
     values: Floats
     #: Whether the vertical axis is a depth or a pressure.
     is_downward: bool
@@ -65,7 +67,8 @@ def views(resampling: Resampling) -> tuple[View, View]:
             places[dim] = resampling.places[dim][:1]
             cell, fraction = c.axis.bounded("clamp").locate(places[dim], nearest=True)
             stored[dim] = np.asarray(c.order)[cell + (fraction == 1)]
-            title.append(f"{c.name} = {c.texts(nodes[:1].astype(float))[0]}")
+            wanted, nearest = c.texts(np.append(nodes[0], c.nodes()[cell + (fraction == 1)]))
+            title.append(f"{c.name} = {wanted}" + f" (before: {nearest})" * (nearest != wanted))
         elif variable.sizes[dim] > 1:
             title.append(f"{grid.names.label(dim)} = {_first_node(grid, dim)}")
 
@@ -75,8 +78,9 @@ def views(resampling: Resampling) -> tuple[View, View]:
             ", ".join(title),
             _labelled(name, units_of(variable)),
             " x ".join(str(side.size) for side in sides) + " nodes",
-            [_labelled(c.name, c.units) for c in coordinates],
+            [_labelled(c.name, "" if c.clock else c.units) for c in coordinates],
             [side.nodes for side in sides],
+            [c.clock for c in coordinates],
             plane.reshape(plane.shape[: len(shown)]).astype(float),
             _is_downward(grid.dataset.variables.get(coordinates[0].name)),
         )

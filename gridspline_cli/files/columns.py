@@ -1,19 +1,33 @@
 """Opening a table of points, and finding which of its columns belongs to which axis."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.grid import Grid
-from gridspline_cli.fields.meaning import plain, spoken
+from gridspline_cli.fields.meaning import plain, same_units, spoken, units_of
 from gridspline_cli.fields.names import AxisNames
+from gridspline_cli.fields.notes import caution
 from gridspline_cli.files import typed_tables
 from gridspline_cli.files.delimited import Delimited
+from gridspline_cli.files.dialect import Wanted
 from gridspline_cli.files.formats import kind_of
 from gridspline_cli.files.points import Points
 from gridspline_cli.files.table import Table
 from gridspline_cli.files.text import STDIN
+
+_TIME_OF_DAY = r"(time|hour|hr)([ _]?(utc|gmt|z))?|utc|hhmm"
+#: Units in a header that an axis cannot take, and what it needs instead.
+_CONTRARY = {
+    "lat": (r"(?i)rad|south|(?<![a-z/])s$|^degs$", "degrees north"),
+    "lon": (r"(?i)rad|west|(?<![a-z/])w$|^degw$", "degrees east"),
+    "time": (
+        r"(?i:local)|(UTC|GMT|^) ?[-+]0?[1-9]|^(?!GMT|UT)[A-Z]{1,4}T$",
+        "UTC, or a zone in each cell",
+    ),
+}
 
 
 def open_points(
@@ -33,29 +47,32 @@ def open_points(
         )
 
     if isinstance(source, Path):
-        table = _open_table(source, stack, encoding, is_axis)
+        indices = frozenset(int(text) - 1 for text in picked if re.fullmatch("[1-9][0-9]*", text))
+        table = _open_table(source, stack, encoding, Wanted(is_axis, indices))
     else:
         table = typed_tables.Typed(source, names.require)
-    return Points(table, _columns_by_axis(table, names, chosen, is_plain_array), grid)
+    columns = _columns_by_axis(table, names, chosen, is_plain_array)
+    guessed = {d: k for d, k in columns.items() if d not in names.resolved("--column", chosen)}
+    for dim, index in guessed.items():
+        _check_unit(table, index, names, dim)
+    return Points(table, columns, _day_and_time(table, guessed.values()), grid)
 
 
-def _open_table(
-    path: Path, stack: ExitStack, encoding: str | None, is_axis: Callable[[str], bool]
-) -> Table:
-    """A table of points. `is_axis` tells the words by which its coordinates are known."""
+def _open_table(path: Path, stack: ExitStack, encoding: str | None, wanted: Wanted) -> Table:
+    """A table of points, in the format that its content shows."""
     kind = "other" if path == STDIN else kind_of(path)
     if kind == "other" and path.suffix.lower() in (".nc", ".npy", ".parquet"):
         raise DataError(
             f"{path} is not the {path.suffix} file that its name says; it may be damaged"
         )
     if kind == "other":
-        return Delimited(path, stack, encoding, is_axis)
+        return Delimited(path, stack, encoding, wanted)
     if encoding:
         raise CallError(f"--encoding is for text, which {path} is not; leave it out")
     if kind == "zarr":
         raise CallError("points cannot be read from Zarr; use text, NPY, NetCDF or Parquet")
     if kind in ("netcdf", "npz"):
-        return typed_tables.Variables(path, kind == "netcdf", is_axis)
+        return typed_tables.Variables(path, kind == "netcdf", wanted.is_axis)
     return typed_tables.NpyTable(path) if kind == "npy" else typed_tables.Parquet(path)
 
 
@@ -89,14 +106,46 @@ def _columns_by_axis(
     dims = names.dims
     if table.names is None and table.width == len(dims) and (is_plain_array or len(dims) == 1):
         return {dim: index for index, dim in enumerate(dims)}
-    example = ",".join(
-        f"{names.label(dim)}={k}" for k, dim in enumerate(dims[::-1][: table.width], 1)
-    )
+    likely = dims if is_plain_array else dims[::-1]
+    pairs = enumerate(likely[: table.width], 1)
+    remedy = "Say it as in --column " + ",".join(f"{names.label(dim)}={k}" for k, dim in pairs)
+    if table.delimiter:
+        remedy += ", or name the axes in a header"
+    elif table.names is None and table.width > len(dims):
+        remedy += ". Points need a row each, so an array of rows x, y, .. must be transposed"
     has = f"the columns {listing(words)}" if words else f"{table.width} unnamed columns"
     raise CallError(
         f"{table.where} has {has}, and the field has the axes {names.listing}; which is which is "
-        f"not guessed. Name them in a header, or say it as in --column {example}"
+        f"not guessed. {remedy}"
     )
+
+
+def _day_and_time(table: Table, used: Collection[int]) -> tuple[int, int] | None:
+    """The columns of a date and of a time of day, if one of them was taken for an axis."""
+    words = list(map(plain, table.names or ()))
+    times = [k for k, word in enumerate(words) if re.fullmatch(_TIME_OF_DAY, word)]
+    if "date" in words and times and {words.index("date"), times[0]} & set(used):
+        return words.index("date"), times[0]
+    return None
+
+
+def _check_unit(table: Table, index: int, names: AxisNames, dim: str) -> None:
+    """A unit in a column's name is not converted, so it must not contradict the axis."""
+    word = table.names[index] if table.names else ""
+    if not (match := re.search(r"[(\[]\s*(.+?)\s*[)\]]$", word)):
+        return
+    unit, meaning, label = match[1], names.meanings[dim], names.label(dim)
+    if meaning in _CONTRARY:
+        pattern, expected = _CONTRARY[meaning]
+        if re.search(pattern, unit):
+            raise DataError(
+                f"{table.where}: the column {word} is not converted, and {label} needs {expected}. "
+                f"Convert it or, if it is right as it is, give --column {label}={index + 1}"
+            )
+    elif label in names.dataset.variables:
+        own = units_of(names.dataset.variables[label])
+        if not same_units(unit, own):
+            caution(f"the column {word} is not converted: its numbers are taken as {own}")
 
 
 def _column(table: Table, text: str) -> int:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import reduce
 from itertools import islice
@@ -12,9 +12,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gridspline_cli.errors import DataError
+from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.notes import note
-from gridspline_cli.files.dialect import dialect_of, filled, split_rows
+from gridspline_cli.files.dialect import COMMENT, Wanted, dialect_of, filled, is_comment, split_rows
 from gridspline_cli.files.table import Table, rebatched
 from gridspline_cli.files.text import STDIN, chunks, open_text
 
@@ -25,6 +25,7 @@ _ARROW_BYTES = 1 << 20
 #: Rows that are in memory at once must fit pyarrow's 32-bit offsets, once more when written.
 _MOST_BYTES = 1 << 29
 
+_EMPTY_ROWS = "rows of nothing but empty cells are skipped"
 _CAUSES = {
     ",": "a decimal comma, or a comma in a name, needs quotes, and an empty cell its comma",
     " ": "between spaces, a name with a space needs quotes, and an empty cell NaN",
@@ -35,15 +36,13 @@ _CAUSES = {
 class Delimited(Table):
     """Every cell is kept as text, so that ``007`` stays ``007``."""
 
-    def __init__(
-        self, path: Path, stack: ExitStack, encoding: str | None, is_axis: Callable[[str], bool]
-    ) -> None:
+    def __init__(self, path: Path, stack: ExitStack, encoding: str | None, wanted: Wanted) -> None:
         self.where = "standard input" if path == STDIN else str(path)
         self._file = open_text(path, stack, encoding)
         self._start = self._file.tell()
         lines = self._first_lines()
         try:
-            self._dialect = dialect = dialect_of(lines, is_axis)
+            self._dialect = dialect = dialect_of(lines, wanted)
         except csv.Error as error:
             raise DataError(f"{self.where} is not a table ({error})") from error
         if not dialect.width:
@@ -52,13 +51,16 @@ class Delimited(Table):
         self.row_bytes = 4 * self.width + sum(map(len, lines)) // len(lines)
         self._start += sum(len(line.encode()) for line in lines[: dialect.skip])
         self._schema = pa.schema([(str(k), pa.string()) for k in range(self.width)])
+        axes = wanted.indices | {k for k, n in enumerate(self.names or ()) if wanted.is_axis(n)}
         # A short row may lack cells only after its last coordinate, and never between spaces.
-        axes = [k for k, name in enumerate(self.names or (), 1) if is_axis(name)]
-        self._least_width = max(axes) if axes and self.delimiter != " " else self.width
-        self._has_quotes = False
-        header = lines[dialect.skip - 1].strip() if self.names else ""
-        self._is_clean = self._scan([header.encode()] if header else [])
+        self._least_width = max(axes) + 1 if axes and self.delimiter != " " else self.width
+        # Where a row is nothing but coordinates, bare delimiters are a point that is missing.
+        self._keeps_empty = len(axes) in (0, self.width)
         self._told: set[str] = set()
+        self._has_quotes = False
+        self._is_clean = self._scan(lines[dialect.skip - 1].strip() if self.names else "")
+        if dialect.titles:
+            note(f"{self.where}: skipped as a title: {listing(map(repr, dialect.titles), 2)}")
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         return rebatched(self._tables(), min(rows, _MOST_BYTES // self.row_bytes), self._schema)
@@ -86,23 +88,20 @@ class Delimited(Table):
             if not self._file.closed:
                 text.detach()
 
-    def _scan(self, odd: list[bytes]) -> bool:
+    def _scan(self, header: str) -> bool:
         """Whether the rows are free of all that pyarrow would misread without complaint."""
+        odd = [b"\x1a", *[header.encode()] * bool(header)]
+        if self.delimiter == " " or self.width == 1:
+            odd += [b"  ", b"\t", b"\n ", b"\r ", b" \n", b" \r", b"\xc2\xa0"]
         self._file.seek(self._start)
-        signs = [sign[:1].encode() for sign in self._dialect.comments]
-        odd += [b"  ", b"\t", b"\n ", b" \n", b" \r", b"\xc2\xa0"] if self.delimiter == " " else []
         last, quotes = b"\n", 0
         for chunk in chunks(self._file):
             chunk, quotes = last + chunk, quotes + chunk.count(b'"')
-            if (
-                any(pattern in chunk for pattern in odd)
-                or (quotes and b' "' in chunk)
-                or b"\x1a" in chunk
-            ):
+            if any(pattern in chunk for pattern in odd) or (quotes and b' "' in chunk):
                 return False
-            for sign in signs:
-                if sign in chunk and re.search(rb"[\r\n][ \t]*" + re.escape(sign), chunk):
-                    return False
+            has_sign = self._dialect.has_comments and any(sign in chunk for sign in b"#%/>")
+            if has_sign and re.search(rf"[\r\n]{COMMENT}".encode(), chunk):
+                return False
             last = chunk[-1:].replace(b'"', b"")
         self._has_quotes = bool(quotes)
         return quotes % 2 == 0
@@ -140,21 +139,18 @@ class Delimited(Table):
             if not (text := self._file.read(8 * _ARROW_BYTES) + self._file.readline(_ARROW_BYTES)):
                 return
             offset += len(text)
-            if (not text.endswith(b"\n") and self._file.read(1)) or (
-                self._has_quotes and _quotes_span_lines(text)
-            ):
+            is_cut = not text.endswith(b"\n") and self._file.read(1)
+            if is_cut or (self._has_quotes and _quotes_span_lines(text)):
                 raise pa.ArrowInvalid("rows do not end where lines do")
-            table = arrow_csv.read_csv(pa.BufferReader(text), **options)
-            columns = table.columns
-            if not text.isascii() or any(
-                blank in text for blank in {b" ", b"\t"} - {self._dialect.delimiter.encode()}
-            ):
+            columns = arrow_csv.read_csv(pa.BufferReader(text), **options).columns
+            blanks = {b" ", b"\t"} - {self._dialect.delimiter.encode()}
+            if not text.isascii() or any(blank in text for blank in blanks):
                 columns = [pc.utf8_trim_whitespace(column) for column in columns]
             table = pa.table(columns, schema=self._schema)
-            if pc.min(pc.binary_length(columns[0])).as_py() == 0:
-                table = table.filter(
-                    reduce(pc.or_, (pc.not_equal(column, "") for column in columns))
-                )
+            if not self._keeps_empty and pc.min(pc.binary_length(columns[0])).as_py() == 0:
+                table = table.filter(reduce(pc.or_, (pc.not_equal(c, "") for c in columns)))
+                if len(table) < len(columns[0]):
+                    self._tell("empty", _EMPTY_ROWS)
             yield table
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
@@ -166,11 +162,7 @@ class Delimited(Table):
             nonlocal number, begin, is_within_row
             for line in self._lines():
                 number += 1
-                if not is_within_row and line.lstrip().startswith(self._dialect.comments):
-                    if line.count(self._dialect.delimiter) == self.width - 1 and re.search(
-                        "[0-9]", line
-                    ):
-                        self._tell("comment", f"rows such as line {number} are commented out")
+                if not is_within_row and self._is_no_row(line, number):
                     continue
                 begin, is_within_row = begin if is_within_row else number, True
                 yield line
@@ -180,12 +172,23 @@ class Delimited(Table):
         try:
             for cells in split_rows(lines(), self._dialect.delimiter):
                 is_within_row = False
-                if any(cells) and cells != self.names:  # joined files repeat their header
+                if not any(cells) and not (self._keeps_empty and len(cells) == self.width):
+                    self._tell("empty", _EMPTY_ROWS)
+                elif cells != self.names:  # joined files repeat their header
                     yield begin, self._fitted(cells, begin)
         except csv.Error as error:
             raise DataError(
                 f"{self.where}, line {begin}: {error}; is a quote left open?"
             ) from error
+
+    def _is_no_row(self, line: str, number: int) -> bool:
+        """Whether a line is blank, or a comment."""
+        delimiter = self._dialect.delimiter
+        if not (self._dialect.has_comments and is_comment(line)):
+            return not line.strip() and (delimiter != "\t" or "\t" not in line)
+        if line.count(delimiter) == self.width - 1 and re.search("[0-9]", line):
+            self._tell("comment", f"rows such as line {number} are commented out")
+        return True
 
     def _fitted(self, cells: list[str], line: int) -> list[str]:
         if len(cells) == self.width:

@@ -37,8 +37,8 @@ class Destination:
         """Refuse an output that cannot fit its disk."""
         if size > (free := shutil.disk_usage(self._real.parent).free):
             raise DataError(
-                f"{self.path} would take {size / 1e9:,.2f} GB, but its disk has "
-                f"{free / 1e9:,.2f} GB free; ask for less, or write elsewhere"
+                f"{self.path} would take {_amount(size)}, but its disk has {_amount(free)} free; "
+                "ask for less, or write elsewhere"
             )
 
     @contextmanager
@@ -90,3 +90,7 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     elif path.exists():
         path.unlink()
+
+
+def _amount(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 10**8 else f"{size:,} bytes"

@@ -18,6 +18,8 @@ def expanded(names: Sequence[str]) -> list[Path]:
     """The paths, each once, with any pattern that the shell left expanded."""
     paths: dict[Path, Path] = {}
     for name in names:
+        if "=" in name and not Path(name).exists() and not Path(name).suffix[1:2].isalpha():
+            raise CallError(f"{name} is no file; join an option's values by commas, with no space")
         matches = [] if Path(name).exists() else sorted(glob.glob(name))  # noqa: PTH207
         for path in map(Path, matches or [name]):
             paths.setdefault(path.resolve(), path)

@@ -15,8 +15,9 @@ import xarray as xr
 from numpy.lib import format as npy_format
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.errors import DataError
+from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.blocks import Region
+from gridspline_cli.fields.notes import caution
 from gridspline_cli.files.lazy_array import LazyArray, axis_names
 
 #: Reading this many bytes that are not wanted costs less than skipping them.
@@ -142,6 +143,8 @@ def open_npz(path: Path, dims: Sequence[str]) -> xr.Dataset:
         fitting = [[name for name, n in vectors.items() if n == size] for size in shape]
         if all(len(names) == 1 for names in fitting) and len(set(shape)) == len(shape):
             dims = [names[0] for names in fitting]
+        elif maybe := [name for name, size in vectors.items() if size in shape]:
+            caution(f"{path}: if {listing(maybe)} hold nodes, give --dims with their order")
     names, variables = axis_names(dims, len(shape), path), {}
     for name, array in arrays.items():
         rank = len(array.shape)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from gridspline_cli.files.destination import Destination
 from gridspline_cli.polynomials import algebra
@@ -14,6 +15,7 @@ from gridspline_cli.polynomials.family import Family
 from gridspline_cli.polynomials.printing import label
 
 if TYPE_CHECKING:
+    from gridspline_cli.fields.clock import Clock
     from gridspline_cli.fields.compare import Comparison
     from gridspline_cli.fields.views import View
 
@@ -75,9 +77,11 @@ def plot_views(before: "View", after: "View", destination: Destination) -> None:
             axes.set(xlabel=_plain(before.labels[0]), ylabel=_plain(before.quantity))
             axes.grid(alpha=0.3)
             axes.legend()
+            _ticks(axes.xaxis, before.clocks[0])
             return
         finite = np.concatenate([view.values[np.isfinite(view.values)] for view in (before, after)])
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+        low, high = (low, high) if low < high else (low - 1, high + 1)
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
         for axes, view, title in zip(panels, (before, after), ("Before", "After"), strict=True):
             y, x = view.nodes
@@ -87,6 +91,8 @@ def plot_views(before: "View", after: "View", destination: Destination) -> None:
             axes.set(
                 title=f"{title}: {view.shape}", xlabel=_plain(view.labels[1]), facecolor="0.85"
             )
+            _ticks(axes.yaxis, view.clocks[0])
+            _ticks(axes.xaxis, view.clocks[1])
         y, x = after.nodes
         panels[0].set(
             ylabel=_plain(before.labels[0]),
@@ -128,6 +134,13 @@ def _figure(destination: Destination, width: float, height: float) -> Iterator[A
         yield figure
         with destination.writing() as path:
             figure.savefig(path, format=destination.format[1:])
+
+
+def _ticks(axis: Any, clock: "Clock | None") -> None:
+    """Few enough labels to read, and dates for times."""
+    axis.set_major_locator(MaxNLocator(4 if clock else 6, steps=[1, 2, 3, 5, 6, 10]))
+    if clock:
+        axis.set_major_formatter(lambda x, _: clock.texts(np.array([x]))[0][:16].replace("T", "\n"))
 
 
 def _plain(text: str) -> str:

@@ -22,7 +22,7 @@ from gridspline_cli.files.netcdf_writer import NetcdfWriter, legal_name
 from gridspline_cli.files.npy import NpyWriter
 from gridspline_cli.files.points import Batch, Points
 from gridspline_cli.files.progress import progress
-from gridspline_cli.files.saving import copies, only_output
+from gridspline_cli.files.saving import copies, only_output, tell_fill
 from gridspline_cli.files.survey import Survey
 
 FORMATS = (".csv", ".nc", ".npy", ".parquet")
@@ -116,8 +116,10 @@ class PointOutput:
         with path.open("wb") as file:
             writer = None
             for batch, slab in self._slabs(survey.count):
-                (variable,), (rows, *carried) = slab.results.values(), slab.region
-                writer = writer or NpyWriter(file, (survey.count, *self.shape), variable.dtype)
+                ((name, variable),), (rows, *carried) = slab.results.items(), slab.region
+                if writer is None:
+                    tell_fill(name, variable)
+                    writer = NpyWriter(file, (survey.count, *self.shape), variable.dtype)
                 writer.write((_moved(rows, batch.start), *carried), variable.values)
 
     def _netcdf(self, path: Path, survey: Survey, command: str) -> None:

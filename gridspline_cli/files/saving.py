@@ -8,11 +8,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.blocks import Region, chunk_shape, grown, regions, stored_values
 from gridspline_cli.fields.grid import numbers_of
+from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.plan import Plan
 from gridspline_cli.fields.roles import data_names
 from gridspline_cli.files.cluster import runner_of
@@ -67,9 +69,15 @@ def only_output(names: list[str]) -> str:
     if len(names) != 1:
         raise CallError(
             f"a .npy file holds one variable, but there are {listing(names)}; "
-            "choose one with --var, or write .nc or .npz"
+            "choose one with --var, or write .nc"
         )
     return names[0]
+
+
+def tell_fill(name: str, variable: xr.Variable) -> None:
+    """NumPy's files have no attribute that would say how labels are marked as missing."""
+    if "_FillValue" in variable.attrs:
+        note(f"{name}: any missing result is written as {variable.attrs['_FillValue']}")
 
 
 def copies(plan: Plan) -> Values:
@@ -96,6 +104,7 @@ def _write_arrays(plan: Plan, paths: dict[str, Path], values: Values) -> None:
     with ExitStack() as stack:
         for name, path in paths.items():
             variable = plan.dataset.variables[name]
+            tell_fill(name, variable)
             writers[name] = NpyWriter(
                 stack.enter_context(path.open("wb")), variable.shape, variable.dtype
             )

@@ -22,7 +22,9 @@ class Survey:
             self.count += len(columns[0])
             for index, column in enumerate(columns):
                 if pa.types.is_integer(column.type) and column.null_count:
-                    self._kinds[index] = pa.float64()
+                    is_exact = abs(pc.max(pc.abs(column)).as_py() or 0) < 2**53
+                    was_exact = self._kinds[index] != pa.string()
+                    self._kinds[index] = pa.float64() if is_exact and was_exact else pa.string()
                 elif is_text and index not in points.columns.values():
                     if self._kinds[index] == pa.int64() and not _all(column, _WHOLE):
                         self._kinds[index] = pa.float64()

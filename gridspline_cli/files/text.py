@@ -87,6 +87,8 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
+        if path == STDIN:
+            raise DataError("standard input is not text; give other formats by their file's name")
         raise DataError(f"{path} is not text; a spreadsheet must be saved as CSV")
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:

@@ -11,6 +11,7 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.blocks import grown, regions
 from gridspline_cli.fields.metadata import fresh_attributes
+from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.roles import bounds_of
 from gridspline_cli.files.labelled import open_netcdf
 from gridspline_cli.files.labels import column_of
@@ -102,6 +103,8 @@ class Variables(Table):
         }
         self.names, self.width = list(self._variables), len(self._variables)
         self.row_bytes = 24 * self.width
+        if others := [name for name in variables if dims[name] and name not in self._variables]:
+            note(f"{path}: left out {listing(others)}, which the points do not have one of each")
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         shape = list(self._sizes.values())

@@ -175,6 +175,9 @@ def test_help_has_groups_and_ends_with_examples(cli, command):
         ("resample globe.nc --factor 2", "-o FILE"),
         ("resample globe.nc --factor 2,3 -o a.nc", "more than one value"),
         ("resample globe.nc --to lat=0/10 -o a.nc", "FIRST/LAST/STEP"),
+        ("resample globe.nc --to lat=0:10:1 -o a.nc", "FIRST/LAST/STEP"),
+        ("interpolate globe.nc --at lat=48,1,lon=11,6", "decimal point"),
+        ("interpolate globe.nc --at lat=48.1 lon=11.6", "by commas"),
         ("resample globe.nc --like r360 -o a.nc", "no grid name"),
     ],
 )

@@ -167,6 +167,12 @@ def test_auxiliary_longitudes_are_resampled_across_their_seam():
     assert_array_equal(fine.nav_lon[::2, ::2], field.nav_lon)
 
 
+def test_an_auxiliary_latitude_survives_a_missing_longitude():
+    field = curvilinear()
+    field.nav_lon.values[:] = np.nan
+    assert_allclose(resample(field, factor=2).nav_lat[1, 1], 60.55)
+
+
 def test_periods():
     x = np.arange(17.0)
     closed, wave = line(np.sin(x * np.pi / 8)), np.sin(15.5 * np.pi / 8)
@@ -175,6 +181,10 @@ def test_periods():
     assert_allclose(
         interpolate(closed, {"x": [15.5, -0.5]}, periodic={"x": 16}).f, default, atol=1e-15
     )
+    with pytest.raises(DataError, match="does not repeat"):
+        interpolate(closed, {"x": 1}, periodic={"x": 8})
+    twice = line(np.sin(np.arange(32) * np.pi / 8))
+    assert_allclose(interpolate(twice, {"x": 15.5}, periodic={"x": 16}).f, default[0], atol=1e-15)
     with pytest.raises(CallError, match="give its period"):
         interpolate(line(x, x**2), {"x": 1}, periodic="x")
 

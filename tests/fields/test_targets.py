@@ -92,6 +92,12 @@ def test_like_finds_axes_by_meaning_and_leaves_time_and_levels():
     assert_allclose(result.t[0], other.t[0], atol=1e-6)
 
 
+def test_like_moves_staggered_axes_too():
+    field = globe().assign(u=globe(lon=np.arange(1.5, 360, 3)).t.rename(lon="slon"))
+    result = resample(field, like="r8x4")
+    assert_allclose(result.u.values, result.t.values, atol=1e-6)
+
+
 def test_like_refuses_other_units():
     field, other = (line([1.0, 2], ("x", [0, 1], {"units": units})) for units in ("metres", "km"))
     with pytest.raises(DataError, match="in metres, but in km"):

@@ -137,7 +137,7 @@ def test_default_variables_are_those_on_all_the_axes(caplog):
     caplog.set_level(logging.INFO)
     field = globe().assign(zonal=lambda d: d.t.mean("lon"), name=("lat", ["a"] * 61))
     assert list(interpolate(field, {"lat": 1, "lon": 1}).data_vars) == ["t"]
-    assert "skipped zonal, name" in caplog.text
+    assert "skipped zonal, name: no axis lon" in caplog.text
     assert_allclose(interpolate(field, {"lat": 30, "lon": 1}, var=["t", "zonal"]).zonal, 11.5)
     with pytest.raises(CallError, match="no variable 'q'; the field has t, zonal"):
         interpolate(field, {"lat": 1}, var="q")

@@ -129,6 +129,39 @@ def test_columns_by_name_and_number(read):
     assert "no column 'Z'" in read("N,E\n1,2\n", "--column lat=Z", 2).err
 
 
+@pytest.mark.parametrize(
+    ("text", "lat"),
+    [
+        ("A,21°18'N,157°54'W\nB,18°06'S,1°24'E\n", [21.3, -18.1]),
+        ("A,,\nB,2,3\n", [np.nan, 2]),
+        ("A,NA,NA\nB,2,3\n", [np.nan, 2]),
+        ("Long 1 2\nLat 3 4\n", [1, 3]),
+        ("A survey\nwho,north,east\nA,1,2\n", [1]),
+    ],
+)
+def test_no_row_passes_for_a_header(read, text, lat):
+    assert_allclose(read(text, "--column lat=2,lon=3").numbers("a"), lat)
+
+
+def test_a_row_of_only_missing_coordinates_keeps_its_place(read):
+    for middle in (",", "#N/A,#N/A", "# remark\n,"):
+        assert_allclose(read(f"lat,lon\n1,2\n{middle}\n\n3,4\n").numbers("a"), [1, np.nan, 3])
+
+
+@pytest.mark.parametrize("header", ["lat,Longitude (°W)", "lat [rad],lon", "lat (deg S),lon"])
+def test_a_unit_that_contradicts_the_axis(read, header):
+    assert "is not converted" in read(f"{header}\n1,2\n", code=1).err
+
+
+def test_a_date_beside_a_time_of_day(read):
+    store("series.nc", series(np.arange(40.0)))
+    for header, time in (("time", "6"), ("Time UTC", "06:00"), ("hour", "06"), ("time", "600")):
+        result = read(f"date,{header}\n2000-01-14,{time}\n,{time}\n", field="series.nc")
+        assert_allclose(result.numbers("f"), [13.25, np.nan])
+    assert "--column" in read("date,time\n2000-01-14,6.5\n", code=2, field="series.nc").err
+    assert "UTC" in read("time (CET)\n2000-01-14\n", code=1, field="series.nc").err
+
+
 def test_a_code_page_can_be_named(read):
     assert read("id,lat,lon\nДюд,1,2\n".encode("cp1251"), "--encoding cp1251").texts("id") == [
         "Дюд"
