@@ -19,9 +19,17 @@ from gridspline_cli.files.destination import Destination
 
 
 class _Notes(logging.Handler):
+    """Prints each note once, however many files or batches give it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         kind = "warning" if record.levelno >= logging.WARNING else "note"
-        click.echo(f"{kind}: {record.getMessage()}", err=True)
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            click.echo(f"{kind}: {message}", err=True)
 
 
 class Request:

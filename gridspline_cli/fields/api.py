@@ -132,13 +132,26 @@ def resample(
 
 
 def _dataset(field: Any) -> xr.Dataset:
+    """The field as a Dataset of NumPy's types, under names that are text."""
     if isinstance(field, xr.DataArray):
-        return field.to_dataset(name=_UNNAMED if field.name is None else str(field.name))
+        is_free = isinstance(field.name, str) and field.name not in field.coords
+        field = field.to_dataset(name=field.name if is_free else _UNNAMED)
     if not isinstance(field, xr.Dataset):
         raise CallError(
             f"the field is a {type(field).__name__}; it must be an xarray Dataset or DataArray. "
             "GridSpline takes plain arrays"
         )
+    if odd := [name for name in (*field.dims, *field.variables) if not isinstance(name, str)]:
+        raise CallError(f"axes and variables must be named by text; rename {listing(odd)}")
+    for name, variable in field.variables.items():
+        if not isinstance(variable.dtype, np.dtype):  # one of pandas' own
+            values = (
+                variable.to_index().tz_convert(None)
+                if variable.dtype.kind == "M"
+                else variable.values
+            )
+            values = np.asarray(values, float if variable.dtype.kind in "iuf" else None)
+            field = field.assign({name: (variable.dims, values, variable.attrs)})
     return field
 
 

@@ -73,6 +73,13 @@ def chunk_shape(variable: xr.Variable) -> list[int]:
     return [max(min(chunk, size), 1) for chunk, size in zip(chunks, variable.shape, strict=True)]
 
 
+def is_compressed(variable: xr.Variable) -> bool:
+    """Whether any part of a chunk costs as much to read as all of it."""
+    return any(
+        map(variable.encoding.get, ("zlib", "szip", "zstd", "bzip2", "blosc", "compressors"))
+    )
+
+
 def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
     """The largest multiple of `unit` with at most `most` nodes, filled from the last axis."""
     tile = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
@@ -88,9 +95,8 @@ def tile_shape(
     shape, chunks = variable.shape, chunk_shape(variable)
     most, modest = (max(size // node_bytes, 1) for size in (budget.block, budget.modest))
     if prod(chunks) > 1:
-        # Half a chunk costs as much to decode as the whole, so one may stretch the budget.
         most = min(most, MOST_CHUNKS * prod(chunks))
-        tile = _shrunk(chunks, 2 * most)
+        tile = chunks if is_compressed(variable) else _shrunk(chunks, most)
         for _ in range(max(shape).bit_length()):  # evenly, for the fewest chunks on its faces
             for axis in reversed(axes):
                 _grow(tile, axis, shape[axis], min(most, 2 * prod(tile)))

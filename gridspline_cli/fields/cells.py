@@ -6,9 +6,9 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.coordinate import Coordinate
-from gridspline_cli.fields.grid import numbers_of
 from gridspline_cli.fields.longitudes import nearest_turn
 from gridspline_cli.fields.roles import bounds_of
+from gridspline_cli.fields.stored_axes import numbers_of
 
 
 def midway_edges(nodes: Array, meaning: str | None, period: float | None = None) -> Floats:

@@ -1,7 +1,7 @@
 """A time axis' numbers as dates in its own calendar, and back."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,15 +76,19 @@ class Clock:
         """ISO 8601, with decimals of a second only if some date needs them."""
         known = np.isfinite(numbers)
         days, nanoseconds = self._split(np.where(known, numbers, 0))
-        labels = {day: self._date(day) for day in set(days.tolist())}
         digits = next(k for k in (0, 3, 6, 9) if not (nanoseconds % 10 ** (9 - k)).any())
-        texts = []
-        for day, ticks, is_known in zip(days.tolist(), nanoseconds.tolist(), known, strict=True):
-            date, (second, part) = labels[day], divmod(ticks, TICKS["s"])
-            text = f"{date.year:04}-{date.month:02}-{date.day:02}T"
-            text += f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}"
-            texts.append(text + f".{part:09}"[: digits + bool(digits)] if is_known else "NaN")
-        return texts
+
+        def date_text(day: int) -> str:
+            date = self._date(day)
+            return f"{date.year:04}-{date.month:02}-{date.day:02}T"
+
+        def time_text(ticks: int) -> str:
+            second, part = divmod(ticks, TICKS["s"])
+            decimals = f".{part:09}"[: digits + bool(digits)]
+            return f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}{decimals}"
+
+        texts = _each(date_text, days) + _each(time_text, nanoseconds)
+        return np.where(known, texts, "NaN").tolist()
 
     def dates(self, numbers: Floats, like: np.dtype[Any]) -> Array:
         """datetime64s if `like` is their type, else cftime's dates."""
@@ -92,7 +96,10 @@ class Clock:
         days, nanoseconds = self._split(np.where(known, numbers, 0))
         if like.kind != "M":
             times = (nanoseconds // 1000).astype("m8[us]").tolist()
-            dates = [self._date(day) + time for day, time in zip(days, times, strict=True)]
+            # Through num2date, as only it gives the class of the calendar, which xarray indexes.
+            since = f"days since {self._date(self.day).isoformat()}"
+            midnights = cftime.num2date(days - self.day, since, self.calendar)
+            dates = [midnight + time for midnight, time in zip(midnights, times, strict=True)]
             return np.where(known, np.array(dates, object), np.array(None))
         unit = next(u for u in ("s", "ms", "us", "ns") if not (nanoseconds % TICKS[u]).any())
         times = (nanoseconds // TICKS[unit]).astype(f"m8[{unit}]")
@@ -162,9 +169,13 @@ class Clock:
 
     def _date(self, day: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
-            date = cftime.datetime.fromordinal(int(day) - 0.5, calendar=self.calendar)
-            # The class of its calendar, which is the one that xarray indexes.
-            return cftime.num2date(0, f"days since {date.isoformat()}", self.calendar)
+            return cftime.datetime.fromordinal(int(day) - 0.5, calendar=self.calendar)
+
+
+def _each(function: Callable[[int], str], values: Indices) -> Array:
+    """A text for each value, made once for those that repeat."""
+    unique, inverse = np.unique(values, return_inverse=True)
+    return np.array(list(map(function, unique.tolist())), object)[inverse]
 
 
 def _spelled(date: Any) -> Date | None:

@@ -77,16 +77,15 @@ class CategoryCodec(Codec):
 
 @dataclass(frozen=True)
 class SphereCodec(Codec):
-    """A latitude and a longitude, summed as a unit vector so that seams and poles do no harm."""
+    """A longitude, after any latitude, summed as a unit vector: seams and poles do no harm."""
 
     @property
     def real(self) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
     def decode(self, raws: list[Array]) -> Array:
-        lat, lon = (
-            p.unpacked(raw).astype(float) for p, raw in zip(self.packings, raws, strict=True)
-        )
+        *lats, lon = (p.unpacked(x).astype(float) for p, x in zip(self.packings, raws, strict=True))
+        lat = lats[0] if lats else np.zeros_like(lon)
         phi, lam = np.radians(lat), np.radians(lon)
         vector = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
         # The plain angles come along: they tell the convention, and are exact on the nodes.
@@ -100,7 +99,7 @@ class SphereCodec(Codec):
         return [
             np.where(np.abs(angle - plain) < 1e-11, plain, angle).astype(self.dtype)
             for angle, plain in zip((lat, lon), plains, strict=True)
-        ]
+        ][-len(self.packings) :]
 
     def tally(self, results: Array) -> Tally:
         return Counter()

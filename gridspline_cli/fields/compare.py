@@ -21,7 +21,8 @@ from gridspline_cli.fields.meaning import units_of
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.packing import Packing, is_category
 from gridspline_cli.fields.roles import is_numeric
-from gridspline_cli.fields.source import Source, Sources
+from gridspline_cli.fields.source import Source
+from gridspline_cli.fields.sources import Sources
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC, Scheme
 
 #: From the cheapest to the dearest.

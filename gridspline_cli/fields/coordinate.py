@@ -71,7 +71,9 @@ class Coordinate:
         array = array.ravel()
         if array.dtype.kind == "O":
             present = [x for x in array if x is not None and x == x]
-            if not all(hasattr(x, "timetuple") for x in present) or not present:
+            if present and all(hasattr(x, "total_seconds") for x in present):
+                array = array.astype("m8[ns]")
+            elif not all(hasattr(x, "timetuple") for x in present) or not present:
                 array = np.array(["" if x is None else str(x) for x in array], str)
         if array.dtype.kind in "SUT":
             return self._read_texts(array.astype(str) if array.dtype.kind == "S" else array)

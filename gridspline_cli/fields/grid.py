@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE
-from gridspline_cli.engine.arrays import Array, Floats, Indices
-from gridspline_cli.engine.axis import Axis, rounding_of
+from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields import longitudes
 from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.coordinate import Coordinate
-from gridspline_cli.fields.meaning import holds_dates, in_degrees, units_of
 from gridspline_cli.fields.names import AxisNames
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.options import Options, per_axis
 from gridspline_cli.fields.packing import values_of
 from gridspline_cli.fields.quantities import DAY, finite
+from gridspline_cli.fields.stored_axes import stored_coordinate, stored_rounding
 from gridspline_cli.polynomials.scheme import Scheme
 
 _POLE = 90.0
@@ -64,9 +64,8 @@ class Grid:
             if c.is_yearly:
                 note(f"{c.name} repeats with the calendar year")
             elif c.axis.period and not c.is_angle and self._periods.get(dim) is None:
-                note(
-                    f"the period of {c.name} is taken as nodes x step, {c.axis.period:.10g} {unit}".strip()
-                )
+                period = f"{c.axis.period:.10g} {unit}".strip()
+                note(f"the period of {c.name} is taken as nodes x step, {period}")
         for option, given in (("--periodic", self._periods), ("--method", self.schemes)):
             if idle := [dim for dim in given if dim not in (BARE, *dims)]:
                 note(f"{option} has no effect on {listing(idle)}, which is not interpolated")
@@ -101,31 +100,10 @@ class Grid:
         return Coordinate(dim, axis, range(size)[:: 1 if step > 0 else -1])
 
     def _stored(self, dim: str) -> Coordinate:
-        name, meaning = self.names.holders[dim], self.names.meanings[dim]
-        variable = self.dataset.variables[name]
+        name = self.names.holders[dim]
         if self.names.is_labelled(dim):
             raise DataError(f"{name} holds labels, not numbers, so it cannot be interpolated along")
-        clock = Clock.of(variable)
-        numbers, units = numbers_of(variable, clock)
-        if not (known := np.isfinite(numbers)).all():
-            raise DataError(
-                f"{name} has no value at index {int(known.argmin())}; every node needs one. "
-                "--coord can replace its nodes"
-            )
-        nodes, rounding = numbers.astype(np.float64), _rounding(numbers)
-        is_angle = (
-            meaning in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
-        )
-        if is_angle and not longitudes.is_full_circle(nodes):
-            moved = longitudes.unbroken(nodes)
-            nodes, rounding = moved, np.where(moved == nodes, rounding, rounding.max())
-        order, twins = _ascending(nodes)
-        index = np.asarray(order)
-        axis = Axis.through(name, nodes[index], rounding=rounding[index])
-        dtype = numbers.dtype if variable.dtype.kind in "iuf" else variable.dtype
-        return Coordinate(
-            dim, axis, order, nodes[index], dtype, meaning, units, clock, is_angle, twins=twins
-        )
+        return stored_coordinate(dim, name, self.dataset.variables[name], self.names.meanings[dim])
 
     def _cyclic(self, c: Coordinate) -> Coordinate:
         """The coordinate, closed by its period if it has one."""
@@ -147,7 +125,7 @@ class Grid:
         if c.stored_nodes is None and abs(period / (axis.size * axis.step) - 1) < 1e-15:
             return replace(c, axis=Axis.even(c.name, axis.start, axis.step, axis.size, period))
         nodes = c.nodes()
-        rounding = _rounding(nodes.astype(c.dtype) if c.dtype.kind == "f" else nodes)
+        rounding = stored_rounding(nodes.astype(c.dtype) if c.dtype.kind == "f" else nodes)
         axis = Axis.through(c.name, nodes, period, rounding)
         kept, beyond = slice(axis.size), range(axis.size, len(nodes))
         if len(beyond) > 1 and period != longitudes.TURN:
@@ -179,17 +157,6 @@ class Grid:
         ]
 
 
-def numbers_of(variable: xr.Variable, clock: Clock | None) -> tuple[Array, str]:
-    """A coordinate's values as numbers, and their units."""
-    if clock and holds_dates(variable):
-        return clock.numbers(variable.values.ravel()).reshape(variable.shape), clock.unit
-    if variable.dtype.kind == "m":
-        return variable.values / np.timedelta64(1, "s"), "seconds"
-    if clock and clock.zero:
-        return variable.values - clock.zero, units_of(variable)
-    return values_of(variable), units_of(variable)
-
-
 def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     if not options.coord:
         return dataset
@@ -208,28 +175,8 @@ def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     return dataset
 
 
-def _rounding(nodes: Array) -> Floats:
-    """As `rounding_of`, but seeing through float32 nodes that were later stored as float64."""
-    with np.errstate(over="ignore"):
-        single = nodes.astype(np.float32)
-    # Short binary fractions are what was meant; a rounded number fills all its bits.
-    is_rounded = (single.view(np.uint32) & 0xF).any() and (nodes % 1).any()
-    return rounding_of(single if is_rounded and np.array_equal(single, nodes) else nodes)
-
-
 def _has_step(axis: Axis) -> bool:
     return axis.knots is None or np.abs(np.diff(axis.knots) / axis.step - 1).max() <= _NEARLY_EVEN
-
-
-def _ascending(nodes: Floats) -> tuple[range | Indices, tuple[tuple[int, int], ...]]:
-    """The indices that sort the nodes and drop repeats, and the pairs that repeat."""
-    steps = np.diff(nodes)
-    if (steps > 0).all() or (steps < 0).all():
-        return range(len(nodes))[:: 1 if (steps > 0).all() else -1], ()
-    _, order, inverse = np.unique(nodes, return_index=True, return_inverse=True)
-    firsts = order[inverse]
-    repeats = np.flatnonzero(firsts != np.arange(len(nodes)))
-    return order, tuple((int(firsts[i]), int(i)) for i in repeats)
 
 
 def _year(c: Coordinate, clock: Clock) -> float | None:

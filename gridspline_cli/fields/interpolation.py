@@ -16,9 +16,12 @@ from gridspline_cli.fields.codecs import CategoryCodec
 from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.notes import caution, note
 from gridspline_cli.fields.plan import Plan
-from gridspline_cli.fields.point_pieces import lost_and_outside, point_job
+from gridspline_cli.fields.point_pieces import lost_and_outside, partial_sum_bytes, point_job
 from gridspline_cli.fields.roles import data_names, is_numeric, linked, with_support
-from gridspline_cli.fields.source import Sources
+from gridspline_cli.fields.sources import Sources
+
+#: A point's coordinates, in all their copies, and its place in the order of the blocks.
+_PLACE_BYTES = 100
 
 
 class Interpolation:
@@ -49,7 +52,7 @@ class Interpolation:
                 if unused:
                     caution(f"the points have only one horizontal axis; unused: {listing(unused)}")
         self.point_dim = "point"
-        while self.point_dim in self.carried:
+        while self.point_dim in {*self.carried, *self.dataset.variables}:
             self.point_dim += "_"
         data = set(data_names(self.dataset))
         self._support = {
@@ -59,6 +62,12 @@ class Interpolation:
             if set(self.dataset.variables[name].dims).isdisjoint(dims)
         }
         self._support |= {d: xr.Variable(d, x) for d, x in grid.spaced(self.carried).items()}
+
+    @property
+    def point_bytes(self) -> int:
+        """About the memory that a point takes while it is worked on."""
+        # Its sums are held by each block that it touches, in their total, and as results.
+        return _PLACE_BYTES + 4 * max(map(partial_sum_bytes, self.sources.values()))
 
     def unused(self, name: str) -> str:
         """A name for a result that no column of the points has."""

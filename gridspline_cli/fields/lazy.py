@@ -38,7 +38,8 @@ def lazy_outputs(plan: Plan, job: Job) -> tuple[dict[str, Any], list[Any]]:
         ]
         for spans in reversed(cuts):
             nested = [nested[i : i + len(spans)] for i in range(0, len(nested), len(spans))]
-        arrays[name] = dask.array.block(nested[0])
+        array = dask.array.block(nested[0])
+        arrays[name] = array.rechunk(array.chunksize)  # even chunks, which Zarr requires
     return arrays, [task[1] for task in finished.values()]
 
 

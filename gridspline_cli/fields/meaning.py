@@ -59,7 +59,8 @@ def units_of(variable: xr.Variable) -> str:
 def same_units(*spellings: str) -> bool:
     """Whether these may all be one unit; an empty one may be any."""
     words = {text.lower().removesuffix("s") or "s" for text in spellings if text}
-    return len({"deg" if word[:3] == "deg" else _UNITS.get(word, word) for word in words}) < 2
+    angles = (re.sub(r"^(deg(rees?)?|°)[_ ]?(n|e|north|east)?$", "deg", word) for word in words)
+    return len({_UNITS.get(word, word) for word in angles}) < 2
 
 
 def holds_dates(variable: xr.Variable) -> bool:

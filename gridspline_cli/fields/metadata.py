@@ -16,6 +16,15 @@ from gridspline_cli.fields.roles import LINKS, LOOSE_LINKS
 
 _RANGES = ("actual_range", "unpacked_valid_range", "data_min", "data_max", "vmin", "vmax")
 _PRECISION = ("least_significant_digit", "precision", "_ChunkSizes", "_Netcdf4Dimid")
+#: CF wants these in the type of their variable, which Zarr's JSON does not keep.
+_OF_OWN_TYPE = {
+    "flag_values",
+    "flag_masks",
+    "missing_value",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+}
 #: Attributes that describe the old grid.
 _GEOMETRY = re.compile(
     r"node_offset|GeoTransform|CDI_grid_(type|num_LPE)|point_spacing|modulo|"
@@ -59,17 +68,18 @@ def assembled(
 ) -> xr.Dataset:
     """A result that holds these variables, and names no other."""
     variables = {name: variable.copy(deep=False) for name, variable in variables.items()}
+    gone = set(dataset.variables) - set(variables)
     for variable in variables.values():
         for store in (variable.attrs, variable.encoding):
             for key in {*LINKS, *LOOSE_LINKS} & set(store):
-                if not (kept := _existing(str(store[key] or ""), key, variables)):
+                if not (kept := _existing(str(store[key] or ""), key, variables, gone)):
                     del store[key]
                 else:
                     store[key] = kept
     result = xr.Dataset(variables, attrs=dict(dataset.attrs))
     result = result.set_coords([name for name in coords if name in variables])
     if "coordinates" in result.attrs:
-        result.attrs["coordinates"] = _existing(result.attrs["coordinates"], "", variables)
+        result.attrs["coordinates"] = _existing(result.attrs["coordinates"], "", variables, gone)
     unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(result.dims)
     result.encoding = {"unlimited_dims": unlimited}
     return result
@@ -89,6 +99,10 @@ def drop_old_geometry(result: xr.Dataset, changed: Collection[Coordinate]) -> No
 def written_attributes(variable: xr.Variable) -> dict[str, Any]:
     """The attributes that a file is to have, but for the fill value, which formats keep apart."""
     attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
+    for key in _OF_OWN_TYPE & set(attrs) if variable.dtype.kind in "iu" else ():
+        numbers = np.asarray(attrs[key])
+        if numbers.dtype.kind in "iu" and np.array_equal(numbers.astype(variable.dtype), numbers):
+            attrs[key] = numbers.astype(variable.dtype)
     if "coordinates" in variable.encoding:
         attrs.setdefault("coordinates", variable.encoding["coordinates"])
     return attrs
@@ -109,12 +123,12 @@ def add_history(result: xr.Dataset, command: str) -> None:
     result.attrs["history"] = "\n".join([entry, *older])
 
 
-def _existing(text: str, key: str, variables: Collection[str]) -> str:
+def _existing(text: str, key: str, variables: Collection[str], gone: set[Any]) -> str:
     """A list of names, or of ``term: name`` pairs, without the names that are gone."""
     if key == "grid_mapping":
         return text if text.split(":")[0].strip() in variables else ""
     if key == "cell_measures":  # CF lets these live in another file
-        return text
+        return text if gone.isdisjoint(text.split()) else ""
     if key == "formula_terms":
         return text if all(name in variables for name in re.findall(r":\s*(\S+)", text)) else ""
     return " ".join(name for name in text.split() if name in variables)

@@ -130,7 +130,8 @@ class AxisNames:
     @cached_property
     def usual(self) -> list[str]:
         """The axes to which a value that names none applies."""
-        if self.scattered and len(self.horizontal) == 1 and not self.meanings[self.horizontal[0]]:
+        is_list = len(self.scattered) > 1 and len(self.horizontal) == 1
+        if is_list and not self.meanings[self.horizontal[0]]:
             self.refuse_unplaced(self.scattered, ())
         return self.horizontal or [
             dim

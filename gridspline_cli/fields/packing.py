@@ -1,6 +1,7 @@
 """From stored numbers to values: packing, fill values and valid ranges, as CF defines them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,9 @@ class Packing:
         whole = all(x is None or np.asarray(x).dtype.kind in "iu" for x in (low, high))
         stored_range: tuple[Any, Any] = (None, None)
         value_range = stored_range
-        if factors and stored.kind in "iu" and not whole:  # some centres give it unpacked
+        if _is_stale(variable, low if high is None else high):
+            pass
+        elif factors and stored.kind in "iu" and not whole:  # some centres give it unpacked
             slack = abs(scale or 1) / 2
             value_range = (_moved(low, 1, -slack), _moved(high, 1, slack))
         elif "scale_factor" in encoding or "add_offset" in encoding:
@@ -80,6 +83,11 @@ class Packing:
         return cls(
             stored, dtype, tuple(dict.fromkeys(fills)), stored_range, value_range, scale, offset
         )
+
+    @property
+    def has_range(self) -> bool:
+        """Whether a valid range applies."""
+        return any(limit is not None for limit in (*self.stored_range, *self.value_range))
 
     def unpacked(self, raw: Array) -> Array:
         """The values, NaN where missing. `raw` is never changed, and copied only on need."""
@@ -102,11 +110,15 @@ class Packing:
 
 
 def values_of(variable: xr.Variable) -> Array:
-    """All of a small variable's values; integers that need no unpacking stay as they are."""
+    """All of a coordinate's values; integers that need no unpacking stay as they are.
+
+    Its valid range is not applied: longitudes are often moved without it.
+    """
     raw = variable.values
     if raw.dtype.kind not in "iuf":
         return raw
-    values = Packing.of(variable).unpacked(raw)
+    packing = replace(Packing.of(variable), stored_range=(None, None), value_range=(None, None))
+    values = packing.unpacked(raw)
     return raw if raw.dtype.kind != "f" and np.array_equal(values, raw) else values
 
 
@@ -115,9 +127,24 @@ def is_category(variable: xr.Variable) -> bool:
     name = str(variable.attrs.get("standard_name", ""))
     flags = any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings"))
     named = name.endswith((*_CATEGORY_NAMES, "_binary_mask", "quality_flag"))
-    is_enum = "enum" in (np.dtype(variable.encoding.get("dtype", variable.dtype)).metadata or {})
     is_boolean = variable.dtype.kind == "b" or variable.attrs.get("dtype") == "bool"
-    return flags or named or is_enum or is_boolean
+    return flags or named or is_boolean or bool(enum_labels(variable))
+
+
+def enum_labels(variable: xr.Variable) -> dict[str, int]:
+    """The number of each label, if the variable is of one of NetCDF's enum types."""
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    return dict((dtype.metadata or {}).get("enum", {}))
+
+
+def _is_stale(variable: xr.Variable, limit: Any) -> bool:
+    """Whether a valid range is in packed numbers whose packing xarray has since lost or mixed."""
+    limit, encoding = np.asarray(limit), variable.encoding
+    if variable.dtype.kind != "f" or limit.dtype.kind not in "iu":
+        return False
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        return variable.size > prod(encoding.get("original_shape", variable.shape))
+    return limit.itemsize <= 2 and not encoding
 
 
 def _numbers(attrs: Any, key: str) -> list[Any]:

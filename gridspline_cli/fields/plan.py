@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from gridspline_cli.fields.blocks import Block, Region
 
 #: The values of each of a job's outputs in one region, and what happened to them.
 Finished = tuple[list[Array], Tally]
+
+_LEAST_CHUNK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,16 @@ class Plan:
     def outputs(self) -> list[str]:
         """The variables that are still to be computed."""
         return [name for job in self.jobs for name in job.names]
+
+    def piece_shapes(self) -> dict[str, list[int]]:
+        """The usual shape in which each output arrives. Chunks of that shape are written once."""
+        shapes: dict[str, list[int]] = {}
+        for job in self.jobs:
+            if piece := next(job.pieces(), None):
+                shape = [rows.stop - rows.start for rows in piece.region]
+                if prod(shape) >= _LEAST_CHUNK:
+                    shapes |= dict.fromkeys(job.names, shape)
+        return shapes
 
     def values(self, run: Runner = run_here) -> Iterator[tuple[str, Region, Array]]:
         """Compute the outputs, a region at a time."""

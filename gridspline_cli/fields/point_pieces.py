@@ -15,7 +15,15 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices, Points
 from gridspline_cli.engine.points import BlockAtPoints, PartialSums
 from gridspline_cli.engine.recipe import Recipe, Tally
 from gridspline_cli.engine.sums import chosen
-from gridspline_cli.fields.blocks import MOST_CHUNKS, Budget, between, chunk_shape, edges_of, grown
+from gridspline_cli.fields.blocks import (
+    MOST_CHUNKS,
+    Budget,
+    between,
+    chunk_shape,
+    edges_of,
+    grown,
+    is_compressed,
+)
 from gridspline_cli.fields.codecs import Codec
 from gridspline_cli.fields.plan import Finished, Job, Piece
 from gridspline_cli.fields.source import Source
@@ -33,6 +41,13 @@ def point_job(source: Source, places: dict[str, Floats], budget: Budget, threads
     points = tuple(places[c.dim] for c in source.coordinates.values())
     pieces = partial(_pieces, source, points, budget, threads)
     return Job(tuple(source.outputs), pieces, source.variable.chunks is not None)
+
+
+def partial_sum_bytes(source: Source) -> int:
+    """What one block's partial sums take, for each point and slice."""
+    recipe = source.recipe
+    corners = 4 * (recipe.missing == "partial" or recipe.clip == "cell")
+    return 8 * (len(recipe.tiers) * len(recipe.nus) + corners) * source.components
 
 
 def lost_and_outside(recipe: Recipe, points: Points) -> tuple[Array, Array]:
@@ -117,16 +132,16 @@ def _carried_cuts(
     unit = [chunks[axis] for axis in carried]
     extents = [[rows.stop - rows.start for rows in visit.window] for visit in visits] or [[1]]
     block_bytes = max(map(prod, extents)) * source.node_bytes
-    most = max(budget.modest // block_bytes, min(prod(unit), 2 * budget.block // block_bytes))
+    whole = prod(unit) if is_compressed(variable) else min(prod(unit), budget.block // block_bytes)
+    most = max(budget.modest // block_bytes, whole)
     if prod(chunks) > 1:
         across = [chunks[axis] for axis in source.coordinates]
         touched = max(prod(n // c + 1 for n, c in zip(e, across, strict=False)) for e in extents)
         most = min(most, max(MOST_CHUNKS // touched, 1) * prod(unit))
-    terms = len(recipe.nus)
+    each = 8 * len(recipe.nus) * source.components
     if len(visits) > 1:
-        count += sum(len(visit.rows) for visit in visits)
-        terms = len(recipe.tiers) * terms + 4
-    most = min(most, budget.results // (8 * count * terms * source.components))
+        count, each = count + sum(len(visit.rows) for visit in visits), partial_sum_bytes(source)
+    most = min(most, budget.results // (count * each))
     tile = grown([variable.shape[axis] for axis in carried], unit, most)
     return [
         between(edges_of(variable, axis, extent, range(variable.shape[axis])))

@@ -11,12 +11,16 @@ from gridspline_cli.fields.blocks import Budget
 from gridspline_cli.fields.cells import midway_edges
 from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.derivatives import named_derivatives
-from gridspline_cli.fields.grid import Grid, numbers_of
+from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.grid_pieces import grid_job
+from gridspline_cli.fields.longitudes import TURN, nearest_turn
 from gridspline_cli.fields.meaning import holds_dates, in_degrees, meaning_of
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.plan import Job, Plan
-from gridspline_cli.fields.source import Source, Sources
+from gridspline_cli.fields.quantities import TICKS
+from gridspline_cli.fields.source import Source
+from gridspline_cli.fields.sources import Sources
+from gridspline_cli.fields.stored_axes import numbers_of
 from gridspline_cli.fields.targets import Wishes, targets_of
 
 
@@ -47,13 +51,17 @@ class Resampling:
         dataset, names = self.dataset, self.grid.names
         kept = list(map(str, dataset.variables))
         kept = roles.with_support(dataset, names.asked) if names.asked else kept
-        self._data([name for name in kept if name in {*names.data, *roles.data_names(dataset)}])
+        # Areas and volumes belong to the old cells.
+        areas = {n for v in dataset.variables.values() for n in roles.linked(v, ["cell_measures"])}
+        areas = {n for n in areas & set(kept) if self._changes(n) and n not in names.asked}
+        data = {*names.data, *roles.data_names(dataset)} - areas
+        self._data([name for name in kept if name in data])
         self._axes()
         rest = [name for name in kept if name not in self.made and self._changes(name)]
         self._places(rest)
         bounds = {roles.bounds_of(dataset, name) for name in kept}
         for name in rest:
-            if name not in self.made and name not in bounds:
+            if name not in {*self.made, *bounds, *areas}:
                 self._auxiliary(name)
         if dropped := [name for name in rest if name not in self.made]:
             note(f"dropped {listing(dropped)}, which cannot be rebuilt on the new grid")
@@ -86,7 +94,7 @@ class Resampling:
 
     def _is_kept(self, dim: str) -> bool:
         c, nodes = self.coordinates[dim], self.targets[dim].nodes
-        if dim not in self.grid.names.holders:
+        if dim not in self.grid.names.holders or len(nodes) != self.dataset.sizes[dim]:
             return False
         return np.array_equal(numbers_of(self.dataset.variables[c.name], c.clock)[0], nodes)
 
@@ -133,7 +141,9 @@ class Resampling:
                 variable = metadata.coordinate_variable(self.dataset, c, dim, nodes)
                 self.made[c.name] = {c.name: variable}
                 if edges is None and len(nodes) > 1:
-                    edges = midway_edges(nodes, c.meaning)
+                    edges = midway_edges(
+                        np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.meaning
+                    )
                 if edges is not None and c.name in self.dataset.variables:
                     self._bounds(c.name, c.as_stored(edges))
 
@@ -145,6 +155,8 @@ class Resampling:
         # A climatology's bounds span years, which new nodes cannot tell.
         if old.dims[:1] == new.dims and old.shape[1:] == (2,) and roles.linked(new, ["bounds"]):
             values = np.column_stack([edges[:-1], edges[1:]])
+            if meaning_of(name, new) in ("lon", "rlon") and in_degrees(new) and len(values) > 1:
+                values = nearest_turn(values, new.values[:, None])
             values = values.astype(np.float32) if new.dtype == np.float32 else values
             attrs = metadata.fresh_attributes(old)
             encoding = {k: v for k, v in new.encoding.items() if k not in roles.LINKS}
@@ -178,7 +190,8 @@ class Resampling:
         """A small coordinate is resampled at once, as its bounds need its values."""
         clock, numeric = Clock.of(variable) if holds_dates(variable) else None, variable
         if not roles.is_numeric(variable):
-            numeric = xr.Variable(variable.dims, numbers_of(variable, clock)[0], variable.attrs)
+            values, units = numbers_of(variable, clock)
+            numeric = xr.Variable(variable.dims, values, variable.attrs)
             numeric.encoding = metadata.fresh_encoding(variable)
         new = self.at_once(self.sources.of_auxiliary(name, numeric), self.places)
         numbers = new.values
@@ -186,7 +199,7 @@ class Resampling:
         def stored(x: Array) -> Array:
             if clock:
                 return clock.dates(x.ravel(), variable.dtype).reshape(x.shape)
-            return (x * 1e9).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
+            return (x * TICKS[units]).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
 
         self.made[name] = {name: xr.Variable(new.dims, stored(numbers), new.attrs, new.encoding)}
         if numbers.ndim == 1 and len(numbers) > 1:

@@ -12,6 +12,7 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields import roles
 from gridspline_cli.fields.blocks import Region, stored_values
 from gridspline_cli.fields.meaning import meaning_of, units_of
+from gridspline_cli.fields.names import AxisNames
 from gridspline_cli.fields.notes import caution, note
 from gridspline_cli.fields.packing import STORAGE, values_of
 from gridspline_cli.files.lazy_array import LazyArray
@@ -24,12 +25,14 @@ _SAME_NODE = 1e-3
 def joined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
     """The one field of which these are parts: other variables, times or places, in any order."""
     datasets = _with_time_axis({path: _with_bounds_units(d) for path, d in datasets.items()})
+    holders = [AxisNames(dataset, []).holders for dataset in datasets.values()]
     places: Places = {}
     variables: dict[Any, xr.Variable] = {}
     for dim in dict.fromkeys(dim for dataset in datasets.values() for dim in dataset.dims):
-        holders = {path: dataset for path, dataset in datasets.items() if dim in dataset.dims}
-        nodes, places[dim] = _joined_axis(str(dim), holders)
-        variables |= {} if nodes is None else {dim: nodes}
+        having = {path: dataset for path, dataset in datasets.items() if dim in dataset.dims}
+        holder = next((found[dim] for found in holders if dim in found), str(dim))
+        nodes, places[dim] = _joined_axis(str(dim), holder, having)
+        variables |= {} if nodes is None else {holder: nodes}
     sizes = {dim: max(p.max(initial=-1) for p in by.values()) + 1 for dim, by in places.items()}
     data = {name for dataset in datasets.values() for name in roles.data_names(dataset)}
     names = dict.fromkeys(name for dataset in datasets.values() for name in dataset.variables)
@@ -43,6 +46,8 @@ def joined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
         )
         if not is_in_place or (name in data and len(parts) > 1):
             variables[name] = mosaic(str(name), parts, places, [int(sizes[d]) for d in first.dims])
+        elif first.ndim and meaning_of(name, first) in ("lat", "lon"):
+            variables[name] = _same_places(str(name), parts)
         elif first.ndim or first.dtype.kind == "S" or all(map(first.equals, parts.values())):
             variables[name] = first
         else:
@@ -54,12 +59,11 @@ def joined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
 
 
 def _joined_axis(
-    dim: str, datasets: dict[Path, xr.Dataset]
+    dim: str, holder: str, datasets: dict[Path, xr.Dataset]
 ) -> tuple[xr.Variable | None, dict[Path, Indices]]:
     """An axis' nodes in all the files, and each file's place among them."""
-    parts = {
-        p: d[dim].variable for p, d in datasets.items() if dim in d.coords and d[dim].ndim == 1
-    }
+    parts = {path: d.variables[holder] for path, d in datasets.items() if holder in d.variables}
+    parts = {path: part for path, part in parts.items() if part.dims == (dim,)}
     sizes = {dataset.sizes[dim] for dataset in datasets.values()}
     nodes = [converted(values_of(v), conversion(dim, path, parts)) for path, v in parts.items()]
     if len(sizes) == 1 and all(np.array_equal(x, nodes[0]) for x in nodes):
@@ -73,24 +77,40 @@ def _joined_axis(
     for path, own in zip(parts, places, strict=True):
         if len(np.unique(own)) < len(own):
             raise DataError(f"{path} has a node of {dim} twice, so it cannot be joined to others")
-    if union.dtype.kind in "iuf" and len(union) > 2:
-        gaps = np.abs(np.diff(union.astype(float)))
-        widest = int(gaps.argmax())
-        is_between = any(len(own) and own.max() == widest for own in places)
-        if is_between and gaps[widest] > 1.9 * np.delete(gaps, widest).max():
-            caution(f"the files leave a gap in {dim}, across which values are interpolated")
+    if union.dtype.kind in "iuf" and len(union) > 2 and _has_gap(union, places):
+        caution(f"the files leave a gap in {holder}, across which values are interpolated")
     attrs = next(iter(parts.values())).attrs
     attrs = {key: value for key, value in attrs.items() if key not in (*STORAGE, "actual_range")}
     return xr.Variable(dim, union, attrs), dict(zip(parts, places, strict=True))
+
+
+def _same_places(name: str, parts: dict[Path, xr.Variable]) -> xr.Variable:
+    """A curvilinear coordinate, which must be the same in all files. Its corners tell."""
+    (first_path, first), *others = parts.items()
+    for path, part in others:
+        for corner in (0, -1):
+            a, b = (values_of(v[(corner,) * v.ndim]) for v in (first, part))
+            if not np.allclose(a, b, atol=1e-4, equal_nan=True):
+                raise DataError(f"{first_path} and {path} are on different grids: {name} differs")
+    return first
+
+
+def _has_gap(union: Array, places: list[Indices]) -> bool:
+    """Whether some step from one file to the next is about twice any step within a file."""
+    steps = np.abs(np.diff(union.astype(float)))
+    is_between = np.isin(np.arange(len(steps)), [own.max() for own in places if len(own)])
+    usual = steps.min() if is_between.all() else steps[~is_between].max()
+    return bool((steps[is_between] > 1.9 * usual).any())
 
 
 def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
     """All the nodes, in the direction of the first file that has one, and where each file's are."""
     union, inverse = np.unique(np.concatenate(nodes), return_inverse=True)
     runs = [x for x in nodes if len(x) > 1]
-    if union.dtype.kind == "f" and runs:  # other precisions or units round a node otherwise
-        step = min(np.abs(np.diff(x.astype(float))).min() for x in runs)
-        is_new = np.append(True, ~(np.diff(union) <= _SAME_NODE * step))
+    if union.dtype.kind == "f":  # other precisions or units round a node otherwise
+        step = min((np.abs(np.diff(x.astype(float))).min() for x in runs), default=0)
+        slack = np.maximum(_SAME_NODE * step, 1e-14 * np.abs(union[1:]))
+        is_new = np.append(True, ~(np.diff(union) <= slack))
         union, inverse = union[is_new], (np.cumsum(is_new) - 1)[inverse]
     if runs and runs[0][-1] < runs[0][0]:
         union, inverse = union[::-1], len(union) - 1 - inverse

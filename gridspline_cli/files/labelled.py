@@ -1,5 +1,7 @@
 """NetCDF files and Zarr stores, opened as they are stored: nothing is decoded or read yet."""
 
+import base64
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -27,14 +29,15 @@ def open_netcdf(path: Path, group: str | None) -> xr.Dataset:
     netCDF4.set_chunk_cache(_CHUNK_CACHE_BYTES)
     xr.set_options(file_cache_maxsize=_OPEN_FILES)
 
-    def groups() -> list[str]:
-        with netCDF4.Dataset(path) as root:
-            return list(_walk(root))
+    def opened(group: str | None) -> xr.Dataset:
+        if left_out := unusual[f"/{group or ''}".replace("//", "/")]:
+            note(f"left out {listing(left_out)}: ragged and compound types are not read")
+        return xr.open_dataset(path, engine="netcdf4", group=group, drop_variables=left_out, **_RAW)
 
     try:
-        return _grouped(
-            path, group, groups, lambda g: xr.open_dataset(path, engine="netcdf4", group=g, **_RAW)
-        )
+        with netCDF4.Dataset(path) as root:
+            unusual = {group.path: _unusual(group) for group in _walk(root)}
+        return _grouped(path, group, list(unusual)[1:], opened)
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
@@ -55,19 +58,14 @@ def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     try:
         root = zarr.open(path.resolve(), mode="r")
         if isinstance(root, zarr.Array):
-            names = dims or getattr(root.metadata, "dimension_names", None) or ()
+            stored = getattr(root.metadata, "dimension_names", None)
+            names: Any = dims or stored or root.attrs.get("_ARRAY_DIMENSIONS", ())
             names = axis_names([name for name in names if name], root.ndim, path)
             encoding = {"preferred_chunks": dict(zip(names, root.chunks, strict=True))}
-            return xr.Dataset(
-                {path.stem: _ZarrArray(root).variable(names, dict(root.attrs), encoding)}
-            )
-        members = root.members
-        return _grouped(
-            path,
-            group,
-            lambda: [f"/{name}" for name, m in members(None) if isinstance(m, zarr.Group)],
-            opened,
-        )
+            variable = _ZarrArray(root).variable(names, _attributes(root), encoding)
+            return xr.Dataset({path.stem: variable})
+        groups = [f"/{name}" for name, m in root.members(None) if isinstance(m, zarr.Group)]
+        return _grouped(path, group, groups, opened)
     except (CallError, DataError):
         raise
     except (KeyError, ValueError, TypeError) as error:
@@ -82,24 +80,42 @@ class _ZarrArray(LazyArray):
         return self.array[region]  # type: ignore[no-any-return]
 
 
-def _walk(group: Any) -> Iterator[str]:
+def _attributes(array: Any) -> dict[str, Any]:
+    """A lone array's attributes, with the fill value where xarray keeps it in either format."""
+    attrs = dict(array.attrs)
+    if attrs.pop("_ARRAY_DIMENSIONS", None) and array.fill_value is not None:
+        attrs["_FillValue"] = array.fill_value
+    elif isinstance(fill := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+        (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+    return attrs
+
+
+def _walk(group: Any) -> Iterator[Any]:
+    yield group
     for child in group.groups.values():
-        yield child.path
         yield from _walk(child)
+
+
+def _unusual(group: Any) -> list[str]:
+    kinds = (netCDF4.VLType, netCDF4.CompoundType)
+    variables = group.variables.items()
+    return [name for name, v in variables if isinstance(v.datatype, kinds) and v.dtype is not str]
 
 
 def _grouped(
     path: Path,
     group: str | None,
-    groups: Callable[[], list[str]],
+    groups: list[str],
     opened: Callable[[str | None], xr.Dataset],
 ) -> xr.Dataset:
     """A group with what it inherits. Unasked, it is the root, or the only group that has data."""
     if group is None:
         root = opened(None)
         if data_names(root):
+            if groups:
+                note(f"the groups {listing(groups)} are left out; --group reads one")
             return root
-        if not (filled := [name for name in groups() if data_names(opened(name))]):
+        if not (filled := [name for name in groups if data_names(opened(name))]):
             return root
         if len(filled) > 1:
             raise CallError(
@@ -108,8 +124,8 @@ def _grouped(
         note(f"using the group {filled[0]} of {path}")
         group = filled[0]
     parts = [part for part in group.split("/") if part]
-    if parts and (name := "/" + "/".join(parts)) not in groups():
-        raise CallError(f"{path} has no group {name}; its groups are: {listing(groups())}")
+    if parts and (name := "/" + "/".join(parts)) not in groups:
+        raise CallError(f"{path} has no group {name}; its groups are: {listing(groups)}")
     dataset = opened("/".join(parts) or None)
     for depth in reversed(range(len(parts))):
         dataset = _inheriting(dataset, opened("/".join(parts[:depth]) or None))

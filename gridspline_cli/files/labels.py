@@ -8,7 +8,7 @@ import pyarrow as pa
 import xarray as xr
 
 from gridspline_cli.fields.clock import Clock
-from gridspline_cli.fields.grid import numbers_of
+from gridspline_cli.fields.stored_axes import numbers_of
 
 
 def column_of(variable: xr.Variable, sizes: Mapping[Any, int] | None = None) -> pa.Array:

@@ -13,7 +13,7 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields import roles
 from gridspline_cli.fields.blocks import Region, stored_values
 from gridspline_cli.fields.clock import Clock
-from gridspline_cli.fields.meaning import units_of
+from gridspline_cli.fields.meaning import same_units, units_of
 from gridspline_cli.fields.packing import STORAGE, Packing
 from gridspline_cli.files.lazy_array import LazyArray
 
@@ -36,7 +36,7 @@ def conversion(
                 f"but {theirs.calendar} in {path}"
             )
         return None if units_of(first) == units_of(part) else (ours, theirs)
-    if units_of(first) != units_of(part):
+    if not same_units(units_of(first), units_of(part)):
         raise DataError(
             f"{name} is in {units_of(first)!r} in {first_path}, but in {units_of(part)!r} in {path}"
         )

@@ -22,7 +22,10 @@ _CACHE_BYTES = 32 << 20
 
 
 class NetcdfWriter:
-    """Has the layout of `dataset`, with any other `sizes`. Every value must then be written."""
+    """Has the layout of `dataset`, with any other `sizes`. Every value must then be written.
+
+    Chunks follow the shapes of the `pieces` in which variables will come.
+    """
 
     def __init__(
         self,
@@ -30,10 +33,11 @@ class NetcdfWriter:
         dataset: xr.Dataset,
         compress: bool,
         sizes: Mapping[str, int] | None = None,
+        pieces: Mapping[str, list[int]] | None = None,
     ) -> None:
         self._sizes: dict[Any, int] = {**dataset.sizes, **(sizes or {})}
         self._unlimited = set(dataset.encoding.get("unlimited_dims", ()))
-        self._compress, self._current = compress, None
+        self._compress, self._current, self._pieces = compress, None, pieces or {}
         if names := [name for name, v in dataset.variables.items() if v.dtype.kind in "cV"]:
             raise CallError(
                 f"NetCDF cannot hold {names[0]}, of type {dataset[names[0]].dtype}; write .npz"
@@ -86,8 +90,10 @@ class NetcdfWriter:
         compress = self._compress and not is_text
         if variable.ndim and (compress or self._unlimited & set(variable.dims)):
             shape = [self._sizes[dim] for dim in variable.dims]
-            if variable.ndim > 2 and variable.dims[0] in self._unlimited:
-                shape[0] = 1  # records are read one at a time
+            piece = self._pieces.get(name, shape)
+            has_records = variable.ndim > 2 and variable.dims[0] in self._unlimited
+            # Records are read one at a time, unless the field came in time series.
+            shape = [1, *piece[1:]] if has_records and piece[-1] == shape[-1] else piece
             options["chunksizes"] = grown(shape, [1] * len(shape), _CHUNK_BYTES // dtype.itemsize)
             options |= {"compression": "zlib", "complevel": 1} if compress else {}
         dims = [legal_name(dim) for dim in variable.dims]

@@ -1,13 +1,16 @@
 """NumPy's files, read and written a region at a time. Nothing is mapped, or unpickled."""
 
+import shutil
 import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from itertools import product
 from math import prod
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 import numpy as np
@@ -69,7 +72,7 @@ class NpyArray(LazyArray):
         # Short rows are read whole, a few at a time, and cut afterwards.
         inner = next(a for a in range(len(shape) + 1) if prod(shape[a:]) * size <= _SKIP_BYTES)
         inner = max(inner, 1)
-        with self._opened() as file:
+        with self._opened(for_data=True) as file:
             if values.shape[inner:] == shape[inner:]:
                 self._fill(file, shape, region, values)
                 return values.T if self.is_fortran else values
@@ -95,10 +98,16 @@ class NpyArray(LazyArray):
                 raise DataError(f"{self.where} is cut off")
 
     @contextmanager
-    def _opened(self) -> Iterator[IO[bytes]]:
+    def _opened(self, for_data: bool = False) -> Iterator[IO[bytes]]:
         with ExitStack() as stack:
             try:
-                if self.member and self._member_start is None:
+                is_large = (
+                    prod(self.shape) * self.dtype.itemsize > _SCRATCH_BYTES if for_data else False
+                )
+                if self.member and self._member_start is None and is_large:
+                    folder = _inflated(self.path, self.member, self.path.stat().st_mtime_ns)
+                    yield stack.enter_context(Path(folder.name, "array").open("rb"))
+                elif self.member and self._member_start is None:
                     archive = stack.enter_context(zipfile.ZipFile(self.path))
                     yield stack.enter_context(archive.open(self.member))
                 else:
@@ -170,12 +179,7 @@ class NpyWriter:
 
     def __init__(self, file: IO[bytes], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
         self.file, self.shape, self.dtype = file, tuple(map(int, shape)), dtype
-        header = {
-            "descr": npy_format.dtype_to_descr(dtype),
-            "fortran_order": False,
-            "shape": self.shape,
-        }
-        npy_format.write_array_header_1_0(file, header)
+        write_header(file, self.shape, dtype)
         self.start = file.tell()
 
     def write(self, region: Region, values: Array) -> None:
@@ -183,6 +187,23 @@ class NpyWriter:
         for offset, run in _runs(self.shape, region, np.ascontiguousarray(values, self.dtype)):
             self.file.seek(self.start + offset)
             self.file.write(run)
+
+
+def write_header(file: IO[bytes], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Begin an NPY file in C order."""
+    descr = npy_format.dtype_to_descr(dtype)
+    npy_format.write_array_header_1_0(
+        file, {"descr": descr, "fortran_order": False, "shape": shape}
+    )
+
+
+@cache
+def _inflated(path: Path, member: str, modified: int) -> Any:
+    """A temporary folder that holds a compressed member, since one cannot be read in parts."""
+    folder = TemporaryDirectory(prefix="gridspline-")
+    with zipfile.ZipFile(path) as archive, Path(folder.name, "array").open("wb") as file:
+        shutil.copyfileobj(archive.open(member), file, _SCRATCH_BYTES)
+    return folder
 
 
 def _runs(shape: Sequence[int], region: Region, values: Array) -> Iterator[tuple[int, Any]]:

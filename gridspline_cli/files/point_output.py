@@ -1,12 +1,12 @@
 """Evaluating a field at a table of points, and streaming the results to each format."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -26,8 +26,6 @@ from gridspline_cli.files.saving import copies, only_output, tell_fill
 from gridspline_cli.files.survey import Survey
 
 FORMATS = (".csv", ".nc", ".npy", ".parquet")
-#: What a point takes while it is worked on, beside its row of the table.
-_POINT_BYTES = 200
 _LEAST_ROWS = 64
 
 
@@ -39,7 +37,8 @@ class PointOutput:
         self.interpolation, self.points, self.run = interpolation, points, run
         options = interpolation.grid.options
         self.threads = thread_count(options.threads)
-        self.rows = max(options.budget // (_POINT_BYTES + 2 * points.table.row_bytes), _LEAST_ROWS)
+        each = interpolation.point_bytes + 2 * points.table.row_bytes
+        self.rows = max(options.budget // each, _LEAST_ROWS)
         self.names = [*points.names, *point_rows.result_names(interpolation)]
         self.shape = [interpolation.dataset.sizes[dim] for dim in interpolation.carried]
 
@@ -79,22 +78,20 @@ class PointOutput:
                     advance(prod(cut.stop - cut.start for cut in slab.region))
 
     def _text(self, file: IO[bytes], verbatim: bool, destination: Destination | None) -> None:
-        def lines(batch: Batch, slab: point_rows.Slab, group: Any) -> pa.Buffer:
-            ready = [
-                k
-                for k in batch.plain
-                if pa.types.is_string(batch.columns[k].type) and not batch.columns[k].null_count
-            ]
-            return lines_of(point_rows.rows_of(batch.columns, slab, group), ready, verbatim)
-
         for number, (batch, slab) in enumerate(self._slabs(None)):
             if not number:  # not before now, so that an early fault leaves no half table
                 if destination:
                     destination.require_room(len(batch) * prod(self.shape) * 2 * len(self.names))
                 write_header(file, self.names, verbatim)
-            groups = point_rows.row_groups(slab)
+            texts = [k for k in batch.plain if pa.types.is_string(batch.columns[k].type)]
+            ready = [k for k in texts if not batch.columns[k].null_count]
+            lines, groups = (
+                partial(lines_of, ready=ready, verbatim=verbatim),
+                point_rows.row_groups(slab),
+            )
             for turn in ranges(len(groups), 2 * self.threads):
-                file.writelines(in_threads(partial(lines, batch, slab), groups[turn], self.threads))
+                tables = [point_rows.rows_of(batch.columns, slab, group) for group in groups[turn]]
+                file.writelines(in_threads(lines, tables, self.threads))
 
     def _parquet(self, path: Path, survey: Survey) -> None:
         from pyarrow import parquet
@@ -133,14 +130,15 @@ class PointOutput:
                     add_history(plan.dataset, command)
                     writer = NetcdfWriter(path, plan.dataset, False, {dim: survey.count})
                     stack.enter_context(writer)
-                store: Callable[..., None] = writer.write
                 for stream in (copies(plan), plan.values(self.run)):
                     for name, region, values in stream:
                         if dim in plan.dataset.variables[name].dims:
-                            store(name, (*region[:-1], _moved(region[-1], batch.start)), values)
+                            writer.write(
+                                name, (*region[:-1], _moved(region[-1], batch.start)), values
+                            )
                             advance(values.size * (name in plan.outputs))
                         elif not batch.start:
-                            store(name, region, values)
+                            writer.write(name, region, values)
 
     def _with_columns(self, dataset: xr.Dataset, columns: list[pa.Array]) -> xr.Dataset:
         """Add the table's other columns."""

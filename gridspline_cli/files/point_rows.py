@@ -25,8 +25,8 @@ class Slab:
     region: Region
     #: Each output, with the points first and then every carried axis.
     results: dict[str, xr.Variable]
-    #: The label of each node of the region, for each carried axis.
-    labels: list[pa.Array]
+    #: The region's nodes on each carried axis.
+    labels: list[xr.Variable]
 
 
 def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool) -> Iterator[Slab]:
@@ -49,9 +49,9 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
         dims = [interpolation.point_dim, *carried]
         sizes = {dim: cut.stop - cut.start for dim, cut in zip(dims, (rows, *region), strict=True)}
         labels = [
-            column_of(variables[name], {dim: sizes[dim]})
+            variables[name].compute()
             if (name := grid.names.label(dim)) in variables and variables[name].dims[:1] == (dim,)
-            else pa.array(np.arange(cut.start, cut.stop))
+            else xr.Variable(dim, np.arange(cut.start, cut.stop))
             for dim, cut in zip(carried, region, strict=True)
         ]
         results = {name: variables[name].set_dims(sizes).transpose(*dims) for name in plan.outputs}
@@ -76,15 +76,14 @@ def rows_of(columns: list[pa.Array], slab: Slab, group: Region) -> list[pa.Array
     """Every column of some rows: the table's own, the carried axes, and the results."""
     shape = [cut.stop - cut.start for cut in group]
 
-    def spread(column: pa.Array, axis: int, start: int = 0) -> pa.Array:
-        part = column.slice(start + group[axis].start, shape[axis])
+    def spread(part: pa.Array, axis: int) -> pa.Array:
         if prod(shape) == shape[axis]:
             return part
         indices = np.arange(shape[axis]).repeat(prod(shape[axis + 1 :]))
         return part.take(np.tile(indices, prod(shape[:axis])))
 
-    rows = [spread(column, 0, slab.region[0].start) for column in columns]
-    rows += [spread(label, axis) for axis, label in enumerate(slab.labels, 1)]
+    rows = [spread(c.slice(slab.region[0].start + group[0].start, shape[0]), 0) for c in columns]
+    rows += [spread(column_of(x[group[axis]]), axis) for axis, x in enumerate(slab.labels, 1)]
     for variable in slab.results.values():
         values = variable.values[group].ravel()
         if values.dtype.kind == "c":

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -13,14 +13,14 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.blocks import Region, chunk_shape, grown, regions, stored_values
-from gridspline_cli.fields.grid import numbers_of
 from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.packing import STORAGE, Packing, values_of
 from gridspline_cli.fields.plan import Plan
 from gridspline_cli.fields.roles import data_names
 from gridspline_cli.files.cluster import runner_of
 from gridspline_cli.files.destination import Destination
 from gridspline_cli.files.netcdf_writer import NetcdfWriter
-from gridspline_cli.files.npy import NpyWriter
+from gridspline_cli.files.npy import NpyWriter, write_header
 from gridspline_cli.files.progress import progress
 
 FORMATS = (".nc", ".npy", ".npz", ".zarr")
@@ -54,7 +54,7 @@ def save(plan: Plan, destination: Destination, compress: bool, client: Any = Non
 
             write_zarr(plan, path, compress, copies(plan), values, client)
         elif kind == ".nc":
-            with NetcdfWriter(path, plan.dataset, compress) as writer:
+            with NetcdfWriter(path, plan.dataset, compress, pieces=plan.piece_shapes()) as writer:
                 for stream in (copies(plan), values):
                     for name, region, array in stream:
                         writer.write(name, region, array)
@@ -127,6 +127,19 @@ def _write_npz(plan: Plan, path: Path, compress: bool, values: Values) -> None:
                 archive.write(paths[name], f"{name}.npy")
                 paths[name].unlink()
                 continue
-            array = numbers_of(variable, None)[0]  # there are no attributes to tell its packing
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array.astype(str) if array.dtype.kind in "OT" else array)
+                _write_unpacked(member, variable)
+
+
+def _write_unpacked(file: IO[bytes], variable: xr.Variable) -> None:
+    """A variable as NPY, which has no attributes to tell a packing."""
+    if variable.dtype.kind not in "iuf" or variable.nbytes <= _COPY_BYTES:
+        array = values_of(variable)
+        np.save(file, array.astype(str) if array.dtype.kind in "OT" else array)
+        return
+    packing, shape = Packing.of(variable), variable.shape
+    is_plain = set(STORAGE).isdisjoint(variable.attrs)
+    write_header(file, shape, variable.dtype if is_plain else packing.dtype)
+    for region in regions(shape, grown(shape, [1] * len(shape), _COPY_BYTES // 8)):
+        raw = stored_values(variable[region])
+        file.write((raw if is_plain else packing.unpacked(raw)).tobytes())

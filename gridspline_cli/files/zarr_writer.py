@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -61,19 +60,16 @@ def write_zarr(
         stored = dask.array.store(
             sources, [arrays[name] for name in outputs], lock=False, compute=False
         )
-        for tally in dask.compute(tallies, stored, scheduler=client, optimize_graph=False)[0]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            tallies, _ = dask.compute(tallies, stored, scheduler=client, optimize_graph=False)
+        for tally in tallies:
             plan.tallies[job.names[0]] += tally
 
 
 def _chunks(plan: Plan) -> dict[Any, tuple[int, ...]]:
-    """Chunks that match the pieces, so that each is written once, unless those are tiny."""
     chunks = {
         name: tuple(grown(variable.shape, [1] * variable.ndim, _CHUNK_NODES))
         for name, variable in plan.dataset.variables.items()
     }
-    for job in plan.jobs:
-        if piece := next(job.pieces(), None):
-            shape = tuple(rows.stop - rows.start for rows in piece.region)
-            if prod(shape) > _CHUNK_NODES / 64:
-                chunks |= dict.fromkeys(job.names, shape)
-    return chunks
+    return chunks | {name: tuple(shape) for name, shape in plan.piece_shapes().items()}

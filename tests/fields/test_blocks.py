@@ -70,7 +70,7 @@ def test_dask_arrays_stay_lazy_and_agree(options, chunks):
         at = interpolate(rough().chunk(chunks), points(), **options)
         fine = resample(rough().chunk(chunks), factor={"*": 2, "z": 2}, **options)
     assert at.f.chunks
-    assert fine.f.chunks
+    assert all(len(set(sizes[:-1])) < 2 for sizes in fine.f.chunks)
     same(at, interpolate(rough(), points(), **options))
     same(fine, resample(rough(), factor={"*": 2, "z": 2}, **options))
 

@@ -173,6 +173,17 @@ def test_an_auxiliary_latitude_survives_a_missing_longitude():
     assert_allclose(resample(field, factor=2).nav_lat[1, 1], 60.55)
 
 
+def test_a_lone_auxiliary_longitude_is_an_angle():
+    field = line(np.arange(4.0)).assign_coords(lon=("x", [170.0, 176, -178, -172]))
+    assert_allclose(resample(field, factor=2).lon % 360, np.arange(170, 189, 3), atol=1e-3)
+
+
+@pytest.mark.parametrize("power", [1, 1.01])
+def test_a_very_long_axis(power):
+    x = np.arange(1_100_000.0)[::-1] ** power / 10
+    assert_allclose(interpolate(line(3 * x, x), {"x": [0, 1234.567]}).f, [0, 3703.701], rtol=1e-10)
+
+
 def test_periods():
     x = np.arange(17.0)
     closed, wave = line(np.sin(x * np.pi / 8)), np.sin(15.5 * np.pi / 8)

@@ -173,6 +173,21 @@ def test_what_does_not_depend_on_a_changed_axis_is_kept():
     xr.testing.assert_identical(field, described())
 
 
+def test_cell_areas_are_dropped_with_their_cells():
+    field = globe().assign(area=lambda d: d.t * 0 + 9)
+    field.t.attrs["cell_measures"] = "area: area"
+    fine = resample(field, factor=2)
+    assert list(fine.data_vars) == ["t"]
+    assert "cell_measures" not in fine.t.attrs
+
+
+def test_bounds_across_the_seam():
+    field = globe().assign(lon_bnds=lambda d: (("lon", "nv"), d.lon.values[:, None] + [-1.5, 1.5]))
+    field.lon.attrs["bounds"] = "lon_bnds"
+    result = resample(field, like=globe(lon=[350.0, 0, 10]))
+    assert_array_equal(result.lon_bnds, [[345, 355], [-5, 5], [5, 15]])
+
+
 def test_bounds_are_rebuilt_and_stop_at_the_poles():
     assert_array_equal(
         resample(described(), like="r4x3").lat_bnds, [[-90, -45], [-45, 45], [45, 90]]

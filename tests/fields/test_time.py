@@ -158,6 +158,15 @@ def test_resampled_dates_are_written_without_loss(tmp_path):
     ]
 
 
+def test_axes_of_pandas_types():
+    hours = pd.to_timedelta(np.arange(5), "h")
+    leads = xr.Dataset({"f": ("time", np.arange(5.0))}, {"time": hours})
+    assert_allclose(at(leads, [pd.Timedelta("90min"), datetime.timedelta(hours=2)]), [1.5, 2])
+    zoned = leads.assign_coords(time=pd.Timestamp("2000-01-01", tz="Asia/Tokyo") + hours)
+    assert_allclose(at(zoned, ["1999-12-31T16:30"]), 1.5)
+    assert_allclose(resample(zoned, step="30min").f, np.arange(0, 4.1, 0.5), atol=1e-14)
+
+
 def test_a_time_derivative_is_per_unit_of_the_axis():
     field = series(DAYS)
     field.f.attrs["units"] = "K"

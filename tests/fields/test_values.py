@@ -60,6 +60,18 @@ def test_a_hole_never_enters_a_sum(tmp_path, field, decoded):
     assert_allclose(interpolate(opened, {"x": HALVES}).f, expected, rtol=1e-6, atol=1e-6)
 
 
+def test_a_packed_range_is_not_applied_once_xarray_has_lost_the_packing(tmp_path):
+    limits = np.array([-100, 100], "i2")
+    store(tmp_path / "a.nc", line(np.arange(6, dtype="i2"), add_offset=300.0, valid_range=limits))
+    computed = xr.load_dataset(tmp_path / "a.nc").drop_encoding()
+    assert_allclose(interpolate(computed, {"x": 2.5}).f, 302.5)
+
+
+def test_a_flag_that_looks_like_a_fill_value_survives():
+    field = line(np.array([255, 1], "u1"), flag_masks=[1, 2, 4, 8, 16, 32, 64, 128])
+    assert_array_equal(interpolate(field, {"x": [0, 9]}).f, [255, np.nan])
+
+
 def test_policies_beside_a_hole():
     field, x = line(holed("f8", np.nan)), {"x": [3.5, 4.5, 5, 5.25, 6]}
     nan = np.nan

@@ -123,6 +123,56 @@ def test_files_that_store_one_grid_in_other_ways(cli):
     assert_allclose([result.numbers("t"), result.numbers("u")], smooth(10, -1), atol=1e-6)
 
 
+def test_files_are_joined_by_coordinates_of_any_name(cli):
+    for name, start in (("a", 0.0), ("b", 5.0), ("c", 20.0), ("d", 40.0)):
+        store(f"{name}.nc", series(start + np.arange(6)).rename_dims(time="t"))
+    result = cli("interpolate d.nc b.nc c.nc a.nc --at time=2000-01-05T12")
+    assert result.numbers("f") == pytest.approx([4.5])
+    assert "leave a gap" in result.err
+
+
+def test_overlapping_files_whose_times_round_differently(cli):
+    days = np.arange(288) / 144
+    for k in (0, 1):
+        part = series(days, f"days since 2000-01-0{1 + k}")
+        store(f"{k}.nc", part.assign(f=("time", 144.0 * k + np.arange(288))))
+    assert "432 nodes" in cli("info 1.nc 0.nc").out
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_lone_zarr_array_keeps_its_fill_value(cli, version):
+    field = line([0, 1, np.nan, 3])
+    field.to_zarr(
+        "a.zarr", zarr_format=version, consolidated=False, encoding={"f": {"_FillValue": -99.0}}
+    )
+    assert_allclose(cli("interpolate a.zarr/f --at x=0.5 --at x=1.5").numbers("f"), [0.5, np.nan])
+
+
+def test_enums_and_ragged_variables(cli):
+    import netCDF4
+
+    store("a.nc", line([1.0, 2, 3]))
+    with netCDF4.Dataset("a.nc", "a") as root:
+        kind = root.createEnumType("u1", "cover_t", {"sea": 0, "ice": 4})
+        root.createVariable("cover", kind, "x")[:] = np.array([0, 4, 4], "u1")
+        root.createVariable("ragged", root.createVLType("i4", "ragged_t"), "x")[0] = np.arange(
+            2, dtype="i4"
+        )
+    assert "left out ragged" in cli("resample a.nc --factor 3 -o b.nc").err
+    assert_array_equal(raw("b.nc").cover, [0, 0, 4, 4, 4, 4, 4])
+    assert raw("b.nc").cover.flag_meanings == "sea ice"
+
+
+def test_large_members_of_archives(cli):
+    values = np.arange(2_200_000.0)
+    np.savez_compressed("a.npz", u=values)
+    assert cli("interpolate a.npz --at dim_0=2000000.5").numbers("u") == pytest.approx([2000000.5])
+    store("a.nc", line([1.0, 2]).assign(kept=("k", values, {"scale_factor": 2.0})))
+    cli("resample a.nc --factor x=2 -o b.npz")
+    with np.load("b.npz") as arrays:
+        assert_array_equal(arrays["kept"], 2 * values)
+
+
 def test_many_files_of_one_moment_each(cli):
     resource = pytest.importorskip("resource")
     for day in range(150):
