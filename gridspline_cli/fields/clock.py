@@ -1,7 +1,7 @@
 """A time axis' numbers as dates in its own calendar, and back."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,19 +76,12 @@ class Clock:
         """ISO 8601, with decimals of a second only if some date needs them."""
         known = np.isfinite(numbers)
         days, nanoseconds = self._split(np.where(known, numbers, 0))
-        digits = next(k for k in (0, 3, 6, 9) if not (nanoseconds % 10 ** (9 - k)).any())
-
-        def date_text(day: int) -> str:
-            date = self._date(day)
-            return f"{date.year:04}-{date.month:02}-{date.day:02}T"
-
-        def time_text(ticks: int) -> str:
-            second, part = divmod(ticks, TICKS["s"])
-            decimals = f".{part:09}"[: digits + bool(digits)]
-            return f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}{decimals}"
-
-        texts = _each(date_text, days) + _each(time_text, nanoseconds)
-        return np.where(known, texts, "NaN").tolist()
+        unique, inverse = np.unique(days, return_inverse=True)
+        dates = [f"{d.year:04}-{d.month:02}-{d.day:02}" for d in map(self._date, unique)]
+        unit = _coarsest_unit(nanoseconds)
+        stamps = np.datetime_as_string((nanoseconds // TICKS[unit]).astype(f"M8[{unit}]"))
+        rows = zip(inverse.tolist(), stamps.tolist(), known.tolist(), strict=True)
+        return [dates[day] + stamp[10:] if is_known else "NaN" for day, stamp, is_known in rows]
 
     def dates(self, numbers: Floats, like: np.dtype[Any]) -> Array:
         """datetime64s if `like` is their type, else cftime's dates."""
@@ -101,7 +94,7 @@ class Clock:
             midnights = cftime.num2date(days - self.day, since, self.calendar)
             dates = [midnight + time for midnight, time in zip(midnights, times, strict=True)]
             return np.where(known, np.array(dates, object), np.array(None))
-        unit = next(u for u in ("s", "ms", "us", "ns") if not (nanoseconds % TICKS[u]).any())
+        unit = _coarsest_unit(nanoseconds)
         times = (nanoseconds // TICKS[unit]).astype(f"m8[{unit}]")
         stamps = (days - self._ordinal(1970, 1, 1)).astype("M8[D]") + times
         return np.where(known, stamps.astype(np.result_type(like, stamps)), np.datetime64("NaT"))
@@ -172,10 +165,8 @@ class Clock:
             return cftime.datetime.fromordinal(int(day) - 0.5, calendar=self.calendar)
 
 
-def _each(function: Callable[[int], str], values: Indices) -> Array:
-    """A text for each value, made once for those that repeat."""
-    unique, inverse = np.unique(values, return_inverse=True)
-    return np.array(list(map(function, unique.tolist())), object)[inverse]
+def _coarsest_unit(nanoseconds: Indices) -> str:
+    return next(u for u in ("s", "ms", "us", "ns") if not (nanoseconds % TICKS[u]).any())
 
 
 def _spelled(date: Any) -> Date | None:

@@ -21,6 +21,7 @@ _RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_inde
 #: Blocks follow the chunks, so a larger cache would only hold memory, in every open variable.
 _CHUNK_CACHE_BYTES = 1 << 20
 _OPEN_FILES = 16
+_SMALL_AXIS = 1 << 14
 
 
 def open_netcdf(path: Path, group: str | None) -> xr.Dataset:
@@ -32,7 +33,13 @@ def open_netcdf(path: Path, group: str | None) -> xr.Dataset:
     def opened(group: str | None) -> xr.Dataset:
         if left_out := unusual[f"/{group or ''}".replace("//", "/")]:
             note(f"left out {listing(left_out)}: ragged and compound types are not read")
-        return xr.open_dataset(path, engine="netcdf4", group=group, drop_variables=left_out, **_RAW)
+        dataset = xr.open_dataset(
+            path, engine="netcdf4", group=group, drop_variables=left_out, **_RAW
+        )
+        for variable in dataset.coords.variables.values():
+            if variable.size <= _SMALL_AXIS:
+                variable.load()  # now, so that one of many files need not be opened again for it
+        return dataset
 
     try:
         with netCDF4.Dataset(path) as root:

@@ -119,7 +119,7 @@ class _Mosaic(LazyArray):
 
     def read(self, region: Region) -> Array:
         values = np.empty([rows.stop - rows.start for rows in region], self.dtype)
-        done: list[tuple[_Tile, list[Indices]]] = []
+        done: list[tuple[_Tile, list[Indices], list[tuple[int, int]]]] = []
         for tile in self.tiles:
             pairs = list(zip(tile.places, region, strict=True))
             own = [np.flatnonzero((p >= rows.start) & (p < rows.stop)) for p, rows in pairs]
@@ -129,13 +129,16 @@ class _Mosaic(LazyArray):
             part = part[_index([i - i[0] for i in own])]
             part = converted(tile.packing.unpacked(part), tile.clocks) if tile.packing else part
             to = [p[i] - rows.start for i, (p, rows) in zip(own, pairs, strict=True)]
-            for other, filled in done:
+            spans = [(int(i.min()), int(i.max())) for i in to]
+            for other, filled, reach in done:
+                if any(a > d or c > b for (a, b), (c, d) in zip(spans, reach, strict=True)):
+                    continue
                 shared = [np.flatnonzero(np.isin(a, b)) for a, b in zip(to, filled, strict=True)]
                 if all(map(len, shared)):
                     there = values[_index([a[i] for a, i in zip(to, shared, strict=True)])]
                     self._check_same(there, part[_index(shared)], other, tile)
             values[_index(to)] = part
-            done.append((tile, to))
+            done.append((tile, to, spans))
         return values
 
     def _check_same(self, a: Array, b: Array, first: _Tile, second: _Tile) -> None:
