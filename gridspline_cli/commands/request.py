@@ -52,8 +52,8 @@ class Request:
             },
         }
         plain = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
-        if given.get("scheduler") == "local":
-            plain["threads"] = 1  # there --threads counts the workers, which have one each
+        if given.get("scheduler") and (given["scheduler"] == "local" or not given["threads"]):
+            plain["threads"] = 1  # a cluster runs many tasks at once, so each takes one thread
         self.options = Options(**plain | parsed)
 
     @cached_property

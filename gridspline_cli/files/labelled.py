@@ -60,7 +60,9 @@ def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     import zarr
 
     def opened(group: str | None) -> xr.Dataset:
-        return xr.open_dataset(path, engine="zarr", group=group, consolidated=False, **_RAW)
+        dataset = xr.open_dataset(path, engine="zarr", group=group, consolidated=False, **_RAW)
+        # A store lists its arrays in an order that changes from run to run; columns must not.
+        return dataset[sorted(dataset.variables, key=str)]
 
     try:
         root = zarr.open(path.resolve(), mode="r")

@@ -79,10 +79,8 @@ def test_every_format_holds_the_same_grid(cli, options):
     with np.load("a.npz") as arrays:
         for name in ("t2m", "sst", "lat"):
             assert_array_equal(arrays[name], expected[name])
-    assert (
-        cli("interpolate a.zarr --points stations.csv").out
-        == cli("interpolate a.nc --points stations.csv").out
-    )
+    in_name_order = cli("interpolate a.nc --points stations.csv --var sst,t2m")
+    assert cli("interpolate a.zarr --points stations.csv").out == in_name_order.out
 
 
 def test_an_npy_file_written_in_blocks(cli):
