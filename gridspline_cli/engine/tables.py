@@ -79,7 +79,7 @@ def grid_table(
 
 @cache
 def even_table(scheme: Scheme, size: int, order: int) -> Floats:
-    """The table of all cells of an even axis of at most q nodes; no longer one has other cells."""
+    """The table of all cells of an even axis of at most q nodes; longer axes have no others."""
     return grid_table(scheme, np.arange(size, dtype=float), None, np.arange(size - 1), order)
 
 

@@ -97,7 +97,9 @@ class Clock:
         unit = _coarsest_unit(nanoseconds)
         times = (nanoseconds // TICKS[unit]).astype(f"m8[{unit}]")
         stamps = (days - self._ordinal(1970, 1, 1)).astype("M8[D]") + times
-        return np.where(known, stamps.astype(np.result_type(like, stamps)), np.datetime64("NaT"))
+        return np.where(
+            known, stamps.astype(np.result_type(like, stamps)), np.datetime64("NaT", "s")
+        )
 
     def year_from(self, start: float) -> float:
         """The length of the year that begins at `start`."""

@@ -106,7 +106,7 @@ def test_reference_dates(units, expected):
 
 def test_nanoseconds_keep_their_digits():
     start = np.datetime64("2024-05-05T12:00:00", "ns")
-    stamps = start + 10 * np.arange(8)
+    stamps = start + (10 * np.arange(8)).astype("m8[ns]")
     decoded = xr.Dataset({"f": ("time", np.arange(8.0))}, {"time": stamps})
     stored = decoded.assign_coords(
         time=("time", stamps.astype("i8"), {"units": "nanoseconds since 1970-01-01"})

@@ -35,7 +35,7 @@ def horner(v: Vectors, arguments: Iterator[Any], lanes: int, degree: int) -> Any
 
 
 def stencil_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
-    """Sum the stencils of the `count` points in `todo`, with the weights in `weights[slot, b]`.
+    """Sum the stencils of the `count` points in `chosen`, with the weights in `weights[slot, b]`.
 
     Results go to the address `target + spot[b]`, `pitch` bytes apart for each nu. Node (i, j, ..)
     is at `field + nodes[b] + i strides[0] + j strides[1] + ..`. A `careful` sum finds it at
@@ -45,7 +45,7 @@ def stencil_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
     in `again`, and their number is returned.
     """
     layout, builder = Layout(*constants), v.builder
-    careful, count, todo, nodes, again, field = islice(arguments, 6)
+    careful, count, chosen, nodes, again, field = islice(arguments, 6)
     strides, weights, target, spot, pitch, failed = islice(arguments, 6)
     steps = [v.item(strides, axis, INT) for axis in range(len(layout.widths))]
     failures, listed = v.variable(INT(0)), v.variable(INT(0))
@@ -56,17 +56,17 @@ def stencil_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
     with builder.if_else(builder.icmp_signed("==", careful, INT(0))) as (plainly, carefully):
         # No branch or address in this loop may wait for a result, or cache misses would queue.
         with plainly, v.loop(count) as turn:
-            b = v.item(todo, turn, INT)
+            b = v.item(chosen, turn, INT)
             address, to = v.moved(field, v.item(nodes, b, INT)), v.item(spot, b, INT)
             fails = stencil(b).results(address, v.moved(target, to), pitch)
             v.write(v.moved(failed, turn, 8), fails)
             builder.store(builder.or_(builder.load(failures), fails), failures)
         with carefully, v.loop(count) as turn:
-            b = v.item(todo, turn, INT)
+            b = v.item(chosen, turn, INT)
             offsets = v.moved(nodes, b, 8 * layout.lanes * len(steps))
             stencil(b, offsets).results(field, v.moved(target, v.item(spot, b, INT)), pitch)
     with v.loop(builder.mul(count, builder.load(failures))) as turn:
-        b, place = v.item(todo, turn, INT), builder.load(listed)
+        b, place = v.item(chosen, turn, INT), builder.load(listed)
         v.write(v.moved(again, place, 8), b)
         doubtful = builder.and_(v.item(failed, turn, INT), stencil(b).has_zero())
         builder.store(builder.add(place, doubtful), listed)
