@@ -15,11 +15,8 @@ class Option(click.Option):
     """An option that belongs under a heading, and is not silently replaced by a repeat."""
 
     def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
-        self.heading, self.is_single = (
-            heading,
-            not kwargs.get("multiple") and not kwargs.get("is_flag"),
-        )
-        if self.is_single:
+        self.heading = heading
+        if not kwargs.get("multiple") and not kwargs.get("is_flag"):
             kwargs |= {"multiple": True, "callback": _single}
         super().__init__(*args, **kwargs)
 

@@ -114,6 +114,14 @@ class Axis:
             return np.zeros(x.shape, bool)
         return (x < self.start - self.allowance[0]) | (x > self.stop + self.allowance[1])
 
+    def is_lost(self, x: Floats) -> Mask:
+        """Which points have no answer under the `outside` policy."""
+        if self.outside == "clamp" and not self.period:
+            return np.isnan(x)
+        if self.outside == "extrapolate" and self.size > 1:
+            return ~np.isfinite(x)
+        return ~np.isfinite(x) | self.is_outside(x)
+
     def check(self, x: Floats) -> None:
         """Refuse a point outside the domain, if that is the policy."""
         if self.outside == "error" and (outside := self.is_outside(x)).any():
@@ -130,11 +138,9 @@ class Axis:
         nodes, and NaN where there is no answer. `nearest` moves each point to the nearer node,
         and a point midway to the higher.
         """
-        lost = ~np.isfinite(x)
+        lost = self.is_lost(x)
         if self.outside == "clamp" and not self.period:
-            lost, x = np.isnan(x), np.clip(x, *self.domain)
-        elif self.outside != "extrapolate" or self.size == 1:
-            lost |= self.is_outside(x)
+            x = np.clip(x, *self.domain)
         x = np.where(lost, self.start, x)
         cell, fraction, near = self._cell_of(x)
         if nearest:

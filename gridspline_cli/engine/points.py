@@ -121,8 +121,7 @@ class PartialSums:
 
     def __init__(self, recipe: Recipe, count: int, slices: int) -> None:
         self.tiers = np.zeros((len(recipe.tiers), len(recipe.nus), count, slices))
-        needs_corners = recipe.missing == "partial" or recipe.clip == "cell"
-        self.corners = np.zeros((4 * needs_corners, count, slices))
+        self.corners = np.zeros((4 * recipe.needs_corners, count, slices))
         self.corners[2:] = np.nan
 
     def add(self, rows: Indices, other: "PartialSums") -> None:

@@ -73,6 +73,11 @@ class Recipe:
         """Whether the first row of results is the value itself."""
         return not any(self.nus[0])
 
+    @property
+    def needs_corners(self) -> bool:
+        """Whether a result may depend on which of its cell's corners are valid."""
+        return self.missing == "partial" or self.clip == "cell"
+
     def repair(
         self,
         results: Array,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields.coordinate import unmasked
 from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.interpolation import Interpolation
 from gridspline_cli.fields.notes import report
@@ -190,7 +191,7 @@ def _broadcast(points: dict[str, Any]) -> tuple[dict[str, Any], xr.DataArray | N
             arrays = xr.broadcast(*xr.align(*labelled.values(), join="exact"))
             points = points | dict(zip(labelled, arrays, strict=True))
             template = arrays[0].assign_coords({k: v for a in arrays for k, v in a.coords.items()})
-        values = [_array(x) for x in points.values()]
+        values = [unmasked(x) for x in points.values()]
         shape = np.broadcast_shapes(*(x.shape for x in values))
     except ValueError:
         shapes = listing(f"{dim} {np.shape(x)}" for dim, x in points.items())
@@ -204,12 +205,6 @@ def _broadcast(points: dict[str, Any]) -> tuple[dict[str, Any], xr.DataArray | N
         )
     flat = [x.ravel() if x.shape == shape else np.broadcast_to(x, shape).ravel() for x in values]
     return dict(zip(points, flat, strict=True)), template
-
-
-def _array(x: Any) -> Any:
-    if hasattr(x, "recordmask"):  # a masked array; np.ma is slow to import
-        return x.astype(np.float64).filled(np.nan)
-    return np.asarray(x)
 
 
 def _shaped(result: xr.Dataset, dim: str, template: xr.DataArray) -> xr.Dataset:

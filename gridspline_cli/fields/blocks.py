@@ -129,6 +129,21 @@ def regions(shape: Sequence[int], tile: Sequence[int]) -> Iterator[Region]:
     return product(*map(ranges, shape, tile))
 
 
+def in_order(shape: Sequence[int], most: int) -> Iterator[Region]:
+    """Regions of at most `most` nodes that follow each other in the order of storage."""
+    return regions(shape, grown(shape, [1] * len(shape), most))
+
+
+def shape_of(region: Sequence[slice]) -> list[int]:
+    """The lengths of slices that have a start and a stop."""
+    return [rows.stop - rows.start for rows in region]
+
+
+def moved(rows: slice, by: int) -> slice:
+    """A slice, further along its axis."""
+    return slice(rows.start + by, rows.stop + by)
+
+
 def _grow(tile: list[int], axis: int, size: int, most: int) -> None:
     others = prod(tile) // tile[axis]
     fits = others * size <= most

@@ -63,12 +63,21 @@ class Coordinate:
             return self.axis.start + self.axis.step * np.arange(*rows.indices(self.axis.size))
         return self.stored_nodes[rows]
 
+    @property
+    def direction(self) -> int:
+        """The step that takes the ascending nodes in the field's own direction."""
+        return -1 if self.descends else 1
+
+    @property
+    def ends(self) -> Floats:
+        """The first and the last node, in the field's own direction."""
+        return np.concatenate([self.nodes(slice(1)), self.nodes(slice(-1, None))])[
+            :: self.direction
+        ]
+
     def read(self, values: Any) -> Array:
         """Numbers, dates or their texts, as numbers in the axis' units. A blank gives NaN."""
-        array = np.asarray(
-            np.ma.filled(values.astype(float), np.nan) if _masked(values) else values
-        )
-        array = array.ravel()
+        array = unmasked(values).ravel()
         if array.dtype.kind == "O":
             present = [x for x in array if x is not None and x == x]
             if present and all(hasattr(x, "total_seconds") for x in present):
@@ -217,5 +226,8 @@ class Coordinate:
         return tick
 
 
-def _masked(values: Any) -> bool:
-    return hasattr(values, "recordmask")  # np.ma is slow to import
+def unmasked(values: Any) -> Array:
+    """Values as a plain array, with NaN for any that are masked."""
+    if hasattr(values, "recordmask"):  # np.ma is slow to import
+        return values.astype(np.float64).filled(np.nan)
+    return np.asarray(values)

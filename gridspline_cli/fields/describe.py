@@ -53,8 +53,7 @@ def _axis(grid: Grid, dim: str) -> dict[str, Any]:
         c = grid.coordinate(dim)
     except DataError as error:
         return known | {"problem": str(error)}
-    axis, direction = c.axis, -1 if c.descends else 1
-    ends = np.concatenate([c.nodes(slice(1)), c.nodes(slice(-1, None))])[::direction]
+    axis, ends = c.axis, c.ends
     first, last = c.texts(ends) if c.clock else map(float, c.texts(ends))
     widths = np.array([axis.step]) if axis.knots is None else np.diff(axis.knots)
     return known | {

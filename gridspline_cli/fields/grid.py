@@ -79,7 +79,7 @@ class Grid:
     def spaced(self, dims: list[str]) -> dict[str, Floats]:
         """The nodes of those of these axes to which options give coordinates by name."""
         named = [dim for dim in dims if dim in self._spacings or dim in self._origins]
-        return {d: (c := self._stepped(d)).nodes()[:: -1 if c.descends else 1] for d in named}
+        return {d: (c := self._stepped(d)).nodes()[:: c.direction] for d in named}
 
     def coordinate(self, dim: str) -> Coordinate:
         """One axis, understood."""

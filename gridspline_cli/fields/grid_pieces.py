@@ -13,7 +13,7 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.grids import on_grid
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.fields.blocks import Budget, Region, between, edges_of, grown
+from gridspline_cli.fields.blocks import Budget, Region, between, edges_of, grown, moved
 from gridspline_cli.fields.codecs import Codec
 from gridspline_cli.fields.plan import Finished, Job, Piece, only
 from gridspline_cli.fields.source import Source
@@ -64,7 +64,7 @@ def _pieces(
         ]
         for region in product(*cuts):
             within = tuple(
-                slice(None) if axis in targets else _moved(rows, -stretch.targets.start)
+                slice(None) if axis in targets else moved(rows, -stretch.targets.start)
                 for axis, (rows, stretch) in enumerate(zip(region, tile, strict=True))
             )
             own = {axis: x[region[axis]] for axis, x in targets.items()}
@@ -94,10 +94,6 @@ def _stretches(basis: Basis, x: Floats, edges: Indices) -> list[_Stretch]:
 def _entries(nodes: slice | Indices, basis: Basis) -> Indices:
     indices = np.arange(nodes.start, nodes.stop) if isinstance(nodes, slice) else nodes
     return (indices[:, None] * basis.entries + np.arange(basis.entries)).ravel()
-
-
-def _moved(rows: slice, by: int) -> slice:
-    return slice(rows.start + by, rows.stop + by)
 
 
 def _computed(

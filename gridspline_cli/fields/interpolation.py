@@ -12,11 +12,10 @@ from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields import metadata
 from gridspline_cli.fields.blocks import Budget
-from gridspline_cli.fields.codecs import CategoryCodec
 from gridspline_cli.fields.grid import Grid
 from gridspline_cli.fields.notes import caution, note
 from gridspline_cli.fields.plan import Plan
-from gridspline_cli.fields.point_pieces import lost_and_outside, partial_sum_bytes, point_job
+from gridspline_cli.fields.point_pieces import partial_sum_bytes, point_job
 from gridspline_cli.fields.roles import data_names, is_numeric, linked, with_support
 from gridspline_cli.fields.sources import Sources
 
@@ -98,10 +97,7 @@ class Interpolation:
         jobs = []
         for source in self.sources.values():
             source = source.within(within)
-            if isinstance(source.codec, CategoryCodec):
-                points = tuple(places[c.dim] for c in source.coordinates.values())
-                if is_part or lost_and_outside(source.recipe, points)[0].any():
-                    source = source.with_room_for_holes()
+            source = source.with_room_for_holes() if is_part else source.ready_for(places)
             sizes = {d: n for d, n in source.variable.sizes.items() if d not in self.coordinates}
             outputs = source.placeholders([*sizes, self.point_dim], [*sizes.values(), count])
             for output in outputs.values():

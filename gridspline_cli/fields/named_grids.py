@@ -9,7 +9,7 @@ from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.errors import CallError
 
 EXAMPLES = "r360x180, global_0.25 or n80"
-_MOST_NODES = 10**7
+MOST_NODES = 10**7
 _MOST_GAUSSIAN = 8000
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
 
@@ -64,8 +64,8 @@ def _centres(start: float, step: float, count: int) -> Floats:
 
 
 def _checked(name: str, count: int) -> int:
-    if not 1 <= count <= _MOST_NODES:
+    if not 1 <= count <= MOST_NODES:
         raise CallError(
-            f"the grid {name} has {count:,} nodes on an axis; allowed: 1 to {_MOST_NODES:,}"
+            f"the grid {name} has {count:,} nodes on an axis; allowed: 1 to {MOST_NODES:,}"
         )
     return count

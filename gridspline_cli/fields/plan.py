@@ -13,7 +13,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.fields.blocks import Block, Region
+from gridspline_cli.fields.blocks import Block, Region, shape_of
 
 #: The values of each of a job's outputs in one region, and what happened to them.
 Finished = tuple[list[Array], Tally]
@@ -100,7 +100,7 @@ class Plan:
         shapes: dict[str, list[int]] = {}
         for job in self.jobs:
             if piece := next(job.pieces(), None):
-                shape = [rows.stop - rows.start for rows in piece.region]
+                shape = shape_of(piece.region)
                 if prod(shape) >= _LEAST_CHUNK:
                     shapes |= dict.fromkeys(job.names, shape)
         return shapes

@@ -23,6 +23,7 @@ from gridspline_cli.fields.blocks import (
     edges_of,
     grown,
     is_compressed,
+    shape_of,
 )
 from gridspline_cli.fields.codecs import Codec
 from gridspline_cli.fields.plan import Finished, Job, Piece
@@ -46,20 +47,8 @@ def point_job(source: Source, places: dict[str, Floats], budget: Budget, threads
 def partial_sum_bytes(source: Source) -> int:
     """What one block's partial sums take, for each point and slice."""
     recipe = source.recipe
-    corners = 4 * (recipe.missing == "partial" or recipe.clip == "cell")
+    corners = 4 * recipe.needs_corners
     return 8 * (len(recipe.tiers) * len(recipe.nus) + corners) * source.components
-
-
-def lost_and_outside(recipe: Recipe, points: Points) -> tuple[Array, Array]:
-    """Which points have no answer, and which lie outside the grid."""
-    lost, outside = np.zeros((2, len(points[0])), bool)
-    for basis, x in zip(recipe.bases, points, strict=True):
-        axis = basis.axis
-        outside |= (beyond := axis.is_outside(x))
-        lost |= np.isnan(x) if axis.outside == "clamp" and not axis.period else ~np.isfinite(x)
-        if axis.outside == "missing" or (axis.outside == "extrapolate" and axis.size == 1):
-            lost |= beyond
-    return lost, outside
 
 
 def _pieces(source: Source, points: Points, budget: Budget, threads: int) -> Iterator[Piece]:
@@ -67,7 +56,9 @@ def _pieces(source: Source, points: Points, budget: Budget, threads: int) -> Ite
     count = len(points[0])
     if not count or not variable.size:
         return
-    lost, outside = lost_and_outside(recipe, points)
+    pairs = [(basis.axis, x) for basis, x in zip(recipe.bases, points, strict=True)]
+    lost = np.any([axis.is_lost(x) for axis, x in pairs], axis=0)
+    outside = np.any([axis.is_outside(x) for axis, x in pairs], axis=0)
     live = np.flatnonzero(~lost) if lost.any() else None
     points = points if live is None else chosen(points, live)
     visits = _visits(source, points, budget)
@@ -95,7 +86,7 @@ def _pieces(source: Source, points: Points, budget: Budget, threads: int) -> Ite
             inner, outer = iter(visit.window), iter(region)
             window = [next(inner if a in axes else outer) for a in range(variable.ndim)]
             parts.append((source.block(window), function))
-        shape = (*(cut.stop - cut.start for cut in region), count)
+        shape = (*shape_of(region), count)
         finish = _Finish(
             recipe, source.codec, source.components, shape, points, live, rows, outsiders
         )
@@ -130,7 +121,7 @@ def _carried_cuts(
     variable, recipe, chunks = source.variable, source.recipe, chunk_shape(source.variable)
     carried = [axis for axis in range(variable.ndim) if axis not in source.coordinates]
     unit = [chunks[axis] for axis in carried]
-    extents = [[rows.stop - rows.start for rows in visit.window] for visit in visits] or [[1]]
+    extents = [shape_of(visit.window) for visit in visits] or [[1]]
     block_bytes = max(map(prod, extents)) * source.node_bytes
     whole = prod(unit) if is_compressed(variable) else min(prod(unit), budget.block // block_bytes)
     most = max(budget.modest // block_bytes, whole)

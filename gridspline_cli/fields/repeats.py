@@ -5,7 +5,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError
-from gridspline_cli.fields.blocks import grown, regions, stored_values
+from gridspline_cli.fields.blocks import in_order, stored_values
 from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.packing import Packing
 
@@ -36,7 +36,7 @@ def _difference(variable: xr.Variable, dim: str, first: int, again: int) -> tupl
     """The largest difference between two slices, and their largest value."""
     packing, slices = Packing.of(variable), [variable.isel({dim: [k]}) for k in (first, again)]
     shape, difference, size = slices[0].shape, 0.0, 0.0
-    for region in regions(shape, grown(shape, [1] * len(shape), _NODES)):
+    for region in in_order(shape, _NODES):
         a, b = (packing.unpacked(stored_values(part[region])) for part in slices)
         valid = np.isfinite(a)
         if not np.array_equal(valid, np.isfinite(b)):

@@ -124,11 +124,7 @@ class Resampling:
         return outputs
 
     def _job(self, source: Source, places: dict[str, Floats]) -> tuple[Job, dict[str, xr.Variable]]:
-        options = self.grid.options
-        if any(
-            np.isnan(c.axis.locate(places[c.dim])[1]).any() for c in source.coordinates.values()
-        ):
-            source = source.with_room_for_holes()
+        options, source = self.grid.options, source.ready_for(places)
         job = grid_job(source, places, Budget.within(options.budget), thread_count(options.threads))
         sizes = {
             d: len(places[str(d)]) if d in places else n for d, n in source.variable.sizes.items()

@@ -35,7 +35,7 @@ def data_names(dataset: xr.Dataset) -> list[str]:
     support = {*dataset.coords, *str(dataset.attrs.get("coordinates", "")).split()}
     for name, variable in dataset.variables.items():
         support.update(linked(variable, LINKS))
-        terms = set(linked(variable, ["formula_terms"])) & set(dataset.variables)
+        terms = [term for term in linked(variable, ["formula_terms"]) if term in dataset.variables]
         support.update(term for term in terms if dataset.variables[term].ndim < 2)
         if variable.dtype.kind != "O" and meaning_of(name, variable) in ("lat", "lon"):
             support.add(name)

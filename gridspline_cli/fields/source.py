@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Indices
+from gridspline_cli.engine.arrays import Floats, Indices
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.fields.blocks import Block, Budget, tile_shape
 from gridspline_cli.fields.codecs import CategoryCodec, Codec, SphereCodec
@@ -71,6 +71,15 @@ class Source:
         """This source on part of its carried axes."""
         variables = tuple(v.isel(cuts, missing_dims="ignore") for v in self.variables)
         return replace(self, variables=variables) if cuts else self
+
+    def ready_for(self, places: Mapping[str, Floats]) -> "Source":
+        """This source, with room for holes if it needs some at these places."""
+        is_labels = isinstance(self.codec, CategoryCodec)
+        if is_labels and any(
+            c.axis.is_lost(places[c.dim]).any() for c in self.coordinates.values()
+        ):
+            return self.with_room_for_holes()
+        return self
 
     def with_room_for_holes(self) -> "Source":
         """This source, with a fill value if its results are labels that have none."""

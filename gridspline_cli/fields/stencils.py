@@ -7,7 +7,7 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Indices, Points
 from gridspline_cli.engine.recipe import Bases
-from gridspline_cli.fields.blocks import between
+from gridspline_cli.fields.blocks import between, shape_of
 
 
 class Visit(NamedTuple):
@@ -35,7 +35,7 @@ class Stencils:
     def spanned(self) -> int:
         """The nodes in the smallest box that holds all the stencils."""
         window = [self._span(a, slice(None), 0, size) for a, size in enumerate(self.sizes)]
-        return prod(rows.stop - rows.start for rows in window)
+        return prod(shape_of(window))
 
     def visits(self, edges: list[Indices]) -> list[Visit]:
         """The blocks between these edges that some stencil touches, in the order of the axes."""

@@ -105,7 +105,7 @@ class _Maker:
 
     def __init__(self, coordinate: Coordinate, what: str, most: int) -> None:
         self.c, self.axis, self.what, self.most = coordinate, coordinate.axis, what, most
-        self.direction = -1 if coordinate.descends else 1
+        self.direction = coordinate.direction
 
     def keep(self, _: Any) -> Floats:
         return self.factor(1)
@@ -163,17 +163,13 @@ class _Maker:
         return self._run(first, step, (last - first) / step + slack)
 
     def like(self, other: Any) -> Array:
-        nodes = nodes_like(self.c, other)
-        if not nodes.size or not np.isfinite(nodes).all():
-            raise CallError(f"{self.what} has no nodes, or one without a value")
-        return nodes
+        return self._complete(nodes_like(self.c, other))
 
     @property
     def _ends(self) -> Floats:
-        ends = np.concatenate([self.c.nodes(slice(1)), self.c.nodes(slice(-1, None))])
         if self.c.dtype == np.float32:  # 0.1 was meant, not 0.10000000149
-            ends = np.array([float(str(np.float32(end))) for end in ends])
-        return ends[:: self.direction]
+            return np.array([float(str(np.float32(end))) for end in self.c.ends])
+        return self.c.ends
 
     @property
     def _first(self) -> float:
@@ -192,9 +188,11 @@ class _Maker:
 
     def _read(self, values: Any) -> Array:
         try:
-            nodes = self.c.read(values)
+            return self._complete(self.c.read(values))
         except UnreadableValue as error:
             raise CallError(f"{self.what}: {error}") from None
+
+    def _complete(self, nodes: Array) -> Array:
         if not nodes.size or not np.isfinite(nodes).all():
             raise CallError(f"{self.what} has no nodes, or one without a value")
         return nodes

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import DataError
-from gridspline_cli.fields.blocks import grown, regions
+from gridspline_cli.fields.blocks import in_order
 from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.coordinate import Coordinate
 from gridspline_cli.fields.grid import Grid
@@ -136,7 +136,7 @@ def _picked(variable: xr.Variable, indices: list[Array]) -> Array:
     low = [int(i.min()) for i in indices]
     shape = [int(i.max()) + 1 - start for i, start in zip(indices, low, strict=True)]
     values = np.empty(list(map(len, indices)), variable.dtype)
-    for region in regions(shape, grown(shape, [1] * len(shape), 1 << 21)):
+    for region in in_order(shape, 1 << 21):
         window = [
             slice(start + cut.start, start + cut.stop)
             for start, cut in zip(low, region, strict=True)

@@ -51,8 +51,9 @@ def open_points(
         table = _open_table(source, stack, encoding, Wanted(is_axis, indices))
     else:
         table = typed_tables.Typed(source, names.require)
-    columns = _columns_by_axis(table, names, chosen, is_plain_array)
-    guessed = {d: k for d, k in columns.items() if d not in names.resolved("--column", chosen)}
+    by_dim = names.resolved("--column", chosen)
+    columns = _columns_by_axis(table, names, by_dim, is_plain_array)
+    guessed = {dim: index for dim, index in columns.items() if dim not in by_dim}
     for dim, index in guessed.items():
         _check_unit(table, index, names, dim)
     return Points(table, columns, _day_and_time(table, guessed.values()), grid)
@@ -80,9 +81,7 @@ def _columns_by_axis(
     table: Table, names: AxisNames, chosen: Mapping[str, str], is_plain_array: bool
 ) -> dict[str, int]:
     """The column of each axis that has one."""
-    columns = {
-        dim: _column(table, text) for dim, text in names.resolved("--column", chosen).items()
-    }
+    columns = {dim: _column(table, text) for dim, text in chosen.items()}
     if len(set(columns.values())) < len(columns):
         raise CallError("--column gives one column to two axes")
     candidates: dict[str, list[tuple[int, int]]] = {}

@@ -8,6 +8,7 @@ from pathlib import Path
 from secrets import token_hex
 
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.files.formats import is_zarr
 
 _SUFFIXES = {".nc4": ".nc", ".cdf": ".nc", ".grd": ".nc", ".txt": ".csv", ".pq": ".parquet"}
 
@@ -63,8 +64,7 @@ class Destination:
             return
         if not self.overwrite:
             raise CallError(f"{self.path} exists; give --overwrite to replace it")
-        is_store = any((self._real / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
-        if not self._real.is_file() and not (is_store and self.format == ".zarr"):
+        if not self._real.is_file() and not (is_zarr(self._real) and self.format == ".zarr"):
             raise CallError(
                 f"{self.path} is neither a file nor a Zarr store, so it is not replaced"
             )

@@ -29,7 +29,7 @@ _REMEDIES = {
 def kind_of(path: Path) -> Kind:
     """The format of a file that exists and is not empty. A pipe is left unread."""
     if path.is_dir():
-        if any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        if is_zarr(path):
             return "zarr"
         raise DataError(f"{path} is a folder, and not a Zarr store; name the files in it")
     if not path.exists():
@@ -41,6 +41,11 @@ def kind_of(path: Path) -> Kind:
     if any(head[start:].startswith(_HDF5) for start in (512, 1024, 2048)):  # after a user block
         return "netcdf"
     return next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), "other")
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr store, of either format."""
+    return any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def not_a_field(path: Path) -> DataError:

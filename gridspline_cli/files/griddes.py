@@ -8,11 +8,9 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.errors import DataError
-from gridspline_cli.fields.named_grids import gaussian_latitudes, lonlat
+from gridspline_cli.fields.named_grids import MOST_NODES, gaussian_latitudes, lonlat
 from gridspline_cli.fields.quantities import number
 from gridspline_cli.files.text import read_text
-
-_MOST_NODES = 10**7
 
 
 def open_griddes(path: Path) -> xr.Dataset:
@@ -75,8 +73,8 @@ def _nodes(path: Path, entries: dict[str, str], letter: str, kind: str) -> Float
         return [x for x in found if x is not None]
 
     size = next(iter(numbers("size")), 0)
-    if not 1 <= size <= _MOST_NODES or size % 1:
-        raise DataError(f"{path} needs {letter}size, a whole number from 1 to {_MOST_NODES:,}")
+    if not 1 <= size <= MOST_NODES or size % 1:
+        raise DataError(f"{path} needs {letter}size, a whole number from 1 to {MOST_NODES:,}")
     size = int(size)
     values, first, step = numbers("vals", size), numbers("first"), numbers("inc")
     if len(values) == size:

@@ -1,4 +1,4 @@
-"""Opening what a command names: fields, other grids, nodes and points."""
+"""Opening what a command names: fields, and other grids."""
 
 import glob
 from collections.abc import Sequence

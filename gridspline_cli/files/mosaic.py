@@ -11,7 +11,7 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields import roles
-from gridspline_cli.fields.blocks import Region, stored_values
+from gridspline_cli.fields.blocks import Region, shape_of, stored_values
 from gridspline_cli.fields.clock import Clock
 from gridspline_cli.fields.meaning import same_units, units_of
 from gridspline_cli.fields.packing import STORAGE, Packing
@@ -118,7 +118,7 @@ class _Mosaic(LazyArray):
         self.name, self.tiles, self.shape, self.dtype = name, tiles, shape, dtype
 
     def read(self, region: Region) -> Array:
-        values = np.empty([rows.stop - rows.start for rows in region], self.dtype)
+        values = np.empty(shape_of(region), self.dtype)
         done: list[tuple[_Tile, list[Indices], list[tuple[int, int]]]] = []
         for tile in self.tiles:
             pairs = list(zip(tile.places, region, strict=True))

@@ -19,7 +19,7 @@ from numpy.lib import format as npy_format
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.blocks import Region
+from gridspline_cli.fields.blocks import Region, shape_of
 from gridspline_cli.fields.notes import caution
 from gridspline_cli.files.lazy_array import LazyArray, axis_names
 
@@ -61,14 +61,10 @@ class NpyArray(LazyArray):
         if size < (needed := self.start - before + prod(self.shape) * self.dtype.itemsize):
             raise DataError(f"{self.where} is cut off: it has {size:,} of {needed:,} bytes")
 
-    def whole(self) -> Array:
-        """All the values."""
-        return self._basic((slice(None),) * len(self.shape))
-
     def read(self, region: Region) -> Array:
         step = -1 if self.is_fortran else 1
         region, shape, size = region[::step], self.shape[::step], self.dtype.itemsize
-        values = np.empty([rows.stop - rows.start for rows in region], self.dtype)
+        values = np.empty(shape_of(region), self.dtype)
         # Short rows are read whole, a few at a time, and cut afterwards.
         inner = next(a for a in range(len(shape) + 1) if prod(shape[a:]) * size <= _SKIP_BYTES)
         inner = max(inner, 1)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import xarray as xr
 
 from gridspline_cli.engine.threads import in_threads, ranges, thread_count
+from gridspline_cli.fields.blocks import moved, shape_of
 from gridspline_cli.fields.metadata import add_history
 from gridspline_cli.fields.plan import Runner
 from gridspline_cli.files import point_rows
@@ -75,7 +76,7 @@ class PointOutput:
             for batch, is_part in self._batches():
                 for slab in point_rows.slabs(self.interpolation, batch, self.run, is_part):
                     yield batch, slab
-                    advance(prod(cut.stop - cut.start for cut in slab.region))
+                    advance(prod(shape_of(slab.region)))
 
     def _text(self, file: IO[bytes], verbatim: bool, destination: Destination | None) -> None:
         for number, (batch, slab) in enumerate(self._slabs(None)):
@@ -117,7 +118,7 @@ class PointOutput:
                 if writer is None:
                     tell_fill(name, variable)
                     writer = NpyWriter(file, (survey.count, *self.shape), variable.dtype)
-                writer.write((_moved(rows, batch.start), *carried), variable.values)
+                writer.write((moved(rows, batch.start), *carried), variable.values)
 
     def _netcdf(self, path: Path, survey: Survey, command: str) -> None:
         dim, writer = self.interpolation.point_dim, None
@@ -134,7 +135,7 @@ class PointOutput:
                     for name, region, values in stream:
                         if dim in plan.dataset.variables[name].dims:
                             writer.write(
-                                name, (*region[:-1], _moved(region[-1], batch.start)), values
+                                name, (*region[:-1], moved(region[-1], batch.start)), values
                             )
                             advance(values.size * (name in plan.outputs))
                         elif not batch.start:
@@ -156,7 +157,3 @@ class PointOutput:
                 attrs = self.points.table.attributes(index)
                 dataset[name] = xr.Variable(self.interpolation.point_dim, values, attrs)
         return dataset
-
-
-def _moved(rows: slice, by: int) -> slice:
-    return slice(rows.start + by, rows.stop + by)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from gridspline_cli.fields.blocks import Region, grown, regions
+from gridspline_cli.fields.blocks import Region, in_order, shape_of
 from gridspline_cli.fields.interpolation import Interpolation
 from gridspline_cli.fields.packing import Packing
 from gridspline_cli.fields.plan import Runner
@@ -33,10 +33,8 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
     """A batch's results in the order of the rows, as many at a time as memory allows."""
     dataset, carried, grid = interpolation.dataset, interpolation.carried, interpolation.grid
     shape = [len(batch), *(dataset.sizes[dim] for dim in carried)]
-    tile = grown(
-        shape, [1] * len(shape), max(grid.options.budget // 32 // len(interpolation.outputs), 1)
-    )
-    cuts = list(regions(shape, tile)) or [tuple(slice(0, size) for size in shape)]
+    most = max(grid.options.budget // 32 // len(interpolation.outputs), 1)
+    cuts = list(in_order(shape, most)) or [tuple(slice(0, size) for size in shape)]
     for rows, *region in cuts:
         within = {
             d: cut
@@ -47,7 +45,7 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
         plan = interpolation.plan(numbers, within, is_part or len(cuts) > 1)
         variables = plan.gathered(run).variables
         dims = [interpolation.point_dim, *carried]
-        sizes = {dim: cut.stop - cut.start for dim, cut in zip(dims, (rows, *region), strict=True)}
+        sizes = dict(zip(dims, shape_of((rows, *region)), strict=True))
         labels = [
             variables[name].compute()
             if (name := grid.names.label(dim)) in variables and variables[name].dims[:1] == (dim,)
@@ -68,13 +66,12 @@ def result_names(interpolation: Interpolation) -> list[str]:
 
 def row_groups(slab: Slab) -> list[Region]:
     """Parts of a slab that are small enough to format at once."""
-    shape = [cut.stop - cut.start for cut in slab.region]
-    return list(regions(shape, grown(shape, [1] * len(shape), _ROWS)))
+    return list(in_order(shape_of(slab.region), _ROWS))
 
 
 def rows_of(columns: list[pa.Array], slab: Slab, group: Region) -> list[pa.Array]:
     """Every column of some rows: the table's own, the carried axes, and the results."""
-    shape = [cut.stop - cut.start for cut in group]
+    shape = shape_of(group)
 
     def spread(part: pa.Array, axis: int) -> pa.Array:
         if prod(shape) == shape[axis]:

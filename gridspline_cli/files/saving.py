@@ -12,7 +12,14 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.blocks import Region, chunk_shape, grown, regions, stored_values
+from gridspline_cli.fields.blocks import (
+    Region,
+    chunk_shape,
+    grown,
+    in_order,
+    regions,
+    stored_values,
+)
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.packing import STORAGE, Packing, values_of
 from gridspline_cli.fields.plan import Plan
@@ -140,6 +147,6 @@ def _write_unpacked(file: IO[bytes], variable: xr.Variable) -> None:
     packing, shape = Packing.of(variable), variable.shape
     is_plain = set(STORAGE).isdisjoint(variable.attrs)
     write_header(file, shape, variable.dtype if is_plain else packing.dtype)
-    for region in regions(shape, grown(shape, [1] * len(shape), _COPY_BYTES // 8)):
+    for region in in_order(shape, _COPY_BYTES // 8):
         raw = stored_values(variable[region])
         file.write((raw if is_plain else packing.unpacked(raw)).tobytes())

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.blocks import grown, regions
+from gridspline_cli.fields.blocks import in_order
 from gridspline_cli.fields.metadata import fresh_attributes
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.roles import bounds_of
@@ -108,9 +108,7 @@ class Variables(Table):
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         shape = list(self._sizes.values())
-        for region in list(regions(shape, grown(shape, [1] * len(shape), rows))) or [
-            (slice(0, 0),) * len(shape)
-        ]:
+        for region in list(in_order(shape, rows)) or [(slice(0, 0),) * len(shape)]:
             within = dict(zip(self._sizes, region, strict=True))
             sizes = {dim: part.stop - part.start for dim, part in within.items()}
             yield [
