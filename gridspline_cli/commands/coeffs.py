@@ -63,7 +63,7 @@ def coeffs(n: int | None, q: int | None, method: str | None, **given: Any) -> No
 
 
 def _to_files(weights: Any, output: str | None, plot: str | None, **given: Any) -> None:
-    from gridspline_cli.files.destination import Destination
+    from gridspline_cli.files.outputs.destination import Destination
     from gridspline_cli.polynomials.printing import printed
 
     if plot:
@@ -77,6 +77,6 @@ def _to_files(weights: Any, output: str | None, plot: str | None, **given: Any) 
     else:
         click.echo(printed(weights, given["form"], given["format"] or "text"))
     if picture:
-        from gridspline_cli.files.pictures import plot_family
+        from gridspline_cli.files.outputs.plots import plot_family
 
         plot_family(weights, picture)

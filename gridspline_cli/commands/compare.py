@@ -9,7 +9,7 @@ from gridspline_cli.commands import options, parsing
 from gridspline_cli.errors import require_extra
 
 if TYPE_CHECKING:
-    from gridspline_cli.fields.compare import Comparison
+    from gridspline_cli.fields.reports.compare import Comparison
 
 _EXAMPLES = """\b
 Examples:
@@ -48,7 +48,7 @@ def compare(as_json: bool, output: str | None, plot: str | None, **given: Any) -
 
     from gridspline_cli.commands.printing import show
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.compare import comparisons
+    from gridspline_cli.fields.reports.compare import comparisons
 
     request = Request(given)
     destination = request.destination(output, (".txt", ".json")) if output else None
@@ -57,7 +57,7 @@ def compare(as_json: bool, output: str | None, plot: str | None, **given: Any) -
     facts = {"note": _CAVEAT, "variables": list(map(_facts, found))}
     show(facts, [*(line for c in found for line in _lines(c)), _CAVEAT], as_json, destination)
     if picture:
-        from gridspline_cli.files.pictures import plot_comparisons
+        from gridspline_cli.files.outputs.plots import plot_comparisons
 
         plot_comparisons(found, picture)
 

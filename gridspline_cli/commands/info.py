@@ -28,7 +28,7 @@ def info(as_json: bool, output: str | None, **given: Any) -> None:
     """Show a field's variables, and its axes as they are understood."""
     from gridspline_cli.commands.printing import aligned, show
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.describe import described
+    from gridspline_cli.fields.reports.info import described
 
     request = Request(given)
     destination = request.destination(output, (".txt", ".json")) if output else None

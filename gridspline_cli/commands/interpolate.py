@@ -54,22 +54,24 @@ def interpolate(points: str | None, at: tuple[str, ...], output: str | None, **g
 
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields.notes import report
-    from gridspline_cli.files import cluster, inputs, point_output
-    from gridspline_cli.files.columns import open_points
+    from gridspline_cli.files import cluster
+    from gridspline_cli.files.inputs import field
+    from gridspline_cli.files.outputs import at_points
+    from gridspline_cli.files.tables.match_columns import open_points
 
     request = Request(given)
     destination = None
     if output not in (None, "-"):
-        destination = request.destination(str(output), point_output.FORMATS, points)
+        destination = request.destination(str(output), at_points.FORMATS, points)
     if given["verbatim"] and destination and destination.format != ".csv":
         raise CallError("--verbatim is for text output; leave it out")
     with ExitStack() as stack:
         source = typed or Path(str(points))
-        is_plain = inputs.are_plain_arrays(request.paths)
+        is_plain = field.are_plain_arrays(request.paths)
         table = open_points(source, request.grid, chosen, given["encoding"], is_plain, stack)
         client = stack.enter_context(
             cluster.cluster(given["scheduler"], given["threads"], request.paths)
         )
-        results = point_output.PointOutput(table, cluster.runner_of(client))
+        results = at_points.PointOutput(table, cluster.runner_of(client))
         results.write(destination, given["verbatim"], request.command)
     report(table.interpolation.tallies)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gridspline_cli.files.destination import Destination
+from gridspline_cli.files.outputs.destination import Destination
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -12,10 +12,10 @@ import click
 
 from gridspline_cli import __version__
 from gridspline_cli.commands import parsing
-from gridspline_cli.fields.grid import Grid
+from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
-from gridspline_cli.files import inputs
-from gridspline_cli.files.destination import Destination
+from gridspline_cli.files.inputs import field
+from gridspline_cli.files.outputs.destination import Destination
 
 
 class _Notes(logging.Handler):
@@ -38,7 +38,7 @@ class Request:
     def __init__(self, given: dict[str, Any]) -> None:
         self._given = given
         _show_notes(given["quiet"])
-        self.paths = inputs.expanded(given["field"])
+        self.paths = field.expanded(given["field"])
         self.dims = parsing.words("--dims", given["dims"])
         named = parsing.per_axis("--coord", given["coord"], named=True)
         self._coords = {axis: Path(name) for axis, name in named.items()}
@@ -59,7 +59,7 @@ class Request:
     @cached_property
     def grid(self) -> Grid:
         """The field and its axes."""
-        return Grid(inputs.open_field(self.paths, self._given["group"], self.dims), self.options)
+        return Grid(field.open_field(self.paths, self._given["group"], self.dims), self.options)
 
     @property
     def command(self) -> str:
@@ -77,7 +77,7 @@ class Request:
     def _nodes(self) -> dict[str, Any]:
         if not self._coords:
             return {}
-        from gridspline_cli.files.nodes import open_nodes
+        from gridspline_cli.files.inputs.coord_file import open_nodes
 
         return {axis: open_nodes(axis, path) for axis, path in self._coords.items()}
 

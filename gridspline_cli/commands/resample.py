@@ -55,23 +55,28 @@ def resample(output: str | None, plot: str | None, like: str | None, **given: An
     to = parsing.targets(given["to"])
 
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields import metadata, notes, resampling, targets, views
-    from gridspline_cli.files import cluster, inputs, saving
+    from gridspline_cli.fields import notes
+    from gridspline_cli.fields.reports import plot_data
+    from gridspline_cli.fields.resampling import planner, targets
+    from gridspline_cli.fields.variables import result_metadata
+    from gridspline_cli.files import cluster
+    from gridspline_cli.files.inputs import field
+    from gridspline_cli.files.outputs import on_grid
 
     request = Request(given)
-    destination = request.destination(output, saving.FORMATS, like) if output else None
+    destination = request.destination(output, on_grid.FORMATS, like) if output else None
     picture = request.destination(plot, PICTURES, like) if plot else None
     if destination and destination.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
-    other = None if like is None else inputs.open_like(like, request.dims)
+    other = None if like is None else field.open_like(like, request.dims)
     wishes = targets.Wishes(**rules, to=to, like=other, cells=given["cells"])
-    job = resampling.Resampling(request.grid, wishes)
+    job = planner.Resampling(request.grid, wishes)
     if destination:
-        metadata.add_history(job.plan.dataset, request.command)
+        result_metadata.add_history(job.plan.dataset, request.command)
         with cluster.cluster(given["scheduler"], given["threads"], request.paths) as client:
-            saving.save(job.plan, destination, given["compress"], client)
+            on_grid.save(job.plan, destination, given["compress"], client)
         notes.report(job.plan.tallies)
     if picture:
-        from gridspline_cli.files.pictures import plot_views
+        from gridspline_cli.files.outputs.plots import plot_views
 
-        plot_views(*views.views(job), picture)
+        plot_views(*plot_data.views(job), picture)

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.coordinate import unmasked
-from gridspline_cli.fields.grid import Grid
-from gridspline_cli.fields.interpolation import Interpolation
+from gridspline_cli.fields.axes.coordinate import unmasked
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.interpolation.planner import Interpolation
 from gridspline_cli.fields.notes import report
 from gridspline_cli.fields.options import Options
-from gridspline_cli.fields.plan import Plan
-from gridspline_cli.fields.resampling import Resampling
-from gridspline_cli.fields.targets import Wishes
+from gridspline_cli.fields.resampling.planner import Resampling
+from gridspline_cli.fields.resampling.targets import Wishes
 
 Field = TypeVar("Field", xr.Dataset, xr.DataArray)
 _UNNAMED = "field"
@@ -168,7 +168,7 @@ def _computed(plan: Plan, dataset: xr.Dataset) -> xr.Dataset:
     lazy: dict[str, Any] = {}
     for job in plan.jobs:
         if job.is_lazy:
-            from gridspline_cli.fields.lazy import lazy_outputs
+            from gridspline_cli.fields.execution.dask_tasks import lazy_outputs
 
             lazy |= lazy_outputs(plan, job)[0]
     eager = replace(plan, dataset=plan.filled(lazy), jobs=[j for j in plan.jobs if not j.is_lazy])

@@ -10,7 +10,7 @@ from typing import Any
 
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, DataError, listing, require_extra
-from gridspline_cli.fields.plan import Runner, run_here
+from gridspline_cli.fields.execution.plan import Runner, run_here
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 60
@@ -78,6 +78,6 @@ def runner_of(client: Any) -> Runner:
     """What computes pieces: this process, or a cluster."""
     if client is None:
         return run_here
-    from gridspline_cli.fields.lazy import run_on
+    from gridspline_cli.fields.execution.dask_tasks import run_on
 
     return partial(run_on, client)

@@ -1,0 +1,102 @@
+"""From a coordinate variable, in whatever order and rounding, to an ascending axis."""
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.axis import Axis, rounding_of
+from gridspline_cli.engine.threads import ranges
+from gridspline_cli.errors import DataError
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.cf import longitudes
+from gridspline_cli.fields.cf.coordinate_kinds import Meaning, holds_dates, in_degrees, units_of
+from gridspline_cli.fields.cf.packing import values_of
+from gridspline_cli.fields.cf.time_units import Clock
+from gridspline_cli.fields.text.quantities import TICKS
+
+#: A longer axis is checked in slices and, if it is even, its nodes are not kept.
+_HELD_NODES = 1 << 20
+
+
+def stored_coordinate(
+    dim: str, name: str, variable: xr.Variable, meaning: Meaning | None
+) -> Coordinate:
+    """The axis whose nodes a variable holds, as yet with no period."""
+    clock = Clock.of(variable)
+    if variable.size > _HELD_NODES and meaning not in ("lon", "rlon"):
+        ends, units = numbers_of(variable[:: variable.size - 1], clock)
+        first, last = map(float, ends)
+        step = (last - first) / (variable.size - 1)
+        if step and _is_even(variable, clock, first, step):
+            axis = Axis.even(name, min(first, last), abs(step), variable.size)
+            dtype = ends.dtype if variable.dtype.kind in "iuf" else variable.dtype
+            return Coordinate(
+                dim,
+                axis,
+                range(variable.size)[:: 1 if step > 0 else -1],
+                None,
+                dtype,
+                meaning,
+                units,
+                clock,
+            )
+    numbers, units = numbers_of(variable, clock)
+    if not (known := np.isfinite(numbers)).all():
+        raise DataError(
+            f"{name} has no value at index {int(known.argmin())}; every node needs one. "
+            "--coord can replace its nodes"
+        )
+    nodes, rounding = numbers.astype(np.float64), stored_rounding(numbers)
+    is_angle = meaning in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
+    if is_angle and not longitudes.is_full_circle(nodes):
+        moved = longitudes.unbroken(nodes)
+        nodes, rounding = moved, np.where(moved == nodes, rounding, rounding.max())
+    order, twins = _ascending(nodes)
+    index = np.asarray(order)
+    axis = Axis.through(name, nodes[index], rounding=rounding[index])
+    dtype = numbers.dtype if variable.dtype.kind in "iuf" else variable.dtype
+    return Coordinate(
+        dim, axis, order, nodes[index], dtype, meaning, units, clock, is_angle, twins=twins
+    )
+
+
+def numbers_of(variable: xr.Variable, clock: Clock | None) -> tuple[Array, str]:
+    """A coordinate's values as numbers, and their units."""
+    units = units_of(variable)
+    if clock and holds_dates(variable):
+        return clock.numbers(variable.values.ravel()).reshape(variable.shape), clock.unit
+    if variable.dtype.kind == "m":
+        units = units if units in TICKS else "seconds"
+        return variable.values / np.timedelta64(TICKS[units], "ns"), units
+    if clock and clock.zero:
+        return variable.values - clock.zero, units
+    return values_of(variable), units
+
+
+def stored_rounding(nodes: Array) -> Floats:
+    """As `rounding_of`, but seeing through float32 nodes that were later stored as float64."""
+    with np.errstate(over="ignore"):
+        single = nodes.astype(np.float32)
+    # Short binary fractions are what was meant; a rounded number fills all its bits.
+    is_rounded = (single.view(np.uint32) & 0xF).any() and (nodes % 1).any()
+    return rounding_of(single if is_rounded and np.array_equal(single, nodes) else nodes)
+
+
+def _is_even(variable: xr.Variable, clock: Clock | None, first: float, step: float) -> bool:
+    slack = 2 * np.spacing(max(abs(first), abs(first + step * variable.size)))
+    for rows in ranges(variable.size, _HELD_NODES):
+        line = first + step * np.arange(rows.start, rows.stop)
+        if not (np.abs(numbers_of(variable[rows], clock)[0] - line) <= slack).all():
+            return False
+    return True
+
+
+def _ascending(nodes: Floats) -> tuple[range | Indices, tuple[tuple[int, int], ...]]:
+    """The indices that sort the nodes and drop repeats, and the pairs that repeat."""
+    steps = np.diff(nodes)
+    if (steps > 0).all() or (steps < 0).all():
+        return range(len(nodes))[:: 1 if (steps > 0).all() else -1], ()
+    _, order, inverse = np.unique(nodes, return_index=True, return_inverse=True)
+    firsts = order[inverse]
+    repeats = np.flatnonzero(firsts != np.arange(len(nodes)))
+    return order, tuple((int(firsts[i]), int(i)) for i in repeats)

@@ -1,0 +1,77 @@
+"""Which variables are data, and which only describe others."""
+
+import re
+from collections.abc import Iterable
+
+import xarray as xr
+
+from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.cf.coordinate_kinds import attribute, meaning_of
+
+#: Attributes that name other variables.
+LINKS = ("coordinates", "bounds", "climatology", "grid_mapping")
+LOOSE_LINKS = ("formula_terms", "cell_measures", "ancillary_variables")
+
+
+def linked(variable: xr.Variable, keys: Iterable[str]) -> list[str]:
+    """The names in these attributes."""
+    text = " ".join(str(attribute(variable, key) or "") for key in keys)
+    return re.findall(r"[^\s:,]+", text)
+
+
+def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
+    """The variable that holds a coordinate's cell bounds."""
+    names = linked(dataset.variables[name], ("bounds", "climatology"))
+    return next((bounds for bounds in names if bounds in dataset.variables), None)
+
+
+def is_numeric(variable: xr.Variable) -> bool:
+    """Whether a variable can be summed."""
+    return variable.dtype.kind in "biufc"
+
+
+def data_names(dataset: xr.Dataset) -> list[str]:
+    """The data variables, whether or not xarray has decoded the others as coordinates."""
+    support = {*dataset.coords, *str(dataset.attrs.get("coordinates", "")).split()}
+    for name, variable in dataset.variables.items():
+        support.update(linked(variable, LINKS))
+        terms = [term for term in linked(variable, ["formula_terms"]) if term in dataset.variables]
+        support.update(term for term in terms if dataset.variables[term].ndim < 2)
+        if variable.dtype.kind != "O" and meaning_of(name, variable) in ("lat", "lon"):
+            support.add(name)
+        if not variable.ndim or re.fullmatch(r".+_(bnds|bounds)", str(name)):
+            support.add(name)
+    return [str(name) for name in dataset.variables if name not in support]
+
+
+def asked_names(dataset: xr.Dataset, asked: list[str]) -> list[str]:
+    """The variables that were asked for, matched exactly or without case."""
+    names = []
+    for word in asked:
+        found = [n for n in map(str, dataset.variables) if n.casefold() == word.casefold()]
+        if word not in found and len(found) != 1:
+            raise CallError(
+                f"there is no variable {word!r}; the field has {listing(data_names(dataset), 40)}"
+            )
+        names.append(word if word in found else found[0])
+        if not is_numeric(dataset.variables[names[-1]]):
+            raise DataError(f"{names[-1]} does not hold numbers, so it cannot be interpolated")
+    return list(dict.fromkeys(names))
+
+
+def with_support(dataset: xr.Dataset, names: list[str]) -> list[str]:
+    """These variables and all that describe them, in the dataset's order."""
+    dims = {dim for name in names for dim in dataset.variables[name].dims}
+    data = set(data_names(dataset))
+    kept = set(names) | {
+        str(name)
+        for name, variable in dataset.variables.items()
+        if name not in data and set(variable.dims) <= dims
+    }
+    while True:
+        keys = (*LINKS, "formula_terms")
+        more = {n for name in kept for n in linked(dataset.variables[name], keys)}
+        more |= {str(dim) for name in kept for dim in dataset.variables[name].dims}
+        if not (more := (more & set(map(str, dataset.variables))) - kept):
+            return [str(name) for name in dataset.variables if name in kept]
+        kept |= more

@@ -1,0 +1,71 @@
+"""A field's variables and axes, as they are understood."""
+
+from typing import Any
+
+import numpy as np
+
+from gridspline_cli.errors import DataError
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.cf.coordinate_kinds import units_of
+from gridspline_cli.fields.cf.packing import Packing, is_category
+from gridspline_cli.fields.cf.variable_roles import is_numeric
+from gridspline_cli.fields.execution.blocks import chunk_shape
+
+
+def described(grid: Grid) -> dict[str, Any]:
+    """What ``info`` shows, in JSON's types."""
+    names = grid.names
+    return {
+        "variables": [_variable(grid, name) for name in names.data],
+        "axes": [_axis(grid, dim) for dim in names.dims],
+        "curvilinear": names.scattered,
+    }
+
+
+def _variable(grid: Grid, name: str) -> dict[str, Any]:
+    variable = grid.dataset.variables[name]
+    kind, chunks = "text", chunk_shape(variable)
+    if is_numeric(variable):
+        packing = Packing.of(variable)
+        is_packed = packing.scale is not None or packing.offset is not None
+        kind = "category" if is_category(variable) else "packed" if is_packed else "plain"
+    return {
+        "name": name,
+        "axes": [grid.names.label(str(dim)) for dim in variable.dims],
+        "shape": list(variable.shape),
+        "dtype": variable.dtype.name,
+        "kind": kind,
+        "chunks": chunks if max(chunks, default=1) > 1 else None,
+        "units": units_of(variable) or None,
+        "long_name": str(variable.attrs.get("long_name", variable.attrs.get("standard_name", "")))
+        or None,
+    }
+
+
+def _axis(grid: Grid, dim: str) -> dict[str, Any]:
+    known = {
+        "name": grid.names.label(dim),
+        "size": grid.dataset.sizes[dim],
+        "meaning": grid.names.meanings[dim],
+        "indices": grid.is_indexed(dim),
+    }
+    try:
+        c = grid.coordinate(dim)
+    except DataError as error:
+        return known | {"problem": str(error)}
+    axis, ends = c.axis, c.ends
+    first, last = c.texts(ends) if c.clock else map(float, c.texts(ends))
+    widths = np.array([axis.step]) if axis.knots is None else np.diff(axis.knots)
+    return known | {
+        "first": first,
+        "last": last,
+        "units": c.units or None,
+        "even": axis.knots is None,
+        "step": axis.step if axis.knots is None and axis.size > 1 else None,
+        "least_step": float(widths.min()) if axis.size > 1 else None,
+        "greatest_step": float(widths.max()) if axis.size > 1 else None,
+        "direction": "descending" if c.descends else "ascending",
+        "reordered": not isinstance(c.order, range),
+        "period": axis.period,
+        "calendar": c.clock.calendar if c.clock else None,
+    }

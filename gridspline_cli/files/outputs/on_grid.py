@@ -1,0 +1,152 @@
+"""A plan's results, streamed to a file in bounded memory."""
+
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields.cf.packing import STORAGE, Packing, values_of
+from gridspline_cli.fields.cf.variable_roles import data_names
+from gridspline_cli.fields.execution.blocks import (
+    Region,
+    chunk_shape,
+    grown,
+    in_order,
+    regions,
+    stored_values,
+)
+from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.notes import note
+from gridspline_cli.files.cluster import runner_of
+from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter
+from gridspline_cli.files.formats.npy_reader import NpyWriter, write_header
+from gridspline_cli.files.outputs.destination import Destination
+from gridspline_cli.files.outputs.progress import progress
+
+FORMATS = (".nc", ".npy", ".npz", ".zarr")
+_COPY_BYTES = 16 << 20
+#: Fields seldom shrink more than this; one that would still not fit is refused.
+_BEST_COMPRESSION = 20
+
+Values = Iterator[tuple[str, Region, Array]]
+
+
+def save(plan: Plan, destination: Destination, compress: bool, client: Any = None) -> None:
+    """Compute a plan, here or on a cluster's `client`, and write all of its dataset."""
+    kind = destination.format
+    names = list(map(str, plan.dataset.variables))
+    if kind == ".npy":
+        names = [
+            only_output(
+                [name for name in data_names(plan.dataset) if name in plan.outputs] or plan.outputs
+            )
+        ]
+    if kind == ".npy" and compress:
+        raise CallError("a .npy file cannot be compressed; write .npz, or leave out --compress")
+    size = sum(plan.dataset.variables[name].nbytes for name in names)
+    destination.require_room(
+        size // _BEST_COMPRESSION if compress else size * (1 + (kind == ".npz"))
+    )
+    with destination.writing() as path, progress(size, "B") as advance:
+        values = _counted(plan.values(runner_of(client)), advance)
+        if kind == ".zarr":
+            from gridspline_cli.files.formats.zarr_writer import write_zarr
+
+            write_zarr(plan, path, compress, copies(plan), values, client)
+        elif kind == ".nc":
+            with NetcdfWriter(path, plan.dataset, compress, pieces=plan.piece_shapes()) as writer:
+                for stream in (copies(plan), values):
+                    for name, region, array in stream:
+                        writer.write(name, region, array)
+        elif kind == ".npy":
+            _write_arrays(plan, {names[0]: path}, values)
+        else:
+            _write_npz(plan, path, compress, values)
+
+
+def only_output(names: list[str]) -> str:
+    """The one variable that an NPY file is to hold."""
+    if len(names) != 1:
+        raise CallError(
+            f"a .npy file holds one variable, but there are {listing(names)}; "
+            "choose one with --var, or write .nc"
+        )
+    return names[0]
+
+
+def tell_fill(name: str, variable: xr.Variable) -> None:
+    """NumPy's files have no attribute that would say how labels are marked as missing."""
+    if "_FillValue" in variable.attrs:
+        note(f"{name}: any missing result is written as {variable.attrs['_FillValue']}")
+
+
+def copies(plan: Plan) -> Values:
+    """The variables that no job computes, a region at a time."""
+    for name, variable in plan.dataset.variables.items():
+        if name not in plan.outputs:
+            tile = grown(
+                variable.shape,
+                chunk_shape(variable),
+                _COPY_BYTES // max(variable.dtype.itemsize, 8),
+            )
+            for region in regions(variable.shape, tile):
+                yield str(name), region, stored_values(variable[region])
+
+
+def _counted(values: Values, advance: Callable[[int], object]) -> Values:
+    for name, region, array in values:
+        yield name, region, array
+        advance(array.nbytes)
+
+
+def _write_arrays(plan: Plan, paths: dict[str, Path], values: Values) -> None:
+    writers: dict[str, NpyWriter] = {}
+    with ExitStack() as stack:
+        for name, path in paths.items():
+            variable = plan.dataset.variables[name]
+            tell_fill(name, variable)
+            writers[name] = NpyWriter(
+                stack.enter_context(path.open("wb")), variable.shape, variable.dtype
+            )
+        for name, region, array in values:
+            if name in writers:
+                writers[name].write(region, array)
+
+
+def _write_npz(plan: Plan, path: Path, compress: bool, values: Values) -> None:
+    """Regions come in any order, which a zip cannot take, so each array is a file first."""
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with (
+        TemporaryDirectory(prefix=path.name, dir=path.parent) as folder,
+        zipfile.ZipFile(path, "w", method, compresslevel=1) as archive,
+    ):
+        paths = {name: Path(folder, str(k)) for k, name in enumerate(plan.outputs)}
+        _write_arrays(plan, paths, values)
+        for name, variable in plan.dataset.variables.items():
+            if name in paths:
+                archive.write(paths[name], f"{name}.npy")
+                paths[name].unlink()
+                continue
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                _write_unpacked(member, variable)
+
+
+def _write_unpacked(file: IO[bytes], variable: xr.Variable) -> None:
+    """A variable as NPY, which has no attributes to tell a packing."""
+    if variable.dtype.kind not in "iuf" or variable.nbytes <= _COPY_BYTES:
+        array = values_of(variable)
+        np.save(file, array.astype(str) if array.dtype.kind in "OT" else array)
+        return
+    packing, shape = Packing.of(variable), variable.shape
+    is_plain = set(STORAGE).isdisjoint(variable.attrs)
+    write_header(file, shape, variable.dtype if is_plain else packing.dtype)
+    for region in in_order(shape, _COPY_BYTES // 8):
+        raw = stored_values(variable[region])
+        file.write((raw if is_plain else packing.unpacked(raw)).tobytes())

@@ -1,0 +1,148 @@
+"""Pictures for a talk: the polynomials, a field before and after, and error by scheme."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gridspline_cli.files.outputs.destination import Destination
+from gridspline_cli.polynomials import algebra
+from gridspline_cli.polynomials.family import Family
+from gridspline_cli.polynomials.printing import label
+
+if TYPE_CHECKING:
+    from gridspline_cli.fields.cf.time_units import Clock
+    from gridspline_cli.fields.reports.compare import Comparison
+    from gridspline_cli.fields.reports.plot_data import View
+
+_STYLE = {
+    "font.size": 13,
+    "axes.titlesize": 14,
+    "savefig.dpi": 130,
+    "axes.formatter.useoffset": False,
+}
+_MOST_PANELS = 6
+
+
+def plot_family(family: Family, destination: Destination) -> None:
+    """Each weight across the cell or, of differences, at its node."""
+    with _figure(destination, 9, 5.2) as figure:
+        axes, x = figure.subplots(), np.linspace(0, 1, 201)
+        if family.kind == "differences":
+            for order, members in family.by_order().items():
+                weights = [float(member.coefficients[0]) for member in members]
+                axes.plot(
+                    [member.node for member in members], weights, "o--", label=f"derivative {order}"
+                )
+            axes.set(
+                xlabel="node",
+                ylabel="weight, in powers of the step",
+                xticks=range(-family.scheme.g, family.scheme.g + 1),
+            )
+        else:
+            count = len(family.members)
+            colours = (
+                colormaps["tab10"](np.arange(count))
+                if count <= 10
+                else colormaps["turbo"](np.linspace(0, 1, count))
+            )
+            for member, colour in zip(family.members, colours, strict=False):
+                coefficients = np.array(algebra.centred(member.coefficients), float)
+                y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
+                axes.plot(x, y, color=colour, linewidth=2.2, label=f"${label(family, member)}$")
+            axes.set(xlabel="x, the fraction of the cell", ylabel="weight", xlim=(0, 1))
+        axes.set_title(family.title + f", derivative {family.derivative}" * bool(family.derivative))
+        axes.grid(alpha=0.3)
+        figure.legend(
+            loc="outside right center",
+            ncols=1 + len(family.members) // 12 * (family.kind != "differences"),
+            frameon=False,
+        )
+
+
+def plot_views(before: "View", after: "View", destination: Destination) -> None:
+    """A plane or a line of a field, on its old nodes and on its new."""
+    with _figure(destination, 13 if len(before.nodes) > 1 else 9, 4.8) as figure:
+        figure.suptitle(_plain(before.title))
+        if len(before.nodes) == 1:
+            axes = figure.subplots()
+            axes.plot(after.nodes[0], after.values, "-", linewidth=2, label=f"after: {after.shape}")
+            axes.plot(
+                before.nodes[0], before.values, "o", markersize=4, label=f"before: {before.shape}"
+            )
+            axes.set(xlabel=_plain(before.labels[0]), ylabel=_plain(before.quantity))
+            axes.grid(alpha=0.3)
+            axes.legend()
+            _ticks(axes.xaxis, before.clocks[0])
+            return
+        finite = np.concatenate([view.values[np.isfinite(view.values)] for view in (before, after)])
+        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+        low, high = (low, high) if low < high else (low - 1, high + 1)
+        panels = figure.subplots(1, 2, sharex=True, sharey=True)
+        for axes, view, title in zip(panels, (before, after), ("Before", "After"), strict=True):
+            y, x = view.nodes
+            mesh = axes.pcolormesh(
+                x, y, view.values, vmin=low, vmax=high, shading="nearest", rasterized=True
+            )
+            axes.set(
+                title=f"{title}: {view.shape}", xlabel=_plain(view.labels[1]), facecolor="0.85"
+            )
+            _ticks(axes.yaxis, view.clocks[0])
+            _ticks(axes.xaxis, view.clocks[1])
+        y, x = after.nodes
+        panels[0].set(
+            ylabel=_plain(before.labels[0]),
+            xlim=(x[0], x[-1]),
+            ylim=(y[0], y[-1])[:: -1 if before.is_downward else 1],
+        )
+        figure.colorbar(mesh, ax=panels, label=_plain(before.quantity), pad=0.02)
+
+
+def plot_comparisons(comparisons: Sequence["Comparison"], destination: Destination) -> None:
+    """The errors of each scheme, a panel for each of the first variables."""
+    shown = comparisons[:_MOST_PANELS]
+    columns = min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    with _figure(destination, 1.5 + 5 * columns, 0.5 + 4.5 * rows) as figure:
+        figure.suptitle("Error at withheld nodes, so for twice the real spacing")
+        for number, comparison in enumerate(shown, 1):
+            axes = figure.add_subplot(rows, columns, number)
+            schemes, rms, largest = zip(*comparison.scores, strict=True)
+            names, best = [f"{s.name}\n{s}" for s in schemes], schemes.index(comparison.recommended)
+            axes.plot(names, largest, "s--", label="largest")
+            axes.plot(names, rms, "o-", label="RMS")
+            axes.plot(best, rms[best], "k*", markersize=17, label="recommended")
+            units = f" ({comparison.units})" * bool(comparison.units)
+            axes.set(
+                title=_plain(comparison.name), ylabel=_plain(f"error{units}"), xlabel="scheme (n,q)"
+            )
+            axes.set_yscale("log" if min(rms) > 0 else "linear")
+            axes.tick_params("x", labelsize=11)
+            axes.grid(alpha=0.3, which="both", axis="y")
+            if number == 1:
+                figure.legend(loc="outside lower center", ncols=3, frameon=False)
+
+
+@contextmanager
+def _figure(destination: Destination, width: float, height: float) -> Iterator[Any]:
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((width, height), layout="constrained")
+        yield figure
+        with destination.writing() as path:
+            figure.savefig(path, format=destination.format[1:])
+
+
+def _ticks(axis: Any, clock: "Clock | None") -> None:
+    """Few enough labels to read, and dates for times."""
+    axis.set_major_locator(MaxNLocator(4 if clock else 6, steps=[1, 2, 3, 5, 6, 10]))
+    if clock:
+        axis.set_major_formatter(lambda x, _: clock.texts(np.array([x]))[0][:16].replace("T", "\n"))
+
+
+def _plain(text: str) -> str:
+    """A file's own words, which must not be read as mathematics."""
+    return text.replace("$", r"\$")
