@@ -28,6 +28,17 @@ class UnreadableValue(DataError):
         self.index = index
 
 
+class OutsidePoint(DataError):
+    """A point is outside the grid, under ``--outside error``.
+
+    `key` says along which coordinate, and `index` which point, so that a table can name the cell.
+    """
+
+    def __init__(self, message: str, key: str = "", index: int = 0) -> None:
+        super().__init__(message)
+        self.key, self.index = key, index
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join names for a message, cutting a long list short."""
     names = [str(item) for item in items]

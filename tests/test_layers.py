@@ -1,8 +1,11 @@
 """Imports point one way, and what starts quickly stays so."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from program import ROOT
@@ -15,10 +18,20 @@ FORBIDDEN = {
     "fields": {"netCDF4", "pyarrow", "zarr", "click", "pathlib"},
     "files": {"click"},
 }
+#: The entries of a layer, each of which imports only from those before it.
+ORDER = {
+    "fields": [
+        *("notes", "options", "text", "cf", "axes", "geolocation", "vertical", "queries"),
+        *("execution", "variables", "stages", "interpolation", "resampling", "reports", "api"),
+    ],
+    "files": ["cluster", "formats", "inputs", "tables", "outputs"],
+}
+PACKAGE = ROOT / "gridspline_cli"
 
 
-def imports(layer):
-    for path in (ROOT / "gridspline_cli" / layer).rglob("*.py"):
+def imports(entry):
+    """Each import of a module or of a folder's modules, as the parts of its dotted name."""
+    for path in [entry] if entry.is_file() else entry.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -28,13 +41,42 @@ def imports(layer):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_list(layer):
-    found = list(imports(layer))
+    found = list(imports(PACKAGE / layer))
     own = {parts[1] for parts in found if parts[0] == "gridspline_cli"}
     others = {parts[0] for parts in found} - {"gridspline_cli"} - sys.stdlib_module_names
     assert layer in own
     assert not own & set(LAYERS[LAYERS.index(layer) + 1 :])
     assert not {parts[0] for parts in found} & FORBIDDEN.get(layer, set())
     assert layer != "polynomials" or not others
+
+
+@pytest.mark.parametrize("layer", ORDER)
+def test_imports_point_up_the_list_inside_a_layer(layer):
+    for entry in (PACKAGE / layer).glob("[a-z]*"):
+        used = {parts[2] for parts in imports(entry) if parts[:2] == ["gridspline_cli", layer]}
+        assert used <= set(ORDER[layer][: ORDER[layer].index(entry.stem) + 1]), entry.name
+
+
+def test_no_modules_import_each_other():
+    modules = {p.relative_to(ROOT).with_suffix("").parts: p for p in PACKAGE.rglob("*.py")}
+    needs = {
+        name: {tuple(p[:k]) for p in imports(path) for k in (-1, None)} & set(modules)
+        for name, path in modules.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(modules)
+
+
+def test_a_folder_says_what_it_does_and_imports_nothing():
+    for path in PACKAGE.glob("*/**/__init__.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        assert ast.get_docstring(tree)
+        assert len(tree.body) == 1, path
+
+
+def test_a_class_name_is_used_once():
+    text = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    counts = Counter(re.findall(r"^class _?(\w+)", text, re.M))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 @pytest.mark.parametrize(
@@ -44,7 +86,10 @@ def test_imports_point_up_the_list(layer):
         ("resample --help", "numpy"),
         ("coeffs --n 5 --q 4", "numpy"),
         ("interpolate sample_data/globe.nc --at lat=1,lon=2", "numba"),
-        ("interpolate sample_data/globe.nc --at lat=1,lon=2", "dask.base"),
+        (
+            "interpolate sample_data/globe.nc --at lat=1,lon=2",
+            "gridspline_cli.fields.execution.dask_tasks",
+        ),
     ],
 )
 def test_small_jobs_import_little(arguments, unwanted):

@@ -35,7 +35,14 @@ _CAVEAT = "These errors are for twice the real spacing; on the full grid they ar
     options.OVERWRITE,
     options.QUIET,
 )
-def compare(as_json: bool, output: str | None, plot: str | None, **given: Any) -> None:
+def compare(
+    axis: tuple[str, ...],
+    at: str | None,
+    as_json: bool,
+    output: str | None,
+    plot: str | None,
+    **shared: Any,
+) -> None:
     """Find which scheme a field supports.
 
     Withholds every other node, predicts it with each scheme, and names the cheapest that is as
@@ -43,17 +50,17 @@ def compare(as_json: bool, output: str | None, plot: str | None, **given: Any) -
     """
     if plot:
         require_extra("plot", "--plot", "matplotlib")
-    axes = parsing.words("--axis", given["axis"])
-    at = parsing.point(given["at"]) if given["at"] else {}
+    axes = parsing.words("--axis", axis)
+    nodes = parsing.point(at) if at else {}
 
     from gridspline_cli.commands.printing import show
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields.reports.compare import comparisons
 
-    request = Request(given)
+    request = Request(**shared)
     destination = request.destination(output, (".txt", ".json")) if output else None
     picture = request.destination(plot, PICTURES) if plot else None
-    found = comparisons(request.grid, axes, at)
+    found = comparisons(request.grid, axes, nodes)
     facts = {"note": _CAVEAT, "variables": list(map(_facts, found))}
     show(facts, [*(line for c in found for line in _lines(c)), _CAVEAT], as_json, destination)
     if picture:

@@ -24,13 +24,13 @@ _MEANINGS = {
 @click.command(cls=options.Command, epilog=_EXAMPLES)
 @options.FIELD
 @options.section("Output", options.JSON, options.REPORT, options.OVERWRITE, options.QUIET)
-def info(as_json: bool, output: str | None, **given: Any) -> None:
+def info(as_json: bool, output: str | None, **shared: Any) -> None:
     """Show a field's variables, and its axes as they are understood."""
     from gridspline_cli.commands.printing import aligned, show
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields.reports.info import described
 
-    request = Request(given)
+    request = Request(**shared)
     destination = request.destination(output, (".txt", ".json")) if output else None
     facts = described(request.grid)
     lines = ["Variables", *aligned([_variable(**variable) for variable in facts["variables"]])]

@@ -38,19 +38,27 @@ Examples:
     options.OVERWRITE,
     options.QUIET,
 )
-def interpolate(points: str | None, at: tuple[str, ...], output: str | None, **given: Any) -> None:
+def interpolate(
+    points: str | None,
+    at: tuple[str, ...],
+    column: tuple[str, ...],
+    encoding: str | None,
+    output: str | None,
+    verbatim: bool,
+    **shared: Any,
+) -> None:
     """Evaluate a field at points.
 
     FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. Columns find their axes by name. Axes
     with no column are carried along: stations against a time series give each at every time.
     """
     if (points is None) == (not at):
-        remedy = "; for one time or level, give the table a column for it" * bool(at)
+        remedy = "; for one time or level, give the table a column for it" if at else ""
         raise CallError(f"give the points with either --points FILE or --at AXIS=VALUE,...{remedy}")
-    if at and (given["column"] or given["encoding"]):
+    if at and (column or encoding):
         raise CallError("--column and --encoding are for --points; --at names its own axes")
     typed = [parsing.point(text) for text in at]
-    chosen = parsing.per_axis("--column", given["column"], named=True)
+    chosen = parsing.per_axis("--column", column, named=True)
 
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields.notes import report
@@ -59,19 +67,19 @@ def interpolate(points: str | None, at: tuple[str, ...], output: str | None, **g
     from gridspline_cli.files.outputs import at_points
     from gridspline_cli.files.tables.match_columns import open_points
 
-    request = Request(given)
+    request = Request(**shared)
     destination = None
     if output not in (None, "-"):
         destination = request.destination(str(output), at_points.FORMATS, points)
-    if given["verbatim"] and destination and destination.format != ".csv":
+    if verbatim and destination and destination.format != ".csv":
         raise CallError("--verbatim is for text output; leave it out")
     with ExitStack() as stack:
         source = typed or Path(str(points))
         is_plain = field.are_plain_arrays(request.paths)
-        table = open_points(source, request.grid, chosen, given["encoding"], is_plain, stack)
+        table = open_points(source, request.grid, chosen, encoding, is_plain, stack)
         client = stack.enter_context(
-            cluster.cluster(given["scheduler"], given["threads"], request.paths)
+            cluster.cluster(request.scheduler, request.threads, request.paths)
         )
-        results = at_points.PointOutput(table, cluster.runner_of(client))
-        results.write(destination, given["verbatim"], request.command)
-    report(table.interpolation.tallies)
+        results = at_points.PointOutput(request.grid, table, cluster.runner_of(client))
+        results.write(destination, verbatim, request.command)
+    report(results.interpolation.tallies)

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import signal
 import sys
 from importlib import import_module
@@ -14,7 +13,6 @@ from gridspline_cli import __version__
 from gridspline_cli.errors import GridsplineError
 
 _COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
-_EAGER_XARRAY = [2026, 9]
 _EXAMPLES = """\b
 Examples:
   gridspline info era5.nc
@@ -80,22 +78,7 @@ def run() -> None:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     # Imports make many lasting objects, and searching them for garbage slows a short run.
     gc.set_threshold(200_000, 20, 20)
-    _spare_dask(sys.argv[1:])
     try:
         gridspline(prog_name="gridspline")
     finally:
         gc.freeze()
-
-
-def _spare_dask(arguments: list[str]) -> None:
-    """Older releases of xarray import Dask whenever they can, which takes longer than most jobs.
-
-    None in ``sys.modules`` forbids that. Later releases would take it for Dask itself.
-    """
-    reads_field = len(arguments) > 1 and arguments[0] != "coeffs" and "--help" not in arguments
-    needs_dask = any("--scheduler" in word or ".zarr" in word.lower() for word in arguments)
-    if reads_field and not needs_dask and "xarray" not in sys.modules:
-        from importlib.metadata import version
-
-        if [int(part) for part in re.findall("[0-9]+", version("xarray"))[:2]] <= _EAGER_XARRAY:
-            sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

@@ -2,8 +2,8 @@
 
 import logging
 import shlex
-from collections.abc import Collection
-from dataclasses import fields
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,11 @@ from typing import Any
 import click
 
 from gridspline_cli import __version__
+from gridspline_cli.choices import Missing, Outside, Precision
 from gridspline_cli.commands import parsing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
-from gridspline_cli.files.inputs import field
+from gridspline_cli.files.inputs.field import expanded, open_field
 from gridspline_cli.files.outputs.destination import Destination
 
 
@@ -32,34 +33,70 @@ class _Notes(logging.Handler):
             click.echo(f"{kind}: {message}", err=True)
 
 
+@dataclass(kw_only=True)
 class Request:
-    """What a command that reads a field was given. The field is opened on first use."""
+    """The options that commands share, as click gives them. The field is opened on first use.
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        self._given = given
-        _show_notes(given["quiet"])
-        self.paths = field.expanded(given["field"])
-        self.dims = parsing.words("--dims", given["dims"])
-        named = parsing.per_axis("--coord", given["coord"], named=True)
-        self._coords = {axis: Path(name) for axis, name in named.items()}
-        parsed: dict[str, Any] = {
-            "var": parsing.words("--var", given["var"]),
-            "periodic": parsing.periods(given["periodic"]),
-            "coord": self._nodes(),
-            **{
-                k: parsing.per_axis(f"--{k}", given.get(k, ()))
-                for k in ("spacing", "origin", "method")
-            },
-        }
-        plain = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
-        if given.get("scheduler") and (given["scheduler"] == "local" or not given["threads"]):
-            plain["threads"] = 1  # a cluster runs many tasks at once, so each takes one thread
-        self.options = Options(**plain | parsed)
+    Options that name axes come as the texts that were typed, one for each repetition.
+    """
+
+    field: Sequence[str]
+    var: Sequence[str]
+    group: str | None
+    dims: Sequence[str]
+    spacing: Sequence[str]
+    origin: Sequence[str]
+    coord: Sequence[str]
+    periodic: Sequence[str]
+    overwrite: bool
+    quiet: bool
+    # Only some commands have the rest.
+    n: int | None = None
+    q: int | None = None
+    method: Sequence[str] = ()
+    hermite: bool = False
+    outside: Outside | None = None
+    missing: Missing | None = None
+    clip: str | None = None
+    derivative: Sequence[str] = ()
+    gradient: bool = False
+    hessian: bool = False
+    dtype: Precision | None = None
+    threads: int | None = None
+    memory: str | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        _show_notes(self.quiet)
+        self.paths = expanded(self.field)
+        self.axis_names = parsing.words("--dims", self.dims)
+        named = parsing.per_axis("--coord", self.coord, named=True)
+        self._coord_files = {axis: Path(name) for axis, name in named.items()}
+        self.options = Options(
+            var=parsing.words("--var", self.var),
+            spacing=parsing.per_axis("--spacing", self.spacing),
+            origin=parsing.per_axis("--origin", self.origin),
+            coord=self._nodes(),
+            periodic=parsing.periods(self.periodic),
+            n=self.n,
+            q=self.q,
+            method=parsing.per_axis("--method", self.method),
+            hermite=self.hermite,
+            outside=self.outside or Options.outside,
+            missing=self.missing or Options.missing,
+            clip=self.clip,
+            derivative=self.derivative,
+            gradient=self.gradient,
+            hessian=self.hessian,
+            dtype=self.dtype,
+            threads=self._threads_of_a_task(),
+            memory=Options.memory if self.memory is None else self.memory,
+        )
 
     @cached_property
     def grid(self) -> Grid:
         """The field and its axes."""
-        return Grid(field.open_field(self.paths, self._given["group"], self.dims), self.options)
+        return Grid(open_field(self.paths, self.group, self.axis_names), self.options)
 
     @property
     def command(self) -> str:
@@ -71,15 +108,21 @@ class Request:
         self, name: str, formats: Collection[str], *also_read: str | None
     ) -> Destination:
         """An output that is none of the inputs."""
-        read = [*self.paths, *self._coords.values(), *(Path(name) for name in also_read if name)]
-        return Destination(Path(name), formats, self._given["overwrite"], read)
+        read = [*self.paths, *self._coord_files.values(), *map(Path, filter(None, also_read))]
+        return Destination(Path(name), formats, self.overwrite, read)
+
+    def _threads_of_a_task(self) -> int | None:
+        """A cluster runs many tasks at once, so each takes one thread unless told otherwise."""
+        if self.scheduler == "local" or (self.scheduler and not self.threads):
+            return 1
+        return self.threads
 
     def _nodes(self) -> dict[str, Any]:
-        if not self._coords:
+        if not self._coord_files:
             return {}
         from gridspline_cli.files.inputs.coord_file import open_nodes
 
-        return {axis: open_nodes(axis, path) for axis, path in self._coords.items()}
+        return {axis: open_nodes(axis, path) for axis, path in self._coord_files.items()}
 
 
 def _show_notes(quiet: bool) -> None:

@@ -39,7 +39,18 @@ Examples:
     options.OVERWRITE,
     options.QUIET,
 )
-def resample(output: str | None, plot: str | None, like: str | None, **given: Any) -> None:
+def resample(
+    factor: tuple[str, ...],
+    cells: bool,
+    step: tuple[str, ...],
+    size: tuple[str, ...],
+    to: tuple[str, ...],
+    like: str | None,
+    output: str | None,
+    compress: bool,
+    plot: str | None,
+    **shared: Any,
+) -> None:
     """Evaluate a field on another grid.
 
     FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. A value with no AXIS applies to the two
@@ -47,12 +58,8 @@ def resample(output: str | None, plot: str | None, like: str | None, **given: An
     """
     if not output and not plot:
         raise CallError("say where the result goes: -o FILE, ending in .nc, .npy, .npz or .zarr")
-    if not output and (given["compress"] or given["scheduler"]):
-        raise CallError("--compress and --scheduler are for an output; give -o FILE too")
     if plot:
         require_extra("plot", "--plot", "matplotlib")
-    rules = {key: parsing.per_axis(f"--{key}", given[key]) for key in ("factor", "step", "size")}
-    to = parsing.targets(given["to"])
 
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields import notes
@@ -63,18 +70,26 @@ def resample(output: str | None, plot: str | None, like: str | None, **given: An
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import on_grid
 
-    request = Request(given)
+    request = Request(**shared)
+    if not output and (compress or request.scheduler):
+        raise CallError("--compress and --scheduler are for an output; give -o FILE too")
     destination = request.destination(output, on_grid.FORMATS, like) if output else None
     picture = request.destination(plot, PICTURES, like) if plot else None
     if destination and destination.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
-    other = None if like is None else field.open_like(like, request.dims)
-    wishes = targets.Wishes(**rules, to=to, like=other, cells=given["cells"])
-    job = planner.Resampling(request.grid, wishes)
+    target_options = targets.TargetOptions(
+        factor=parsing.per_axis("--factor", factor),
+        step=parsing.per_axis("--step", step),
+        size=parsing.per_axis("--size", size),
+        to=parsing.targets(to),
+        like=None if like is None else field.open_like(like, request.axis_names),
+        cells=cells,
+    )
+    job = planner.Resampling(request.grid, target_options)
     if destination:
         result_metadata.add_history(job.plan.dataset, request.command)
-        with cluster.cluster(given["scheduler"], given["threads"], request.paths) as client:
-            on_grid.save(job.plan, destination, given["compress"], client)
+        with cluster.cluster(request.scheduler, request.threads, request.paths) as client:
+            on_grid.save(job.plan, destination, compress, client)
         notes.report(job.plan.tallies)
     if picture:
         from gridspline_cli.files.outputs.plots import plot_views

@@ -11,7 +11,7 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 
 
-class Grid:
+class ArrayAxes:
     """A caller's axes, made ascending."""
 
     def __init__(self, axes: Any, period: Any, outside: Outside) -> None:

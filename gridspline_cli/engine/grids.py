@@ -16,7 +16,7 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Nu, align
 from gridspline_cli.engine.points import BlockAtPoints
 from gridspline_cli.engine.recipe import Bases, Recipe, Tally
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.engine.transfer import Stencils, Transfer, taken
+from gridspline_cli.engine.transfer import TargetStencils, Transfer, taken
 from gridspline_cli.engine.weights import Basis
 
 #: Numbers in a slab, be they its results or the nodes that it reads.
@@ -45,7 +45,7 @@ def on_grid(
     if block.shape == (recipe.bases[0].length,):  # a lone line has no weights to share
         results, tally = BlockAtPoints(recipe, block, (0,)).results((targets[0],), threads)
         return results[..., 0].astype(dtype, copy=False), tally
-    grid = _Grid(recipe, block, targets, held, out)
+    grid = _Slabs(recipe, block, targets, held, out)
     slabs = list(grid.slabs())
     # Neighbouring slabs stay on one thread; two threads would both clear the pages they share.
     runs = [slabs[run] for run in ranges(len(slabs), -(-len(slabs) // (2 * threads)))]
@@ -53,7 +53,7 @@ def on_grid(
     return out, sum(tallies, Counter())
 
 
-class _Grid:
+class _Slabs:
     def __init__(
         self,
         recipe: Recipe,
@@ -64,7 +64,7 @@ class _Grid:
     ) -> None:
         self.recipe, self.block, self.targets, self.out = recipe, block, targets, out
         self.held: Sequence[Indices | None] = [None] * len(targets) if held is None else held
-        self._stencils: dict[Any, Stencils] = {}
+        self._stencils: dict[Any, TargetStencils] = {}
         self._transfers: dict[Any, Transfer] = {}
         self._lock = Lock()
         width = max(basis.width for basis in recipe.bases)
@@ -145,10 +145,12 @@ class _Grid:
     ) -> Transfer:
         x, key = self.targets[axis], (axis, basis, order, within)
         if len(x) * basis.width > _SLAB and run != slice(0, len(x)):  # too many weights to keep
-            return Transfer(Stencils(*basis.stencil(x[run], order, within), held), slice(None))
+            return Transfer(
+                TargetStencils(*basis.stencil(x[run], order, within), held), slice(None)
+            )
         with self._lock:
             if key not in self._stencils:
-                self._stencils[key] = Stencils(*basis.stencil(x, order, within), held)
+                self._stencils[key] = TargetStencils(*basis.stencil(x, order, within), held)
             if (key, run.start) not in self._transfers:
                 self._transfers[key, run.start] = Transfer(self._stencils[key], run)
             return self._transfers[key, run.start]

@@ -5,8 +5,12 @@ asked of it, in one call or in many, would have paid for loading it. ``benchmark
 measures the constants.
 """
 
+import logging
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 #: Importing Numba and loading a first kernel from the disk cache; loading a further one.
 START_SECONDS = 0.45
@@ -18,6 +22,7 @@ _NODE_SECONDS = 6e-9
 _GRID_NODE_SECONDS = 7e-10
 
 _owed: defaultdict[Hashable, float] = defaultdict(float)  # by kernel; under None, in all
+_failures: list[Exception] = []
 
 
 def point_seconds(points: int, widths: tuple[int, ...], nodes: int) -> float:
@@ -42,3 +47,20 @@ def worthwhile(kernel: Hashable, seconds: float) -> bool:
     for account in (None, kernel):
         _owed[account] += seconds
     return _owed[None] >= START_SECONDS and _owed[kernel] >= LOAD_SECONDS
+
+
+def load(kernel: Hashable, seconds: float, loader: Callable[[], T]) -> T | None:
+    """What `loader` gives, if work that saves `seconds` pays for `kernel`; else None, for NumPy.
+
+    `loader` must import and compile all that it needs. If it fails, NumPy does all later work.
+    """
+    if _failures or not worthwhile(kernel, seconds):
+        return None
+    try:
+        return loader()
+    except Exception as error:  # Numba and LLVM raise many types, and none need end the job
+        _failures.append(error)
+        logging.getLogger("gridspline_cli").warning(
+            f"the compiled kernels cannot be used ({error}); NumPy gives the same results, slower"
+        )
+        return None

@@ -169,7 +169,7 @@ class GridSpline(_Spline):
         missing: _Holes = "narrow",
         threads: int | None = None,
     ) -> None:
-        grid = arguments.Grid(axes, period, outside)
+        grid = arguments.ArrayAxes(axes, period, outside)
         schemes = map(scheme_of, grid.each("n", n), grid.each("q", q))
         bases = tuple(map(Basis, grid.axes, schemes))
         super().__init__(bases, grid.oriented(values), missing, threads)
@@ -211,7 +211,7 @@ class HermiteSpline(_Spline):
         missing: _Holes = "narrow",
         threads: int | None = None,
     ) -> None:
-        grid = arguments.Grid(axes, period, outside)
+        grid = arguments.ArrayAxes(axes, period, outside)
         if not isinstance(derivatives, Mapping):
             derivatives = {(order,): array for order, array in enumerate(derivatives)}
         rank = len(grid.axes)

@@ -9,7 +9,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 
 
-class Stencils:
+class TargetStencils:
     """The entries of a block that each target reads, and their weights.
 
     If the block lacks some entries, `held` lists those that it has.
@@ -30,7 +30,7 @@ class Stencils:
 class Transfer:
     """Stencils for a run of targets, renumbered to `source`, the part of the block they use."""
 
-    def __init__(self, stencils: Stencils, run: slice) -> None:
+    def __init__(self, stencils: TargetStencils, run: slice) -> None:
         entries, self.weights = stencils.entries[run], stencils.weights[run]
         low, high = int(entries.min()), int(entries.max()) + 1
         self.source: slice | Indices = slice(low, high)

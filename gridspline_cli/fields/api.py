@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.axes.coordinate import unmasked
 from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.axes.reader import CoordinateReader, unmasked
 from gridspline_cli.fields.execution.plan import Plan
 from gridspline_cli.fields.interpolation.planner import Interpolation
 from gridspline_cli.fields.notes import report
 from gridspline_cli.fields.options import Options
 from gridspline_cli.fields.resampling.planner import Resampling
-from gridspline_cli.fields.resampling.targets import Wishes
+from gridspline_cli.fields.resampling.targets import TargetOptions
 
 Field = TypeVar("Field", xr.Dataset, xr.DataArray)
 _UNNAMED = "field"
@@ -79,8 +79,16 @@ def interpolate(field: Field, points: Mapping[Any, Any], **options: Any) -> Fiel
     if not given:
         raise CallError(f"the points have no coordinates; the axes are {grid.names.listing}")
     arrays, template = _broadcast(given)
-    interpolation = Interpolation(grid, {dim: grid.names.label(dim) for dim in arrays})
-    numbers = {dim: interpolation.coordinates[dim].read(x) for dim, x in arrays.items()}
+    coordinates = {
+        dim: c.with_outside(grid.options.outside)
+        for dim, c in grid.coordinates(list(arrays)).items()
+    }
+    interpolation = Interpolation(
+        grid, coordinates, {dim: grid.names.name_of(dim) for dim in arrays}
+    )
+    numbers = {
+        dim: CoordinateReader(interpolation.coordinates[dim]).read(x) for dim, x in arrays.items()
+    }
     result = _computed(interpolation.plan(numbers), grid.dataset)
     if template is not None:
         result = _shaped(result, interpolation.point_dim, template)
@@ -128,8 +136,8 @@ def resample(
     array([0.  , 0.25, 1.  , 2.25, 4.  , 6.25, 9.  ])
     """
     grid = Grid(_dataset(field), Options(**options))
-    wishes = Wishes(factor=factor, step=step, size=size, to=to, like=like, cells=cells)
-    return _as_given(_computed(Resampling(grid, wishes).plan, grid.dataset), field)
+    wanted = TargetOptions(factor=factor, step=step, size=size, to=to, like=like, cells=cells)
+    return _as_given(_computed(Resampling(grid, wanted).plan, grid.dataset), field)
 
 
 def _dataset(field: Any) -> xr.Dataset:

@@ -20,7 +20,7 @@ def note(message: str) -> None:
     _LOGGER.info(message)
 
 
-def caution(message: str) -> None:
+def warn(message: str) -> None:
     """Say that a result may not be what was meant. Python shows this unasked."""
     _LOGGER.warning(message)
 
@@ -32,7 +32,7 @@ def report(tallies: Mapping[str, Tally]) -> None:
         if counts and tally["results"]:
             note(f"{name}: of {tally['results']:,} results, {', '.join(counts)}")
         if tally["negative"] and not tally["negative nodes"]:
-            caution(
+            warn(
                 f"{name}: {tally['negative']:,} results are negative, though no node that was read "
                 "is; --clip 0/ or --clip cell prevents that"
             )

@@ -45,7 +45,7 @@ class Options:
         if self.dtype is not None:
             check_choice("dtype", self.dtype, Precision)
         # Everything that can be judged without the data is judged before any is read.
-        _ = self.schemes, self.bounds, self.budget, thread_count(self.threads)
+        _ = self.schemes, self.bounds, self.memory_bytes, thread_count(self.threads)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -102,7 +102,7 @@ class Options:
         return low, high
 
     @cached_property
-    def budget(self) -> int:
+    def memory_bytes(self) -> int:
         """`memory` in bytes."""
         match = re.fullmatch(
             r"([0-9]{1,18}(?:\.[0-9]*)?) *(?:([kmgt])(i?))?b?", str(self.memory).lower()

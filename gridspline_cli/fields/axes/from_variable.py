@@ -9,9 +9,10 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf import longitudes
-from gridspline_cli.fields.cf.coordinate_kinds import Meaning, holds_dates, in_degrees, units_of
-from gridspline_cli.fields.cf.packing import values_of
-from gridspline_cli.fields.cf.time_units import Clock
+from gridspline_cli.fields.cf.coordinate_kinds import CoordinateKind, holds_dates
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import in_degrees, units_of
 from gridspline_cli.fields.text.quantities import TICKS
 
 #: A longer axis is checked in slices and, if it is even, its nodes are not kept.
@@ -19,15 +20,15 @@ _HELD_NODES = 1 << 20
 
 
 def stored_coordinate(
-    dim: str, name: str, variable: xr.Variable, meaning: Meaning | None
+    dim: str, name: str, variable: xr.Variable, kind: CoordinateKind | None
 ) -> Coordinate:
     """The axis whose nodes a variable holds, as yet with no period."""
-    clock = Clock.of(variable)
-    if variable.size > _HELD_NODES and meaning not in ("lon", "rlon"):
-        ends, units = numbers_of(variable[:: variable.size - 1], clock)
+    time_units = TimeUnits.of(variable)
+    if variable.size > _HELD_NODES and kind not in ("lon", "rlon"):
+        ends, units = coordinate_numbers(variable[:: variable.size - 1], time_units)
         first, last = map(float, ends)
         step = (last - first) / (variable.size - 1)
-        if step and _is_even(variable, clock, first, step):
+        if step and _is_even(variable, time_units, first, step):
             axis = Axis.even(name, min(first, last), abs(step), variable.size)
             dtype = ends.dtype if variable.dtype.kind in "iuf" else variable.dtype
             return Coordinate(
@@ -36,41 +37,50 @@ def stored_coordinate(
                 range(variable.size)[:: 1 if step > 0 else -1],
                 None,
                 dtype,
-                meaning,
+                kind,
                 units,
-                clock,
+                time_units,
             )
-    numbers, units = numbers_of(variable, clock)
+    numbers, units = coordinate_numbers(variable, time_units)
     if not (known := np.isfinite(numbers)).all():
         raise DataError(
             f"{name} has no value at index {int(known.argmin())}; every node needs one. "
             "--coord can replace its nodes"
         )
     nodes, rounding = numbers.astype(np.float64), stored_rounding(numbers)
-    is_angle = meaning in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
+    is_angle = kind in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
     if is_angle and not longitudes.is_full_circle(nodes):
         moved = longitudes.unbroken(nodes)
         nodes, rounding = moved, np.where(moved == nodes, rounding, rounding.max())
-    order, twins = _ascending(nodes)
+    order, duplicate_nodes = _ascending(nodes)
     index = np.asarray(order)
     axis = Axis.through(name, nodes[index], rounding=rounding[index])
     dtype = numbers.dtype if variable.dtype.kind in "iuf" else variable.dtype
     return Coordinate(
-        dim, axis, order, nodes[index], dtype, meaning, units, clock, is_angle, twins=twins
+        dim,
+        axis,
+        order,
+        nodes[index],
+        dtype,
+        kind,
+        units,
+        time_units,
+        is_angle,
+        duplicate_nodes=duplicate_nodes,
     )
 
 
-def numbers_of(variable: xr.Variable, clock: Clock | None) -> tuple[Array, str]:
+def coordinate_numbers(variable: xr.Variable, time_units: TimeUnits | None) -> tuple[Array, str]:
     """A coordinate's values as numbers, and their units."""
     units = units_of(variable)
-    if clock and holds_dates(variable):
-        return clock.numbers(variable.values.ravel()).reshape(variable.shape), clock.unit
+    if time_units and holds_dates(variable):
+        return time_units.numbers(variable.values.ravel()).reshape(variable.shape), time_units.unit
     if variable.dtype.kind == "m":
         units = units if units in TICKS else "seconds"
         return variable.values / np.timedelta64(TICKS[units], "ns"), units
-    if clock and clock.zero:
-        return variable.values - clock.zero, units
-    return values_of(variable), units
+    if time_units and time_units.zero:
+        return variable.values - time_units.zero, units
+    return coordinate_values(variable), units
 
 
 def stored_rounding(nodes: Array) -> Floats:
@@ -82,11 +92,13 @@ def stored_rounding(nodes: Array) -> Floats:
     return rounding_of(single if is_rounded and np.array_equal(single, nodes) else nodes)
 
 
-def _is_even(variable: xr.Variable, clock: Clock | None, first: float, step: float) -> bool:
+def _is_even(
+    variable: xr.Variable, time_units: TimeUnits | None, first: float, step: float
+) -> bool:
     slack = 2 * np.spacing(max(abs(first), abs(first + step * variable.size)))
     for rows in ranges(variable.size, _HELD_NODES):
         line = first + step * np.arange(rows.start, rows.stop)
-        if not (np.abs(numbers_of(variable[rows], clock)[0] - line) <= slack).all():
+        if not (np.abs(coordinate_numbers(variable[rows], time_units)[0] - line) <= slack).all():
             return False
     return True
 

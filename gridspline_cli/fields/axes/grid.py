@@ -12,14 +12,14 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.from_variable import stored_coordinate, stored_rounding
-from gridspline_cli.fields.axes.lookup import AxisNames
+from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf import longitudes
-from gridspline_cli.fields.cf.packing import values_of
-from gridspline_cli.fields.cf.time_units import Clock
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.options import Options, per_axis
 from gridspline_cli.fields.text.quantities import DAY, finite
-from gridspline_cli.polynomials.scheme import Scheme
 
 _POLE = 90.0
 #: An axis whose cells differ by less than this has a step, for the purpose of a default period.
@@ -32,14 +32,13 @@ class Grid:
     def __init__(self, dataset: xr.Dataset, options: Options) -> None:
         self.options = options
         self.dataset = _with_coordinates(dataset, options)
-        self.names = names = AxisNames(self.dataset, options.variables)
+        self.names = names = AxisLookup(self.dataset, options.variables)
         self._spacings = names.resolved("--spacing", per_axis(options.spacing))
         self._origins = names.resolved("--origin", per_axis(options.origin))
         self._periods = names.resolved("--periodic", options.periods)
-        self.schemes: dict[str, Scheme] = names.resolved("--method", options.schemes)
         for option, given in (("--spacing", self._spacings), ("--origin", self._origins)):
-            owners = [d for d in names.holders if d in given]
-            if owners or (given and len(names.holders) == len(names.dims)):
+            owners = [d for d in names.coordinate_names if d in given]
+            if owners or (given and len(names.coordinate_names) == len(names.dims)):
                 raise CallError(
                     f"{option} is for axes without coordinates, but "
                     f"{listing(owners or names.dims)} already have them; leave it out"
@@ -54,7 +53,7 @@ class Grid:
                 "--spacing, --origin or --coord gives others"
             )
         for dim, c in coordinates.items():
-            if c.meaning == "time" and not c.clock and " since " in c.units:
+            if c.kind == "time" and not c.time_units and " since " in c.units:
                 note(f"the units of {c.name}, {c.units!r}, cannot be decoded: it is a numeric axis")
             if not isinstance(c.order, range) and not c.is_angle:
                 note(
@@ -66,15 +65,14 @@ class Grid:
             elif c.axis.period and not c.is_angle and self._periods.get(dim) is None:
                 period = f"{c.axis.period:.10g} {unit}".strip()
                 note(f"the period of {c.name} is taken as nodes x step, {period}")
-        for option, given in (("--periodic", self._periods), ("--method", self.schemes)):
-            if idle := [dim for dim in given if dim not in (BARE, *dims)]:
-                note(f"{option} has no effect on {listing(idle)}, which is not interpolated")
+        if idle := [dim for dim in self._periods if dim not in (BARE, *dims)]:
+            note(f"--periodic has no effect on {listing(idle)}, which is not interpolated")
         return coordinates
 
     def is_indexed(self, dim: str) -> bool:
         """Whether nothing gives an axis coordinates."""
         given = {*self._spacings, *self._origins}
-        return dim not in self.names.holders and not given & {dim, BARE}
+        return dim not in self.names.coordinate_names and not given & {dim, BARE}
 
     def spaced(self, dims: list[str]) -> dict[str, Floats]:
         """The nodes of those of these axes to which options give coordinates by name."""
@@ -85,9 +83,9 @@ class Grid:
         """One axis, understood."""
         if not self.dataset.sizes[dim]:
             raise DataError(f"the axis {dim} is empty: it has no nodes")
-        coordinate = self._stored(dim) if dim in self.names.holders else self._stepped(dim)
+        coordinate = self._stored(dim) if dim in self.names.coordinate_names else self._stepped(dim)
         coordinate = self._cyclic(coordinate)
-        axis = coordinate.axis.bounded(self.options.outside, *self._poles(coordinate))
+        axis = coordinate.axis.bounded("missing", *self._poles(coordinate))
         return replace(coordinate, axis=axis)
 
     def _stepped(self, dim: str) -> Coordinate:
@@ -100,10 +98,10 @@ class Grid:
         return Coordinate(dim, axis, range(size)[:: 1 if step > 0 else -1])
 
     def _stored(self, dim: str) -> Coordinate:
-        name = self.names.holders[dim]
+        name = self.names.coordinate_names[dim]
         if self.names.is_labelled(dim):
             raise DataError(f"{name} holds labels, not numbers, so it cannot be interpolated along")
-        return stored_coordinate(dim, name, self.dataset.variables[name], self.names.meanings[dim])
+        return stored_coordinate(dim, name, self.dataset.variables[name], self.names.kinds[dim])
 
     def _cyclic(self, c: Coordinate) -> Coordinate:
         """The coordinate, closed by its period if it has one."""
@@ -114,10 +112,10 @@ class Grid:
         axis, is_yearly = c.axis, False
         period = longitudes.TURN if is_circle else axis.size * axis.step
         if given is not None and given is not ...:
-            period = c.length(f"the period of {c.name}", given)
+            period = CoordinateReader(c).length(f"the period of {c.name}", given)
             if period <= 0:
                 raise CallError(f"the period of {c.name} is {given}; it must be positive")
-        elif c.clock and (year := _year(c, c.clock)):
+        elif c.time_units and (year := _year(c, c.time_units)):
             period, is_yearly = year, True
         elif not is_circle and not _has_step(axis):
             raise CallError(f"{c.name} is uneven; give its period: --periodic {c.name}=PERIOD")
@@ -132,14 +130,14 @@ class Grid:
             pairs = [
                 (int(c.order[k % axis.size]), int(c.order[k])) for k in (beyond[1], beyond[-1])
             ]
-            c = replace(c, echoes=tuple(pairs))
+            c = replace(c, period_repeats=tuple(pairs))
         return replace(
             c, axis=axis, order=c.order[kept], stored_nodes=nodes[kept], is_yearly=is_yearly
         )
 
     def _poles(self, c: Coordinate) -> tuple[float, float]:
         """The poles that lie within one step of a global grid's last latitudes."""
-        if c.meaning not in ("lat", "rlat") or c.axis.size < 2:
+        if c.kind not in ("lat", "rlat") or c.axis.size < 2:
             return np.inf, -np.inf
         nodes = c.nodes()
         south = nodes[0] + _POLE <= 1.001 * (nodes[1] - nodes[0])
@@ -151,16 +149,16 @@ class Grid:
     def _circles(self) -> list[bool]:
         """For each longitude of more than one node, whether it goes all round."""
         return [
-            longitudes.is_full_circle(values_of(self.dataset.variables[name]).astype(float))
-            for dim, name in self.names.holders.items()
-            if self.names.meanings[dim] in ("lon", "rlon") and self.dataset.sizes[dim] > 1
+            longitudes.is_full_circle(coordinate_values(self.dataset.variables[name]).astype(float))
+            for dim, name in self.names.coordinate_names.items()
+            if self.names.kinds[dim] in ("lon", "rlon") and self.dataset.sizes[dim] > 1
         ]
 
 
 def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     if not options.coord:
         return dataset
-    names = AxisNames(dataset, options.variables)
+    names = AxisLookup(dataset, options.variables)
     for dim, given in names.resolved("--coord", options.coord).items():
         nodes = np.asarray(given)
         if nodes.shape != (dataset.sizes[dim],):
@@ -168,7 +166,7 @@ def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
                 f"--coord gives {dim} {nodes.size} nodes, in shape {nodes.shape}, "
                 f"but the axis has {dataset.sizes[dim]}"
             )
-        name, attrs = names.label(dim), getattr(given, "attrs", {})
+        name, attrs = names.name_of(dim), getattr(given, "attrs", {})
         if name in dataset.variables:
             note(f"--coord replaces the nodes of {name}")
         dataset = dataset.assign_coords({name: (dim, nodes, attrs)})
@@ -179,13 +177,13 @@ def _has_step(axis: Axis) -> bool:
     return axis.knots is None or np.abs(np.diff(axis.knots) / axis.step - 1).max() <= _NEARLY_EVEN
 
 
-def _year(c: Coordinate, clock: Clock) -> float | None:
+def _year(c: Coordinate, time_units: TimeUnits) -> float | None:
     """The period of a time axis that covers one year, or None."""
     axis = c.axis
-    year, span = clock.year_from(axis.start), axis.size * axis.step
+    year, span = time_units.year_from(axis.start), axis.size * axis.step
     if axis.size < 2:
         return None
-    if axis.knots is None and abs(span - year) <= 1.01 * DAY / clock.tick:
+    if axis.knots is None and abs(span - year) <= 1.01 * DAY / time_units.tick:
         return span
     is_closed = abs(axis.stop - axis.start - year) < 0.01 * axis.step
     return year if is_closed or abs(span - year) < axis.step / 2 else None

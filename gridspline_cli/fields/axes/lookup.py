@@ -8,19 +8,19 @@ import xarray as xr
 
 from gridspline_cli.choices import BARE
 from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields.cf.attributes import attribute
 from gridspline_cli.fields.cf.coordinate_kinds import (
     HORIZONTAL,
-    Meaning,
-    attribute,
+    CoordinateKind,
+    bare_name,
+    coordinate_kind,
     holds_dates,
-    meaning_of,
-    plain,
-    spoken,
+    kind_from_name,
 )
 from gridspline_cli.fields.cf.variable_roles import asked_names, data_names, is_numeric
 
 
-class AxisNames:
+class AxisLookup:
     """The axes of the variables that were asked for or, by default, of all the data."""
 
     def __init__(self, dataset: xr.Dataset, asked: list[str]) -> None:
@@ -33,24 +33,29 @@ class AxisNames:
         self.dims = list(dict.fromkeys(str(dim) for variable in ranked for dim in variable.dims))
         self._mapped = any(attribute(variable, "grid_mapping") for variable in variables)
         #: For each axis that has coordinates, the variable that holds them.
-        self.holders = {dim: name for dim in self.dims if (name := self._holder(dim))}
-        self.meanings = {dim: self._meaning(dim) for dim in self.dims}
+        self.coordinate_names = {
+            dim: name for dim in self.dims if (name := self._coordinate_name(dim))
+        }
+        self.kinds = {dim: self._kind(dim) for dim in self.dims}
 
-    def label(self, dim: str) -> str:
+    def name_of(self, dim: str) -> str:
         """What an axis is called in messages and results."""
-        return self.holders.get(dim, dim)
+        return self.coordinate_names.get(dim, dim)
 
     @property
     def listing(self) -> str:
         """The axes, for a message."""
-        return listing(map(self.label, self.dims))
+        return listing(map(self.name_of, self.dims))
 
     def matches(self, word: str) -> tuple[int, list[str]]:
         """The axes that a word may name, and how well: 0 exactly, 1 but for case, 2 by meaning."""
         tests = (
-            lambda dim: word in (dim, self.label(dim)),
-            lambda dim: plain(word) in (plain(dim), plain(self.label(dim))),
-            lambda dim: spoken(word) and spoken(word) == (self.meanings[dim] or spoken(dim)),
+            lambda dim: word in (dim, self.name_of(dim)),
+            lambda dim: bare_name(word) in (bare_name(dim), bare_name(self.name_of(dim))),
+            lambda dim: (
+                kind_from_name(word)
+                and kind_from_name(word) == (self.kinds[dim] or kind_from_name(dim))
+            ),
         )
         for rank, test in enumerate(tests):
             if dims := list(filter(test, self.dims)):
@@ -87,14 +92,16 @@ class AxisNames:
 
     def refuse_unplaced(self, words: Iterable[str], used: Iterable[str]) -> None:
         """Refuse latitudes and longitudes that name no axis, if they were needed for a place."""
-        words = [w for w in words if spoken(w) in ("lat", "lon") or w in self.scattered]
+        words = [
+            w for w in words if kind_from_name(w) in ("lat", "lon") or w in self.auxiliary_latlon
+        ]
         if not words or set(self.horizontal) & set(used):
             return
-        if self.scattered:
-            flat = all(self.dataset.variables[name].ndim == 1 for name in self.scattered)
-            kind = f"{'unstructured' if flat else 'curvilinear'} ({listing(self.scattered)})"
-        elif self.horizontal and not {"lat", "lon"} & set(self.meanings.values()):
-            kind = "rotated" if "rlon" in self.meanings.values() else "projected"
+        if self.auxiliary_latlon:
+            flat = all(self.dataset.variables[name].ndim == 1 for name in self.auxiliary_latlon)
+            kind = f"{'unstructured' if flat else 'curvilinear'} ({listing(self.auxiliary_latlon)})"
+        elif self.horizontal and not {"lat", "lon"} & set(self.kinds.values()):
+            kind = "rotated" if "rlon" in self.kinds.values() else "projected"
         else:
             return
         raise CallError(
@@ -104,7 +111,7 @@ class AxisNames:
         )
 
     @cached_property
-    def scattered(self) -> list[str]:
+    def auxiliary_latlon(self) -> list[str]:
         """Latitudes and longitudes that vary with the data's axes, but are not their nodes."""
         return [
             str(name)
@@ -113,41 +120,43 @@ class AxisNames:
             and variable.size > 1
             and set(variable.dims) <= set(self.dims)
             and is_numeric(variable)
-            and name not in self.holders.values()
-            and meaning_of(name, variable) in ("lat", "lon")
+            and name not in self.coordinate_names.values()
+            and coordinate_kind(name, variable) in ("lat", "lon")
         ]
 
     @cached_property
     def horizontal(self) -> list[str]:
         """The horizontal axes of a geographic or projected field."""
-        spanned = {dim for name in self.scattered for dim in self.dataset.variables[name].dims}
+        spanned = {
+            dim for name in self.auxiliary_latlon for dim in self.dataset.variables[name].dims
+        }
         return [
             dim
-            for dim, meaning in self.meanings.items()
-            if meaning in HORIZONTAL or (dim in spanned and meaning != "time")
+            for dim, kind in self.kinds.items()
+            if kind in HORIZONTAL or (dim in spanned and kind != "time")
         ]
 
     @cached_property
-    def usual(self) -> list[str]:
+    def default_dims(self) -> list[str]:
         """The axes to which a value that names none applies."""
-        is_list = len(self.scattered) > 1 and len(self.horizontal) == 1
-        if is_list and not self.meanings[self.horizontal[0]]:
-            self.refuse_unplaced(self.scattered, ())
+        is_list = len(self.auxiliary_latlon) > 1 and len(self.horizontal) == 1
+        if is_list and not self.kinds[self.horizontal[0]]:
+            self.refuse_unplaced(self.auxiliary_latlon, ())
         return self.horizontal or [
             dim
             for dim in self.dims
-            if (self.meanings[dim] or spoken(dim)) != "time" and not self.is_labelled(dim)
+            if (self.kinds[dim] or kind_from_name(dim)) != "time" and not self.is_labelled(dim)
         ]
 
     def is_labelled(self, dim: str) -> bool:
         """Whether an axis has names, not numbers or dates."""
-        if dim not in self.holders:
+        if dim not in self.coordinate_names:
             return False
-        variable = self.dataset.variables[self.holders[dim]]
+        variable = self.dataset.variables[self.coordinate_names[dim]]
         is_quantity = variable.dtype.kind in "iufm" or holds_dates(variable)
         return variable.ndim > 1 or not is_quantity
 
-    def _holder(self, dim: str) -> str | None:
+    def _coordinate_name(self, dim: str) -> str | None:
         variables = self.dataset.variables
         if dim in variables and variables[dim].dims[:1] == (dim,):
             return dim if variables[dim].ndim == 1 or variables[dim].dtype.kind == "S" else None
@@ -155,16 +164,18 @@ class AxisNames:
         found = [
             str(name)
             for name, variable in variables.items()
-            if variable.dims == (dim,) and name not in self.asked and meaning_of(name, variable)
+            if variable.dims == (dim,)
+            and name not in self.asked
+            and coordinate_kind(name, variable)
         ]
         return found[0] if len(found) == 1 else None
 
-    def _meaning(self, dim: str) -> Meaning | None:
-        if dim not in self.holders:
+    def _kind(self, dim: str) -> CoordinateKind | None:
+        if dim not in self.coordinate_names:
             return None
-        variable = self.dataset.variables[self.holders[dim]]
-        meaning = meaning_of(self.holders[dim], variable)
-        if meaning is None and self._mapped:
+        variable = self.dataset.variables[self.coordinate_names[dim]]
+        kind = coordinate_kind(self.coordinate_names[dim], variable)
+        if kind is None and self._mapped:
             letter = str(variable.attrs.get("axis", dim)).lower()
             return "x" if letter == "x" else "y" if letter == "y" else None
-        return meaning
+        return kind

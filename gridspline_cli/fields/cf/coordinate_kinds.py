@@ -2,20 +2,22 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any, Literal
+from typing import Literal
 
 import xarray as xr
 
+from gridspline_cli.fields.cf.units import units_of
+
 #: "x" and "y" are projected; "rlon" and "rlat" are angles about a moved pole.
-Meaning = Literal["lon", "lat", "rlon", "rlat", "x", "y", "time"]
+CoordinateKind = Literal["lon", "lat", "rlon", "rlat", "x", "y", "time"]
 HORIZONTAL = ("lon", "lat", "rlon", "rlat", "x", "y")
 
-_SPOKEN: dict[str, Meaning] = {
+_KIND_OF_NAME: dict[str, CoordinateKind] = {
     **dict.fromkeys(("lat", "latitude"), "lat"),
     **dict.fromkeys(("lon", "long", "lng", "longitude"), "lon"),
     **dict.fromkeys(("time", "date", "datetime"), "time"),
 }
-_STANDARD: dict[str, Meaning] = {
+_STANDARD: dict[str, CoordinateKind] = {
     "latitude": "lat",
     "longitude": "lon",
     "grid_latitude": "rlat",
@@ -24,43 +26,20 @@ _STANDARD: dict[str, Meaning] = {
     "projection_y_coordinate": "y",
     "time": "time",
 }
-_UNITS = {
-    **dict.fromkeys(("meter", "metre"), "m"),
-    **dict.fromkeys(("kilometer", "kilometre"), "km"),
-    **dict.fromkeys(("millibar", "mbar", "mb"), "hpa"),
-}
 
 
-def plain(name: Hashable) -> str:
+def bare_name(name: Hashable) -> str:
     """A name without case, padding or a unit in brackets.
 
-    >>> plain(" Latitude [deg N]")
+    >>> bare_name(" Latitude [deg N]")
     'latitude'
     """
     return re.sub(r"\s*[(\[].*[)\]]$", "", str(name).strip()).casefold()
 
 
-def spoken(name: Hashable) -> Meaning | None:
+def kind_from_name(name: Hashable) -> CoordinateKind | None:
     """What people mean by a name."""
-    return _SPOKEN.get(plain(name))
-
-
-def attribute(variable: xr.Variable, key: str) -> Any:
-    """An attribute, even if xarray moved it to the encoding."""
-    return variable.attrs.get(key, variable.encoding.get(key))
-
-
-def units_of(variable: xr.Variable) -> str:
-    """The units, or nothing."""
-    units = attribute(variable, "units")
-    return "" if units is None else str(units).strip()
-
-
-def same_units(*spellings: str) -> bool:
-    """Whether these may all be one unit; an empty one may be any."""
-    words = {text.lower().removesuffix("s") or "s" for text in spellings if text}
-    angles = (re.sub(r"^(deg(rees?)?|°)[_ ]?(n|e|north|east)?$", "deg", word) for word in words)
-    return len({_UNITS.get(word, word) for word in angles}) < 2
+    return _KIND_OF_NAME.get(bare_name(name))
 
 
 def holds_dates(variable: xr.Variable) -> bool:
@@ -70,21 +49,16 @@ def holds_dates(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M"
 
 
-def meaning_of(name: Hashable, variable: xr.Variable) -> Meaning | None:
+def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | None:
     """What a variable would mean as a coordinate."""
     units = units_of(variable).lower()
-    meaning = _STANDARD.get(str(variable.attrs.get("standard_name")))
-    if meaning in ("rlat", "rlon", "x", "y"):
-        return meaning
-    if plain(name) in ("rlat", "rlon"):
-        return "rlat" if plain(name) == "rlat" else "rlon"
+    kind = _STANDARD.get(str(variable.attrs.get("standard_name")))
+    if kind in ("rlat", "rlon", "x", "y"):
+        return kind
+    if bare_name(name) in ("rlat", "rlon"):
+        return "rlat" if bare_name(name) == "rlat" else "rlon"
     if match := re.fullmatch(r"deg(?:rees?)?[_ ]?(n|e|north|east)", units):
         return "lat" if match[1][0] == "n" else "lon"
     if " since " in units or variable.attrs.get("axis") == "T" or holds_dates(variable):
         return "time"
-    return meaning or spoken(name)
-
-
-def in_degrees(variable: xr.Variable) -> bool:
-    """Whether an angle's units are degrees, as they are taken to be if it has none."""
-    return units_of(variable).lower()[:3] in ("", "deg", "°", "°e", "°n")
+    return kind or kind_from_name(name)

@@ -109,7 +109,7 @@ class Packing:
         return values
 
 
-def values_of(variable: xr.Variable) -> Array:
+def coordinate_values(variable: xr.Variable) -> Array:
     """All of a coordinate's values; integers that need no unpacking stay as they are.
 
     Its valid range is not applied: longitudes are often moved without it.

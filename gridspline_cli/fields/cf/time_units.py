@@ -11,7 +11,9 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.cf.coordinate_kinds import attribute, holds_dates, units_of
+from gridspline_cli.fields.cf.attributes import attribute
+from gridspline_cli.fields.cf.coordinate_kinds import holds_dates
+from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.text.dates import Date, reference_date
 from gridspline_cli.fields.text.quantities import DAY, TICKS
 
@@ -19,7 +21,7 @@ _ALIASES = {"gregorian": "standard", "utc": "standard", "tai": "standard", "": "
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeUnits:
     """Counts `unit`, of `tick` nanoseconds, from `nanoseconds` into the calendar's day `day`."""
 
     unit: str
@@ -31,7 +33,7 @@ class Clock:
     zero: int = 0
 
     @classmethod
-    def of(cls, variable: xr.Variable) -> "Clock | None":
+    def of(cls, variable: xr.Variable) -> "TimeUnits | None":
         """The clock of a variable that holds dates, or has CF units that can be decoded."""
         unit, since, reference = (part.strip() for part in units_of(variable).partition(" since "))
         calendar = str(attribute(variable, "calendar") or "").strip().lower()
@@ -40,23 +42,25 @@ class Clock:
             first = variable.values.ravel()[:1]
             unit = unit if unit.lower() in TICKS else "seconds"
             calendar = getattr(first[0], "calendar", "proleptic_gregorian")
-            clock = cls(unit, TICKS[unit.lower()], calendar)
-            days, nanoseconds = clock._instants(first)
-            return replace(clock, day=int(days[0]), nanoseconds=int(nanoseconds[0]))
+            time_units = cls(unit, TICKS[unit.lower()], calendar)
+            days, nanoseconds = time_units._instants(first)
+            return replace(time_units, day=int(days[0]), nanoseconds=int(nanoseconds[0]))
         months = {"month": 30 * DAY, "months": 30 * DAY} if calendar == "360_day" else {}
         if not since or not (tick := (TICKS | months).get(unit.lower())):
             return None
         try:
-            clock, date = cls(unit, tick, calendar), reference_date(reference)
-            clock = replace(clock, day=clock._ordinal(*date[:3]), nanoseconds=date.nanoseconds)
+            time_units, date = cls(unit, tick, calendar), reference_date(reference)
+            time_units = replace(
+                time_units, day=time_units._ordinal(*date[:3]), nanoseconds=date.nanoseconds
+            )
         except ValueError:
             return None
         if variable.dtype.kind in "iu" and variable.size:
             zero = int(variable[(0,) * variable.ndim].values)
             if abs(zero) > 2**52 and tick < TICKS["s"]:
-                later, rest = divmod(clock.nanoseconds + zero * tick, DAY)
-                return replace(clock, day=clock.day + later, nanoseconds=rest, zero=zero)
-        return clock
+                later, rest = divmod(time_units.nanoseconds + zero * tick, DAY)
+                return replace(time_units, day=time_units.day + later, nanoseconds=rest, zero=zero)
+        return time_units
 
     def numbers(self, dates: Array | Sequence[Date]) -> Floats:
         """The numbers of datetime64s, date objects or `Date`s, each taken by its label."""
@@ -67,7 +71,7 @@ class Clock:
             return (whole + nanoseconds) / self.tick
         return (days - self.day) * (DAY // self.tick) + nanoseconds / self.tick
 
-    def converted(self, numbers: Floats, other: "Clock") -> Floats:
+    def converted(self, numbers: Floats, other: "TimeUnits") -> Floats:
         """Another clock's numbers on this one, which has the same calendar."""
         shift = (other.day - self.day) * DAY + other.nanoseconds - self.nanoseconds
         return (numbers * (other.tick / TICKS["s"]) + shift / TICKS["s"]) / (self.tick / TICKS["s"])

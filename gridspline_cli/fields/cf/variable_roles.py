@@ -1,28 +1,12 @@
 """Which variables are data, and which only describe others."""
 
 import re
-from collections.abc import Iterable
 
 import xarray as xr
 
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.cf.coordinate_kinds import attribute, meaning_of
-
-#: Attributes that name other variables.
-LINKS = ("coordinates", "bounds", "climatology", "grid_mapping")
-LOOSE_LINKS = ("formula_terms", "cell_measures", "ancillary_variables")
-
-
-def linked(variable: xr.Variable, keys: Iterable[str]) -> list[str]:
-    """The names in these attributes."""
-    text = " ".join(str(attribute(variable, key) or "") for key in keys)
-    return re.findall(r"[^\s:,]+", text)
-
-
-def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
-    """The variable that holds a coordinate's cell bounds."""
-    names = linked(dataset.variables[name], ("bounds", "climatology"))
-    return next((bounds for bounds in names if bounds in dataset.variables), None)
+from gridspline_cli.fields.cf.attributes import LINKS, linked
+from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
 
 
 def is_numeric(variable: xr.Variable) -> bool:
@@ -37,7 +21,7 @@ def data_names(dataset: xr.Dataset) -> list[str]:
         support.update(linked(variable, LINKS))
         terms = [term for term in linked(variable, ["formula_terms"]) if term in dataset.variables]
         support.update(term for term in terms if dataset.variables[term].ndim < 2)
-        if variable.dtype.kind != "O" and meaning_of(name, variable) in ("lat", "lon"):
+        if variable.dtype.kind != "O" and coordinate_kind(name, variable) in ("lat", "lon"):
             support.add(name)
         if not variable.ndim or re.fullmatch(r".+_(bnds|bounds)", str(name)):
             support.add(name)

@@ -13,7 +13,8 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.fields.execution.blocks import Block, Region, shape_of
+from gridspline_cli.fields.execution.blocks import Block
+from gridspline_cli.fields.execution.tiling import Region, shape_of
 
 #: The values of each of a job's outputs in one region, and what happened to them.
 Finished = tuple[list[Array], Tally]

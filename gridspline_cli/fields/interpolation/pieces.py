@@ -15,7 +15,8 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices, Points
 from gridspline_cli.engine.points import BlockAtPoints, PartialSums
 from gridspline_cli.engine.recipe import Recipe, Tally
 from gridspline_cli.engine.sums import chosen
-from gridspline_cli.fields.execution.blocks import (
+from gridspline_cli.fields.execution.plan import Finished, Job, Piece
+from gridspline_cli.fields.execution.tiling import (
     MOST_CHUNKS,
     Budget,
     between,
@@ -25,8 +26,7 @@ from gridspline_cli.fields.execution.blocks import (
     is_compressed,
     shape_of,
 )
-from gridspline_cli.fields.execution.plan import Finished, Job, Piece
-from gridspline_cli.fields.interpolation.points_by_block import Stencils, Visit
+from gridspline_cli.fields.interpolation.points_by_block import PointStencils, Visit
 from gridspline_cli.fields.variables.codecs import Codec
 from gridspline_cli.fields.variables.source import Source
 
@@ -105,7 +105,7 @@ def _visits(source: Source, points: Points, budget: Budget) -> list[Visit]:
     nodes = prod(basis.axis.size for basis in bases)
     if all(len(along) == 2 for along in usual) and count * prod(b.width for b in bases) > nodes:
         return [Visit(np.arange(count), tuple(slice(0, basis.axis.size) for basis in bases))]
-    stencils = Stencils(bases, points)
+    stencils = PointStencils(bases, points)
     slices = variable.size // prod(variable.shape[axis] for axis in source.coordinates)
     alone = count * (_BLOCK_COST + _ROW_COST * prod(stencils.widths[:-1]) * slices)
     if alone < stencils.spanned * slices * source.node_bytes:

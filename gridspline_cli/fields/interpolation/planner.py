@@ -10,14 +10,16 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.variable_roles import data_names, is_numeric, linked, with_support
-from gridspline_cli.fields.execution.blocks import Budget
+from gridspline_cli.fields.cf.attributes import linked
+from gridspline_cli.fields.cf.variable_roles import data_names, is_numeric, with_support
 from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.execution.tiling import Budget
 from gridspline_cli.fields.interpolation.pieces import partial_sum_bytes, point_job
-from gridspline_cli.fields.notes import caution, note
+from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.variables import result_metadata
-from gridspline_cli.fields.variables.treatment import Sources
+from gridspline_cli.fields.variables.treatment import SourceFactory
 
 #: A point's coordinates, in all their copies, and its place in the order of the blocks.
 _PLACE_BYTES = 100
@@ -29,13 +31,21 @@ class Interpolation:
     `labels` has what the points call each of those axes; `taken` names that results must avoid.
     """
 
-    def __init__(self, grid: Grid, labels: Mapping[str, str], taken: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        coordinates: Mapping[str, Coordinate],
+        labels: Mapping[str, str],
+        taken: Collection[str] = (),
+    ) -> None:
         self.grid, self.dataset, self._labels, self._taken = grid, grid.dataset, labels, taken
         dims = list(labels)
-        self.coordinates = grid.coordinates(dims)
+        self.coordinates = coordinates
         self.sources = {
             name: replace(source, outputs={self.unused(n): a for n, a in source.outputs.items()})
-            for name, source in Sources(grid, self.coordinates).of_data(self._variables()).items()
+            for name, source in SourceFactory(grid, self.coordinates)
+            .of_data(self._variables())
+            .items()
         }
         self.outputs = {name: s.codec.dtype for s in self.sources.values() for name in s.outputs}
         #: For each variable, what has happened to its results in all batches.
@@ -43,13 +53,13 @@ class Interpolation:
         own = {dim for source in self.sources.values() for dim in source.variable.dims}
         self.carried = [dim for dim in grid.names.dims if dim in own and dim not in dims]
         if self.carried:
-            sizes = (f"{grid.names.label(d)} ({self.dataset.sizes[d]:,})" for d in self.carried)
+            sizes = (f"{grid.names.name_of(d)} ({self.dataset.sizes[d]:,})" for d in self.carried)
             along = listing(c.name for c in self.coordinates.values())
             note(f"interpolating along {along}, at every {listing(sizes)}")
             if 0 < len(set(grid.names.horizontal) & set(dims)) < len(grid.names.horizontal) == 2:
                 unused = [name for name in taken if name not in labels.values()]
                 if unused:
-                    caution(f"the points have only one horizontal axis; unused: {listing(unused)}")
+                    warn(f"the points have only one horizontal axis; unused: {listing(unused)}")
         self.point_dim = "point"
         while self.point_dim in {*self.carried, *self.dataset.variables}:
             self.point_dim += "_"
@@ -107,7 +117,7 @@ class Interpolation:
                 names = [*linked(output, ["coordinates"]), *labels]
                 store["coordinates"] = " ".join(dict.fromkeys(names))
             variables |= outputs
-            budget = Budget.within(options.budget)
+            budget = Budget.within(options.memory_bytes)
             jobs.append(point_job(source, places, budget, thread_count(options.threads)))
         coords = [*map(str, self.dataset.coords), *labels]
         coords = [name for name in coords if name not in self.sources]
@@ -120,7 +130,7 @@ class Interpolation:
         along = listing(c.name for c in self.coordinates.values())
         if names.asked:
             for name, variable in variables.items():
-                if dims.isdisjoint(variable.dims) or name in names.holders.values():
+                if dims.isdisjoint(variable.dims) or name in names.coordinate_names.values():
                     raise CallError(f"{name} is not a field along {along}; leave it out of --var")
             return names.asked
         usable = [n for n, v in variables.items() if is_numeric(v) and dims <= set(v.dims)]

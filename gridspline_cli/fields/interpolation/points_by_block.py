@@ -7,7 +7,7 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Indices, Points
 from gridspline_cli.engine.recipe import Bases
-from gridspline_cli.fields.execution.blocks import between, shape_of
+from gridspline_cli.fields.execution.tiling import between, shape_of
 
 
 class Visit(NamedTuple):
@@ -17,7 +17,7 @@ class Visit(NamedTuple):
     window: tuple[slice, ...]
 
 
-class Stencils:
+class PointStencils:
     """The first node of each point's stencil along each axis. Every point must have one."""
 
     def __init__(self, bases: Bases, points: Points) -> None:

@@ -16,13 +16,14 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinate_kinds import units_of
+from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf.packing import Packing, is_category
+from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
-from gridspline_cli.fields.execution.blocks import Budget, Region, chunk_shape, grown
+from gridspline_cli.fields.execution.tiling import Budget, Region, chunk_shape, grown
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.variables.source import Source
-from gridspline_cli.fields.variables.treatment import Sources
+from gridspline_cli.fields.variables.treatment import SourceFactory
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC, Scheme
 
 #: From the cheapest to the dearest.
@@ -74,16 +75,16 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
     """
     names, dataset = grid.names, grid.dataset
     within = {d: _node(grid.coordinate(d), text) for d, text in names.resolved("--at", at).items()}
-    dims = [names.require(word) for word in axes] or names.usual or names.dims
+    dims = [names.require(word) for word in axes] or names.default_dims or names.dims
     if not (dims := [dim for dim in dims if dim not in within]):
         raise CallError("--at leaves no axis along which to withhold nodes; give --axis")
     if short := [dim for dim in dims if dataset.sizes[dim] < _LEAST_NODES]:
-        message = f"{listing(map(names.label, short))}: fewer than {_LEAST_NODES} nodes"
+        message = f"{listing(map(names.name_of, short))}: fewer than {_LEAST_NODES} nodes"
         if axes or len(short) == len(dims):
             raise DataError(f"nodes cannot be withheld along {message}; choose with --axis")
         note(f"withholding nothing along {message}")
     coordinates = grid.coordinates([dim for dim in names.dims if dim in dims and dim not in short])
-    sources, found, skipped = Sources(grid, coordinates), [], []
+    sources, found, skipped = SourceFactory(grid, coordinates), [], []
     for name in names.data:
         variable = dataset.variables[name].isel(within, missing_dims="ignore")
         usable = is_numeric(variable) and not is_category(variable) and variable.size
@@ -101,7 +102,7 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
 
 
 def _node(c: Coordinate, text: str) -> slice:
-    cell, fraction = c.axis.locate(c.place(c.read([text])))
+    cell, fraction = c.axis.locate(c.place(CoordinateReader(c).read([text])))
     if fraction[0] not in (0, 1):
         raise CallError(
             f"{c.name} has no node at {text}; it has {listing(c.texts(c.nodes(slice(99))))}"
@@ -114,7 +115,7 @@ def _compared(name: str, source: Source, grid: Grid) -> Comparison | None:
     schemes = [s for s in SCHEMES if s.q ** len(source.coordinates) <= MAX_STENCIL]
     squares, largest = np.zeros((2, len(schemes)))
     count, read, magnitude = 0, 0, 0.0
-    for window in _windows(source, Budget.within(grid.options.budget)):
+    for window in _windows(source, Budget.within(grid.options.memory_bytes)):
         block = source.block(window).read()
         read += block.size // source.components
         truth, errors = _errors(source, block, window, schemes, thread_count(grid.options.threads))

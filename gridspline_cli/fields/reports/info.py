@@ -6,10 +6,10 @@ import numpy as np
 
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinate_kinds import units_of
 from gridspline_cli.fields.cf.packing import Packing, is_category
+from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
-from gridspline_cli.fields.execution.blocks import chunk_shape
+from gridspline_cli.fields.execution.tiling import chunk_shape
 
 
 def described(grid: Grid) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def described(grid: Grid) -> dict[str, Any]:
     return {
         "variables": [_variable(grid, name) for name in names.data],
         "axes": [_axis(grid, dim) for dim in names.dims],
-        "curvilinear": names.scattered,
+        "curvilinear": names.auxiliary_latlon,
     }
 
 
@@ -31,7 +31,7 @@ def _variable(grid: Grid, name: str) -> dict[str, Any]:
         kind = "category" if is_category(variable) else "packed" if is_packed else "plain"
     return {
         "name": name,
-        "axes": [grid.names.label(str(dim)) for dim in variable.dims],
+        "axes": [grid.names.name_of(str(dim)) for dim in variable.dims],
         "shape": list(variable.shape),
         "dtype": variable.dtype.name,
         "kind": kind,
@@ -44,9 +44,9 @@ def _variable(grid: Grid, name: str) -> dict[str, Any]:
 
 def _axis(grid: Grid, dim: str) -> dict[str, Any]:
     known = {
-        "name": grid.names.label(dim),
+        "name": grid.names.name_of(dim),
         "size": grid.dataset.sizes[dim],
-        "meaning": grid.names.meanings[dim],
+        "meaning": grid.names.kinds[dim],
         "indices": grid.is_indexed(dim),
     }
     try:
@@ -54,7 +54,7 @@ def _axis(grid: Grid, dim: str) -> dict[str, Any]:
     except DataError as error:
         return known | {"problem": str(error)}
     axis, ends = c.axis, c.ends
-    first, last = c.texts(ends) if c.clock else map(float, c.texts(ends))
+    first, last = c.texts(ends) if c.time_units else map(float, c.texts(ends))
     widths = np.array([axis.step]) if axis.knots is None else np.diff(axis.knots)
     return known | {
         "first": first,
@@ -67,5 +67,5 @@ def _axis(grid: Grid, dim: str) -> dict[str, Any]:
         "direction": "descending" if c.descends else "ascending",
         "reordered": not isinstance(c.order, range),
         "period": axis.period,
-        "calendar": c.clock.calendar if c.clock else None,
+        "calendar": c.time_units.calendar if c.time_units else None,
     }

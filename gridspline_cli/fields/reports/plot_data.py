@@ -10,11 +10,11 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinate_kinds import units_of
 from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
-from gridspline_cli.fields.cf.time_units import Clock
-from gridspline_cli.fields.execution.blocks import in_order
+from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import units_of
+from gridspline_cli.fields.execution.tiling import in_order
 from gridspline_cli.fields.resampling.planner import Resampling
 from gridspline_cli.fields.resampling.targets import Target
 from gridspline_cli.fields.variables.source import Source
@@ -31,7 +31,7 @@ class View(NamedTuple):
     shape: str
     labels: list[str]
     nodes: list[Floats]
-    clocks: list[Clock | None]
+    clocks: list[TimeUnits | None]
     values: Floats
     #: Whether the vertical axis is a depth or a pressure.
     is_downward: bool
@@ -70,7 +70,7 @@ def views(resampling: Resampling) -> tuple[View, View]:
             wanted, nearest = c.texts(np.append(nodes[0], c.nodes()[cell + (fraction == 1)]))
             title.append(f"{c.name} = {wanted}" + f" (before: {nearest})" * (nearest != wanted))
         elif variable.sizes[dim] > 1:
-            title.append(f"{grid.names.label(dim)} = {_first_node(grid, dim)}")
+            title.append(f"{grid.names.name_of(dim)} = {_first_node(grid, dim)}")
 
     def view(values: Array, sides: Sequence[_Side]) -> View:
         plane = np.moveaxis(values.real, list(map(dims.index, shown)), range(len(shown)))
@@ -78,9 +78,9 @@ def views(resampling: Resampling) -> tuple[View, View]:
             ", ".join(title),
             _labelled(name, units_of(variable)),
             " x ".join(str(side.size) for side in sides) + " nodes",
-            [_labelled(c.name, "" if c.clock else c.units) for c in coordinates],
+            [_labelled(c.name, "" if c.time_units else c.units) for c in coordinates],
             [side.nodes for side in sides],
-            [c.clock for c in coordinates],
+            [c.time_units for c in coordinates],
             plane.reshape(plane.shape[: len(shown)]).astype(float),
             _is_downward(grid.dataset.variables.get(coordinates[0].name)),
         )
@@ -98,7 +98,7 @@ def _shown(resampling: Resampling, dims: list[str]) -> list[str]:
     ranked = long[::-1] or [dim for dim in dims if dim in resampling.targets][-1:]
     ranked.sort(key=lambda dim: (dim not in resampling.targets, dim not in names.horizontal))
     shown = sorted(ranked[:2], key=dims.index)
-    runs_across = (names.meanings[shown[0]] or shown[0]) in ("lon", "rlon", "x", "time")
+    runs_across = (names.kinds[shown[0]] or shown[0]) in ("lon", "rlon", "x", "time")
     return shown[::-1] if runs_across else shown
 
 

@@ -9,10 +9,12 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.axes.lookup import AxisNames
-from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, holds_dates, same_units, units_of
-from gridspline_cli.fields.cf.packing import values_of
-from gridspline_cli.fields.cf.time_units import Clock
+from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.reader import CoordinateReader
+from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, holds_dates
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import same_units, units_of
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
 
 
@@ -26,47 +28,49 @@ def shared_axes(grid: Grid, like: Any) -> dict[str, xr.Variable]:
     other = other.coords.to_dataset() if isinstance(other, xr.DataArray) else other
     # A grid need not have data. One variable on all its axes makes each of them count.
     blank = np.broadcast_to(0, tuple(other.sizes.values()))
-    theirs = AxisNames(other.assign({" ": (tuple(other.sizes), blank)}), [" "])
+    theirs = AxisLookup(other.assign({" ": (tuple(other.sizes), blank)}), [" "])
     ours, shared = grid.names, {}
-    for dim, name in theirs.holders.items():
-        meaning = theirs.meanings[dim]
-        alike = [d for d in ours.dims if meaning and ours.meanings[d] == meaning]
+    for dim, name in theirs.coordinate_names.items():
+        kind = theirs.kinds[dim]
+        alike = [d for d in ours.dims if kind and ours.kinds[d] == kind]
         found = ours.matches(name)[1] or alike
         own = found[0] if len(found) == 1 else None
         if own and not theirs.is_labelled(dim):
             shared[own] = other.variables[name]
-        if meaning in HORIZONTAL:  # staggered axes follow too, unless they have their own match
+        if kind in HORIZONTAL:  # staggered axes follow too, unless they have their own match
             shared = dict.fromkeys(alike, other.variables[name]) | shared
     for dim in set(ours.horizontal) - set(shared):  # a lone place may be stored as scalars
-        if (name := ours.label(dim)) in other.variables and not other.variables[name].ndim:
+        if (name := ours.name_of(dim)) in other.variables and not other.variables[name].ndim:
             shared[dim] = other.variables[name]
-    ours.refuse_unplaced([m for m in theirs.meanings.values() if m], shared)
-    if theirs.scattered and ours.horizontal and set(shared).isdisjoint(ours.horizontal):
+    ours.refuse_unplaced([m for m in theirs.kinds.values() if m], shared)
+    if theirs.auxiliary_latlon and ours.horizontal and set(shared).isdisjoint(ours.horizontal):
         raise CallError(
-            f"the grid of --like is curvilinear or unstructured ({listing(theirs.scattered)}); "
+            f"the grid of --like is curvilinear or unstructured "
+            f"({listing(theirs.auxiliary_latlon)}); "
             "use `gridspline interpolate --points` with that file, or CDO"
         )
-    wanted = [dim for dim in ours.usual if dim in shared] or (
+    wanted = [dim for dim in ours.default_dims if dim in shared] or (
         [] if ours.horizontal else list(shared)
     )
     if not wanted:
         raise CallError(
-            f"--like has coordinates for {listing(theirs.holders.values())}, but the axes to "
-            f"resample are {listing(map(ours.label, ours.usual))}; --to gives nodes outright"
+            f"--like has coordinates for {listing(theirs.coordinate_names.values())}, but the "
+            f"axes to resample are {listing(map(ours.name_of, ours.default_dims))}; "
+            "--to gives nodes outright"
         )
-    if any(ours.meanings[dim] in HORIZONTAL[2:] for dim in wanted):
+    if any(ours.kinds[dim] in HORIZONTAL[2:] for dim in wanted):
         _check_projections(grid.dataset, other)
     return {dim: shared[dim] for dim in wanted}
 
 
 def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
     """Another grid's coordinate, in the units of this axis."""
-    clock = Clock.of(other)
+    time_units = TimeUnits.of(other)
     if holds_dates(other) or other.dtype.kind == "m":
-        return c.read(other.values)
-    nodes = np.atleast_1d(values_of(other))
-    if clock and c.clock:
-        return c.read(clock.texts(nodes - clock.zero))
+        return CoordinateReader(c).read(other.values)
+    nodes = np.atleast_1d(coordinate_values(other))
+    if time_units and c.time_units:
+        return CoordinateReader(c).read(time_units.texts(nodes - time_units.zero))
     if not same_units(c.units, units_of(other)):
         raise DataError(
             f"{c.name} is in {c.units}, but in {units_of(other)} on the grid of --like; "

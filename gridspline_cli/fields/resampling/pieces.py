@@ -13,8 +13,8 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.grids import on_grid
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.fields.execution.blocks import Budget, Region, between, edges_of, grown, moved
 from gridspline_cli.fields.execution.plan import Finished, Job, Piece, only
+from gridspline_cli.fields.execution.tiling import Budget, Region, between, edges_of, grown, moved
 from gridspline_cli.fields.variables.codecs import Codec
 from gridspline_cli.fields.variables.source import Source
 

@@ -6,35 +6,37 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.axes.from_variable import numbers_of
+from gridspline_cli.fields.axes.from_variable import coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf import variable_roles
-from gridspline_cli.fields.cf.coordinate_kinds import holds_dates, in_degrees, meaning_of
+from gridspline_cli.fields.cf.attributes import LINKS, bounds_of, linked
+from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind, holds_dates
 from gridspline_cli.fields.cf.longitudes import TURN, nearest_turn
-from gridspline_cli.fields.cf.time_units import Clock
-from gridspline_cli.fields.execution.blocks import Budget
+from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.execution.plan import Job, Plan
+from gridspline_cli.fields.execution.tiling import Budget
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.resampling.cell_edges import midway_edges
 from gridspline_cli.fields.resampling.pieces import grid_job
-from gridspline_cli.fields.resampling.targets import Wishes, targets_of
+from gridspline_cli.fields.resampling.targets import TargetOptions, targets_of
 from gridspline_cli.fields.text.quantities import TICKS
 from gridspline_cli.fields.variables import result_metadata
 from gridspline_cli.fields.variables.derivatives import named_derivatives
 from gridspline_cli.fields.variables.source import Source
-from gridspline_cli.fields.variables.treatment import Sources
+from gridspline_cli.fields.variables.treatment import SourceFactory
 
 
 class Resampling:
     """The `plan` that takes a field to the grid that is wished for."""
 
-    def __init__(self, grid: Grid, wishes: Wishes) -> None:
+    def __init__(self, grid: Grid, wanted: TargetOptions) -> None:
         self.grid, self.dataset = grid, grid.dataset
         also = [dim for orders in named_derivatives(grid.names, grid.options) for dim in orders]
-        self.targets = targets_of(grid, wishes, also)
+        self.targets = targets_of(grid, wanted, also)
         self.coordinates = {dim: target.coordinate for dim, target in self.targets.items()}
         self.places = {dim: t.coordinate.place(t.nodes) for dim, t in self.targets.items()}
-        self.sources = Sources(grid, self.coordinates)
+        self.sources = SourceFactory(grid, self.coordinates)
         self.changed = {dim for dim in self.targets if not self._is_kept(dim)}
         self.jobs: list[Job] = []
         #: For each variable that is done with, what stands in its place.
@@ -53,18 +55,14 @@ class Resampling:
         kept = list(map(str, dataset.variables))
         kept = variable_roles.with_support(dataset, names.asked) if names.asked else kept
         # Areas and volumes belong to the old cells.
-        areas = {
-            n
-            for v in dataset.variables.values()
-            for n in variable_roles.linked(v, ["cell_measures"])
-        }
+        areas = {n for v in dataset.variables.values() for n in linked(v, ["cell_measures"])}
         areas = {n for n in areas & set(kept) if self._changes(n) and n not in names.asked}
         data = {*names.data, *variable_roles.data_names(dataset)} - areas
         self._data([name for name in kept if name in data])
         self._axes()
         rest = [name for name in kept if name not in self.made and self._changes(name)]
         self._places(rest)
-        bounds = {variable_roles.bounds_of(dataset, name) for name in kept}
+        bounds = {bounds_of(dataset, name) for name in kept}
         for name in rest:
             if name not in {*self.made, *bounds, *areas}:
                 self._auxiliary(name)
@@ -91,17 +89,19 @@ class Resampling:
     def _record_axes(self, result: xr.Dataset) -> set[str]:
         """The unlimited axes. CDO takes one for time, and needs one in a variable of four axes."""
         names = self.grid.names
-        spatial = {d for d in (*self.changed, *names.horizontal) if names.meanings[d] != "time"}
+        spatial = {d for d in (*self.changed, *names.horizontal) if names.kinds[d] != "time"}
         records = set(map(str, result.encoding["unlimited_dims"])) - spatial
-        if not records and names.horizontal and "time" not in names.meanings.values():
+        if not records and names.horizontal and "time" not in names.kinds.values():
             records = {str(s.variable.dims[0]) for s in self.data.values() if s.variable.ndim == 4}
         return records - spatial
 
     def _is_kept(self, dim: str) -> bool:
         c, nodes = self.coordinates[dim], self.targets[dim].nodes
-        if dim not in self.grid.names.holders or len(nodes) != self.dataset.sizes[dim]:
+        if dim not in self.grid.names.coordinate_names or len(nodes) != self.dataset.sizes[dim]:
             return False
-        return np.array_equal(numbers_of(self.dataset.variables[c.name], c.clock)[0], nodes)
+        return np.array_equal(
+            coordinate_numbers(self.dataset.variables[c.name], c.time_units)[0], nodes
+        )
 
     def _changes(self, name: str) -> bool:
         return not self.changed.isdisjoint(self.dataset.variables[name].dims)
@@ -113,7 +113,7 @@ class Resampling:
             for name, variable in variables.items()
             if variable_roles.is_numeric(variable)
             and not set(variable.dims).isdisjoint(self.targets)
-            if name not in self.grid.names.holders.values()
+            if name not in self.grid.names.coordinate_names.values()
         ]
         if not fields:
             along = listing(c.name for c in self.coordinates.values())
@@ -131,7 +131,9 @@ class Resampling:
 
     def _job(self, source: Source, places: dict[str, Floats]) -> tuple[Job, dict[str, xr.Variable]]:
         options, source = self.grid.options, source.ready_for(places)
-        job = grid_job(source, places, Budget.within(options.budget), thread_count(options.threads))
+        job = grid_job(
+            source, places, Budget.within(options.memory_bytes), thread_count(options.threads)
+        )
         sizes = {
             d: len(places[str(d)]) if d in places else n for d, n in source.variable.sizes.items()
         }
@@ -144,37 +146,37 @@ class Resampling:
                 self.made[c.name] = {c.name: variable}
                 if edges is None and len(nodes) > 1:
                     edges = midway_edges(
-                        np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.meaning
+                        np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.kind
                     )
                 if edges is not None and c.name in self.dataset.variables:
                     self._bounds(c.name, c.as_stored(edges))
 
     def _bounds(self, name: str, edges: Array) -> None:
         """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
-        if not (bounds := variable_roles.bounds_of(self.dataset, name)):
+        if not (bounds := bounds_of(self.dataset, name)):
             return
         old, (new,) = self.dataset.variables[bounds], self.made[name].values()
         # A climatology's bounds span years, which new nodes cannot tell.
-        if (
-            old.dims[:1] == new.dims
-            and old.shape[1:] == (2,)
-            and variable_roles.linked(new, ["bounds"])
-        ):
+        if old.dims[:1] == new.dims and old.shape[1:] == (2,) and linked(new, ["bounds"]):
             values = np.column_stack([edges[:-1], edges[1:]])
-            if meaning_of(name, new) in ("lon", "rlon") and in_degrees(new) and len(values) > 1:
+            if (
+                coordinate_kind(name, new) in ("lon", "rlon")
+                and in_degrees(new)
+                and len(values) > 1
+            ):
                 values = nearest_turn(values, new.values[:, None])
             values = values.astype(np.float32) if new.dtype == np.float32 else values
             attrs = result_metadata.fresh_attributes(old)
-            encoding = {k: v for k, v in new.encoding.items() if k not in variable_roles.LINKS}
+            encoding = {k: v for k, v in new.encoding.items() if k not in LINKS}
             self.made[bounds] = {bounds: xr.Variable(old.dims, values, attrs, encoding)}
 
     def _places(self, names: list[str]) -> None:
         """Pair each auxiliary latitude with the longitude on the same axes."""
         variables = {name: self.dataset.variables[name] for name in names}
-        bounds = {variable_roles.bounds_of(self.dataset, name) for name in names}
+        bounds = {bounds_of(self.dataset, name) for name in names}
         lats, lons = (
-            [n for n, v in variables.items() if meaning_of(n, v) == meaning and in_degrees(v)]
-            for meaning in ("lat", "lon")
+            [n for n, v in variables.items() if coordinate_kind(n, v) == kind and in_degrees(v)]
+            for kind in ("lat", "lon")
         )
         for lat in lats:
             alike = (n for n in lons if variables[n].dims == variables[lat].dims)
@@ -198,22 +200,22 @@ class Resampling:
 
     def _quantity(self, name: str, variable: xr.Variable) -> None:
         """A small coordinate is resampled at once, as its bounds need its values."""
-        clock, numeric = Clock.of(variable) if holds_dates(variable) else None, variable
+        time_units, numeric = TimeUnits.of(variable) if holds_dates(variable) else None, variable
         if not variable_roles.is_numeric(variable):
-            values, units = numbers_of(variable, clock)
+            values, units = coordinate_numbers(variable, time_units)
             numeric = xr.Variable(variable.dims, values, variable.attrs)
             numeric.encoding = result_metadata.fresh_encoding(variable)
         new = self.at_once(self.sources.of_auxiliary(name, numeric), self.places)
         numbers = new.values
 
         def stored(x: Array) -> Array:
-            if clock:
-                return clock.dates(x.ravel(), variable.dtype).reshape(x.shape)
+            if time_units:
+                return time_units.dates(x.ravel(), variable.dtype).reshape(x.shape)
             return (x * TICKS[units]).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
 
         self.made[name] = {name: xr.Variable(new.dims, stored(numbers), new.attrs, new.encoding)}
         if numbers.ndim == 1 and len(numbers) > 1:
-            self._bounds(name, stored(midway_edges(numbers, meaning_of(name, variable))))
+            self._bounds(name, stored(midway_edges(numbers, coordinate_kind(name, variable))))
 
     def _labels(self, name: str, variable: xr.Variable) -> None:
         """Text takes the nearest node's, and is empty outside."""

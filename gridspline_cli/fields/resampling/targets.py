@@ -12,8 +12,9 @@ from gridspline_cli.engine.axis import rounding_of
 from gridspline_cli.errors import CallError, UnreadableValue, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf.longitudes import TURN
-from gridspline_cli.fields.notes import caution
+from gridspline_cli.fields.notes import warn
 from gridspline_cli.fields.options import per_axis
 from gridspline_cli.fields.resampling.cell_edges import cell_edges
 from gridspline_cli.fields.resampling.like import nodes_like, shared_axes
@@ -25,7 +26,7 @@ _ALWAYS_FITS = 1 << 21
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wishes:
+class TargetOptions:
     """See `gridspline_cli.resample` for the meaning of each."""
 
     factor: Any = None
@@ -45,22 +46,23 @@ class Target(NamedTuple):
     edges: Floats | None = None
 
 
-def targets_of(grid: Grid, wishes: Wishes, also: list[str]) -> dict[str, Target]:
+def targets_of(grid: Grid, wanted: TargetOptions, also: list[str]) -> dict[str, Target]:
     """The target of each axis that changes. The axes in `also` otherwise keep their nodes."""
-    rules = _rules(grid, wishes)
-    if wishes.cells and all(rule != "factor" for rule, _ in rules.values()):
+    rules = _rules(grid, wanted)
+    if wanted.cells and all(rule != "factor" for rule, _ in rules.values()):
         raise CallError("--cells splits cells by a factor; give --factor too")
     if not rules and (grid.options.gradient or grid.options.hessian):
-        also = [*also, *grid.names.usual]
+        also = [*also, *grid.names.default_dims]
     rules = {**dict.fromkeys(also, ("keep", 1)), **rules}
     if not rules:
         raise CallError("say which grid is wanted, with --factor, --step, --size, --to or --like")
-    most = max(grid.options.budget // _NODE_BYTES, _ALWAYS_FITS)
+    most = max(grid.options.memory_bytes // _NODE_BYTES, _ALWAYS_FITS)
     targets = {}
     for dim, c in grid.coordinates([dim for dim in grid.names.dims if dim in rules]).items():
         rule, value = rules[dim]
+        c = c.with_outside(grid.options.outside)
         maker = _Maker(c, f"--{rule} for {c.name}", most)
-        if rule == "factor" and wishes.cells:
+        if rule == "factor" and wanted.cells:
             targets[dim] = maker.cells(cell_edges(grid.dataset, c), value)
         else:
             nodes = getattr(maker, rule)(value)
@@ -70,15 +72,15 @@ def targets_of(grid: Grid, wishes: Wishes, also: list[str]) -> dict[str, Target]
     return targets
 
 
-def _rules(grid: Grid, wishes: Wishes) -> dict[str, tuple[str, Any]]:
+def _rules(grid: Grid, wanted: TargetOptions) -> dict[str, tuple[str, Any]]:
     """For each axis, the option that sets its nodes. One that names it beats one that does not."""
     names, rules = grid.names, dict[str, tuple[str, Any]]()
-    given = {rule: per_axis(getattr(wishes, rule)) for rule in ("factor", "step", "size", "to")}
-    given["like"] = {} if wishes.like is None else {BARE: wishes.like}
+    given = {rule: per_axis(getattr(wanted, rule)) for rule in ("factor", "step", "size", "to")}
+    given["like"] = {} if wanted.like is None else {BARE: wanted.like}
     for rule, values in given.items():
         for dim, value in names.resolved(f"--{rule}", values).items():
             if dim in rules:
-                axes = "the same axes" if dim == BARE else names.label(dim)
+                axes = "the same axes" if dim == BARE else names.name_of(dim)
                 raise CallError(f"--{rules[dim][0]} and --{rule} both set {axes}; give one of them")
             rules[dim] = rule, value
     if BARE not in rules:
@@ -90,13 +92,15 @@ def _rules(grid: Grid, wishes: Wishes) -> dict[str, tuple[str, Any]]:
         raise CallError(
             f"--to needs an axis, as in AXIS=FIRST/LAST/STEP; the axes are {names.listing}"
         )
-    usual = names.dims if len(names.dims) == 1 and not names.scattered else names.usual
+    usual = (
+        names.dims if len(names.dims) == 1 and not names.auxiliary_latlon else names.default_dims
+    )
     if not (free := [dim for dim in usual if dim not in rules]):
         raise CallError(
             f"--{rule} {value} is left with no axis to apply to; name one of {names.listing}, "
             f"as in --{rule} AXIS={value}"
         )
-    lone = [dim for dim in free if grid.dataset.sizes[dim] == 1 and not wishes.cells]
+    lone = [dim for dim in free if grid.dataset.sizes[dim] == 1 and not wanted.cells]
     return dict.fromkeys(free, (rule, value)) | dict.fromkeys(lone, ("keep", 1)) | rules
 
 
@@ -120,7 +124,7 @@ class _Maker:
     def cells(self, edges: Floats, value: Any) -> Target:
         split = self._split(edges[:: self.direction], quantities.count(self.what, value))
         if self.axis.knots is None and np.ptp(np.diff(edges)) > 0.1 * self.axis.step:
-            caution(
+            warn(
                 f"the cells of {self.c.name} differ in width, as those on a pole do, so the new "
                 "nodes are uneven, which GMT cannot read; --factor alone keeps them even"
             )
@@ -182,13 +186,13 @@ class _Maker:
         )
 
     def _step(self, value: Any) -> float:
-        if not (step := self.c.length(self.what, value)):
+        if not (step := CoordinateReader(self.c).length(self.what, value)):
             raise CallError(f"{self.what} has a step of 0; it must be more")
         return step
 
     def _read(self, values: Any) -> Array:
         try:
-            return self._complete(self.c.read(values))
+            return self._complete(CoordinateReader(self.c).read(values))
         except UnreadableValue as error:
             raise CallError(f"{self.what}: {error}") from None
 
@@ -222,7 +226,11 @@ class _Maker:
 
 def _typed(c: Coordinate, nodes: Array, rule: str) -> Array:
     """The nodes in the old coordinate's type, where that loses nothing that matters."""
-    if c.dtype.kind not in "iuf" or nodes.dtype.itemsize < 8 or (c.clock and c.clock.zero):
+    if (
+        c.dtype.kind not in "iuf"
+        or nodes.dtype.itemsize < 8
+        or (c.time_units and c.time_units.zero)
+    ):
         return nodes
     with np.errstate(all="ignore"):
         typed = nodes.astype(c.dtype)
@@ -238,7 +246,7 @@ def _check_aliasing(c: Coordinate, nodes: Array) -> None:
     if len(nodes) > 1 and c.axis.size > 1:
         ratio = float(np.median(np.abs(np.diff(nodes.astype(np.float64))))) / c.axis.step
         if ratio > 2.001:
-            caution(
+            warn(
                 f"{c.name} is coarsened {ratio:.3g} times by sampling, which aliases small scales; "
                 "to average instead, use `cdo remapcon`"
             )

@@ -9,11 +9,11 @@ from typing import Any
 from gridspline_cli.engine.arrays import Nu
 from gridspline_cli.errors import CallError
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.lookup import AxisNames
+from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.options import Options
 
 
-def named_derivatives(names: AxisNames, options: Options) -> list[Counter[str]]:
+def named_derivatives(names: AxisLookup, options: Options) -> list[Counter[str]]:
     """The order along each axis, for each derivative that names its axes."""
     given = options.derivative or ()
     wanted = []

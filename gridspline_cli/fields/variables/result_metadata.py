@@ -10,9 +10,8 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.cf.coordinate_kinds import attribute
+from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, attribute
 from gridspline_cli.fields.cf.packing import STORAGE
-from gridspline_cli.fields.cf.variable_roles import LINKS, LOOSE_LINKS
 
 _RANGES = ("actual_range", "unpacked_valid_range", "data_min", "data_max", "vmin", "vmax")
 _PRECISION = ("least_significant_digit", "precision", "_ChunkSizes", "_Netcdf4Dimid")
@@ -87,11 +86,11 @@ def assembled(
 
 def drop_old_geometry(result: xr.Dataset, changed: Collection[Coordinate]) -> None:
     """Remove the attributes that gave the extent or the spacing of axes that have changed."""
-    patterns = [_GEOMETRY.pattern, *(_EXTENT[c.meaning] for c in changed if c.meaning in _EXTENT)]
+    patterns = [_GEOMETRY.pattern, *(_EXTENT[c.kind] for c in changed if c.kind in _EXTENT)]
     result.attrs = {
         k: v for k, v in result.attrs.items() if not re.fullmatch("|".join(patterns), k)
     }
-    if any(c.meaning != "time" for c in changed):
+    if any(c.kind != "time" for c in changed):
         for variable in result.variables.values():
             variable.attrs.pop("GeoTransform", None)
 

@@ -12,7 +12,8 @@ from gridspline_cli.engine.arrays import Floats, Indices
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf.packing import DEFAULT_FILLS
-from gridspline_cli.fields.execution.blocks import Block, Budget, tile_shape
+from gridspline_cli.fields.execution.blocks import Block
+from gridspline_cli.fields.execution.tiling import Budget, tile_shape
 from gridspline_cli.fields.variables.codecs import CategoryCodec, Codec, SphereCodec
 
 

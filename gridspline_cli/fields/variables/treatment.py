@@ -15,24 +15,27 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinate_kinds import in_degrees, meaning_of
+from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
 from gridspline_cli.fields.cf.packing import STORAGE, Packing, enum_labels, is_category
-from gridspline_cli.fields.notes import caution, note
+from gridspline_cli.fields.cf.units import in_degrees
+from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.variables import derivatives
-from gridspline_cli.fields.variables.checks import check_repeats
+from gridspline_cli.fields.variables.checks import check_repeats, warn_of
 from gridspline_cli.fields.variables.codecs import CategoryCodec, Codec, SphereCodec
-from gridspline_cli.fields.variables.hazards import warn_of
 from gridspline_cli.fields.variables.result_metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.fields.variables.source import Source
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
 
-class Sources:
+class SourceFactory:
     """Makes the sources of one request."""
 
     def __init__(self, grid: Grid, coordinates: Mapping[str, Coordinate]) -> None:
         self.grid, self.coordinates, self.options = grid, coordinates, grid.options
         self.dataset = grid.dataset
+        self.schemes: dict[str, Scheme] = grid.names.resolved("--method", self.options.schemes)
+        if unused := [dim for dim in self.schemes if dim not in (BARE, *coordinates)]:
+            note(f"--method has no effect on {listing(unused)}, which is not interpolated")
         self.named = derivatives.named_derivatives(grid.names, self.options)
         if idle := {dim for orders in self.named for dim in orders} - set(coordinates):
             raise CallError(
@@ -61,7 +64,7 @@ class Sources:
             if k > basis.scheme.m
         }
         if jumping:
-            caution(f"derivatives along {listing(sorted(jumping))} jump between cells")
+            warn(f"derivatives along {listing(sorted(jumping))} jump between cells")
         return sources
 
     def of_auxiliary(self, name: str, variable: xr.Variable) -> Source:
@@ -71,7 +74,7 @@ class Sources:
             return self._category(name, variable, coordinates)
         packing = Packing.of(variable)
         bases = tuple(self._basis(c, self._scheme(c)) for c in coordinates.values())
-        is_angle = meaning_of(name, variable) == "lon" and in_degrees(variable)
+        is_angle = coordinate_kind(name, variable) == "lon" and in_degrees(variable)
         recipe = Recipe(bases, ((0,) * len(bases),))
         codec = (SphereCodec if is_angle else Codec)((packing,), packing.dtype)
         outputs = {name: fresh_attributes(variable)}
@@ -94,7 +97,7 @@ class Sources:
         if is_category(variable):
             note(f"{name} holds flags or categories: it takes the nearest node")
             return self._category(name, variable, coordinates)
-        warn_of(name, variable, options.budget)
+        warn_of(name, variable, options.memory_bytes)
         along = list(coordinates.values())
         schemes, labels = [self._scheme(c) for c in along], [c.name for c in along]
         entries = [scheme.m + 1 if options.hermite else 1 for scheme in schemes]
@@ -154,8 +157,8 @@ class Sources:
         return found
 
     def _scheme(self, c: Coordinate) -> Scheme:
-        scheme = self.grid.schemes.get(c.dim, self.grid.schemes[BARE])
-        if self.options.hermite and c.dim in self.grid.schemes and scheme not in (NEAREST, LINEAR):
+        scheme = self.schemes.get(c.dim, self.schemes[BARE])
+        if self.options.hermite and c.dim in self.schemes and scheme not in (NEAREST, LINEAR):
             raise CallError(f"beside --hermite, the method of {c.name} must be nearest or linear")
         return scheme
 
@@ -169,7 +172,7 @@ class Sources:
         names = [derivatives.derivative_name(name, axes, nu) for nu in nus]
         if lacking := [n for n in names if n not in self.dataset.variables]:
             raise DataError(
-                f"a Hermite spline of {name} with n = {self.grid.schemes[BARE].n} needs variables "
+                f"a Hermite spline of {name} with n = {self.schemes[BARE].n} needs variables "
                 f"that the field lacks: {listing(lacking, 64)}. Add them, or lower --n"
             )
         variables = [self.dataset.variables[n] for n in names]

@@ -5,10 +5,10 @@ from typing import Literal
 
 from gridspline_cli.errors import DataError
 
-Kind = Literal["netcdf", "npy", "npz", "zarr", "parquet", "other"]
+FileFormat = Literal["netcdf", "npy", "npz", "zarr", "parquet", "other"]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MARKS: dict[bytes, Kind] = {
+_MARKS: dict[bytes, FileFormat] = {
     **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5), "netcdf"),
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
@@ -26,7 +26,7 @@ _REMEDIES = {
 }
 
 
-def kind_of(path: Path) -> Kind:
+def format_of(path: Path) -> FileFormat:
     """The format of a file that exists and is not empty. A pipe is left unread."""
     if path.is_dir():
         if is_zarr(path):

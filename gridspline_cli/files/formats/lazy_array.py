@@ -10,7 +10,7 @@ from xarray.core import indexing
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.execution.blocks import Region
+from gridspline_cli.fields.execution.tiling import Region
 
 
 class LazyArray(BackendArray):
@@ -48,3 +48,6 @@ def axis_names(given: Sequence[str], rank: int, where: object) -> list[str]:
     if given and (len(given) != rank or len(set(given)) != rank):
         raise CallError(f"--dims is {listing(given)}, but {where} needs {rank} different names")
     return list(given) or [f"dim_{axis}" for axis in range(rank)]
+
+
+UNDECODED: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}

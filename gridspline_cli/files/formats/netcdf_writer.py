@@ -13,7 +13,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError
-from gridspline_cli.fields.execution.blocks import Region, grown
+from gridspline_cli.fields.execution.tiling import Region, grown
 from gridspline_cli.fields.variables.result_metadata import fill_value, written_attributes
 
 _CHUNK_BYTES = 4 << 20

@@ -1,4 +1,4 @@
-"""NumPy's files, read and written a region at a time. Nothing is mapped, or unpickled."""
+"""Reading NPY and NPZ files a region at a time. Nothing is mapped, or unpickled."""
 
 import shutil
 import tokenize
@@ -19,8 +19,8 @@ from numpy.lib import format as npy_format
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.execution.blocks import Region, shape_of
-from gridspline_cli.fields.notes import caution
+from gridspline_cli.fields.execution.tiling import Region, shape_of
+from gridspline_cli.fields.notes import warn
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names
 
 #: Reading this many bytes that are not wanted costs less than skipping them.
@@ -88,7 +88,7 @@ class NpyArray(LazyArray):
         return values.T if self.is_fortran else values
 
     def _fill(self, file: Any, shape: Sequence[int], region: Region, values: Array) -> None:
-        for offset, run in _runs(shape, region, values):
+        for offset, run in byte_runs(shape, region, values):
             file.seek(self.start + offset)
             if file.readinto(run) != len(run):
                 raise DataError(f"{self.where} is cut off")
@@ -149,7 +149,7 @@ def open_npz(path: Path, dims: Sequence[str]) -> xr.Dataset:
         if all(len(names) == 1 for names in fitting) and len(set(shape)) == len(shape):
             dims = [names[0] for names in fitting]
         elif maybe := [name for name, size in vectors.items() if size in shape]:
-            caution(f"{path}: if {listing(maybe)} hold nodes, give --dims with their order")
+            warn(f"{path}: if {listing(maybe)} hold nodes, give --dims with their order")
     names, variables = axis_names(dims, len(shape), path), {}
     for name, array in arrays.items():
         rank = len(array.shape)
@@ -170,29 +170,6 @@ def open_npz(path: Path, dims: Sequence[str]) -> xr.Dataset:
     return xr.Dataset(variables).set_coords(apart)
 
 
-class NpyWriter:
-    """An NPY file that is filled a region at a time."""
-
-    def __init__(self, file: IO[bytes], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
-        self.file, self.shape, self.dtype = file, tuple(map(int, shape)), dtype
-        write_header(file, self.shape, dtype)
-        self.start = file.tell()
-
-    def write(self, region: Region, values: Array) -> None:
-        """Store the values of one region."""
-        for offset, run in _runs(self.shape, region, np.ascontiguousarray(values, self.dtype)):
-            self.file.seek(self.start + offset)
-            self.file.write(run)
-
-
-def write_header(file: IO[bytes], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
-    """Begin an NPY file in C order."""
-    descr = npy_format.dtype_to_descr(dtype)
-    npy_format.write_array_header_1_0(
-        file, {"descr": descr, "fortran_order": False, "shape": shape}
-    )
-
-
 @cache
 def _inflated(path: Path, member: str, modified: int) -> Any:
     """A temporary folder that holds a compressed member, since one cannot be read in parts."""
@@ -202,7 +179,7 @@ def _inflated(path: Path, member: str, modified: int) -> Any:
     return folder
 
 
-def _runs(shape: Sequence[int], region: Region, values: Array) -> Iterator[tuple[int, Any]]:
+def byte_runs(shape: Sequence[int], region: Region, values: Array) -> Iterator[tuple[int, Any]]:
     """The stretches of a file that a region covers: their offsets, and bytes in `values`."""
     if not values.size:
         return

@@ -12,7 +12,7 @@ from tempfile import TemporaryFile
 from typing import IO, Any
 
 from gridspline_cli.errors import CallError, DataError
-from gridspline_cli.fields.notes import caution
+from gridspline_cli.fields.notes import warn
 
 STDIN = Path("-")
 _CHUNK_BYTES = 4 << 20
@@ -98,7 +98,7 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         decoder.decode(b"", final=True)
         return None
     except UnicodeError:
-        caution(f"{path} is not all UTF-8: reading the rest as Windows-1252; see --encoding")
+        warn(f"{path} is not all UTF-8: reading the rest as Windows-1252; see --encoding")
         return "UTF-8 or cp1252"
     finally:
         file.seek(0)

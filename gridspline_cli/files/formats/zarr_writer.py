@@ -12,9 +12,9 @@ import zarr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.cf.variable_roles import is_numeric
-from gridspline_cli.fields.execution.blocks import Region, grown
 from gridspline_cli.fields.execution.dask_tasks import lazy_outputs
 from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.execution.tiling import Region, grown
 from gridspline_cli.fields.variables.result_metadata import fill_value, written_attributes
 
 _CHUNK_NODES = 1 << 20

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.cf.coordinate_kinds import plain, spoken
-from gridspline_cli.fields.cf.packing import values_of
+from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
+from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.text.quantities import number
-from gridspline_cli.files.formats.detect import kind_of
+from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.text_encoding import read_text
 from gridspline_cli.files.inputs.field import open_file
 
@@ -19,15 +19,15 @@ _DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name")
 
 def open_nodes(axis: str, path: Path) -> xr.DataArray:
     """Numbers in text, or a file's one variable, or the one that is named as the axis."""
-    if kind_of(path) == "other":
+    if format_of(path) == "other":
         return xr.DataArray(_numbers_in(path))
     variables = open_file(path, None, ()).variables
-    names = {plain(axis), spoken(axis)} - {None}
-    found = [v for name, v in variables.items() if names & {plain(name), spoken(name)}]
+    names = {bare_name(axis), kind_from_name(axis)} - {None}
+    found = [v for name, v in variables.items() if names & {bare_name(name), kind_from_name(name)}]
     if len(found := found or list(variables.values())) != 1:
         raise DataError(f"{path} has no one variable for {axis}; it has {listing(variables)}")
     attrs = {key: value for key, value in found[0].attrs.items() if key in _DESCRIPTIVE}
-    return xr.DataArray(np.atleast_1d(values_of(found[0]).squeeze()), attrs=attrs)
+    return xr.DataArray(np.atleast_1d(coordinate_values(found[0]).squeeze()), attrs=attrs)
 
 
 def _numbers_in(path: Path) -> np.ndarray:

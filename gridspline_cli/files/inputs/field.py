@@ -9,9 +9,10 @@ import xarray as xr
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.cf.variable_roles import data_names
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
-from gridspline_cli.files.formats.detect import kind_of, not_a_field
-from gridspline_cli.files.formats.netcdf_reader import open_netcdf, open_zarr
+from gridspline_cli.files.formats.detect import format_of, not_a_field
+from gridspline_cli.files.formats.netcdf_reader import open_netcdf
 from gridspline_cli.files.formats.npy_reader import open_npy, open_npz
+from gridspline_cli.files.formats.zarr_reader import open_zarr
 
 
 def expanded(names: Sequence[str]) -> list[Path]:
@@ -28,12 +29,12 @@ def expanded(names: Sequence[str]) -> list[Path]:
 
 def are_plain_arrays(paths: Sequence[Path]) -> bool:
     """Whether the files are NumPy's, whose axes have an order but no meaning."""
-    return all(kind_of(path) in ("npy", "npz") for path in paths)
+    return all(format_of(path) in ("npy", "npz") for path in paths)
 
 
 def open_field(paths: Sequence[Path], group: str | None, dims: Sequence[str]) -> xr.Dataset:
     """One field from one or more files, as it is stored, and unread."""
-    kinds = {kind_of(path) for path in paths}
+    kinds = {format_of(path) for path in paths}
     if group is not None and not kinds & {"netcdf", "zarr"}:
         raise CallError("--group is for NetCDF and Zarr; leave it out")
     datasets = {path: open_file(path, group, dims) for path in paths}
@@ -65,7 +66,7 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
                 f"--like {name}: no such file exists, and it is no grid name such as {EXAMPLES}"
             )
         return grid
-    if kind_of(path) == "other":
+    if format_of(path) == "other":
         from gridspline_cli.files.inputs.like_grid import open_griddes
 
         return open_griddes(path)
@@ -74,7 +75,7 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
 
 def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     """One file of any format that can hold a field."""
-    match kind_of(path):
+    match format_of(path):
         case "netcdf":
             return open_netcdf(path, group)
         case "zarr":

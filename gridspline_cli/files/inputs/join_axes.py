@@ -9,12 +9,15 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.axes.lookup import AxisNames
+from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf import variable_roles
-from gridspline_cli.fields.cf.coordinate_kinds import meaning_of, units_of
-from gridspline_cli.fields.cf.packing import STORAGE, values_of
-from gridspline_cli.fields.execution.blocks import Region, stored_values
-from gridspline_cli.fields.notes import caution, note
+from gridspline_cli.fields.cf.attributes import bounds_of
+from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
+from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
+from gridspline_cli.fields.cf.units import units_of
+from gridspline_cli.fields.execution.blocks import stored_values
+from gridspline_cli.fields.execution.tiling import Region
+from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.files.formats.lazy_array import LazyArray
 from gridspline_cli.files.inputs.join_values import Places, conversion, converted, mosaic
 
@@ -25,7 +28,7 @@ _SAME_NODE = 1e-3
 def joined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
     """The one field of which these are parts: other variables, times or places, in any order."""
     datasets = _with_time_axis({path: _with_bounds_units(d) for path, d in datasets.items()})
-    holders = [AxisNames(dataset, []).holders for dataset in datasets.values()]
+    holders = [AxisLookup(dataset, []).coordinate_names for dataset in datasets.values()]
     places: Places = {}
     variables: dict[Any, xr.Variable] = {}
     for dim in dict.fromkeys(dim for dataset in datasets.values() for dim in dataset.dims):
@@ -46,7 +49,7 @@ def joined(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
         )
         if not is_in_place or (name in data and len(parts) > 1):
             variables[name] = mosaic(str(name), parts, places, [int(sizes[d]) for d in first.dims])
-        elif first.ndim and meaning_of(name, first) in ("lat", "lon"):
+        elif first.ndim and coordinate_kind(name, first) in ("lat", "lon"):
             variables[name] = _same_places(str(name), parts)
         elif first.ndim or first.dtype.kind == "S" or all(map(first.equals, parts.values())):
             variables[name] = first
@@ -65,7 +68,9 @@ def _joined_axis(
     parts = {path: d.variables[holder] for path, d in datasets.items() if holder in d.variables}
     parts = {path: part for path, part in parts.items() if part.dims == (dim,)}
     sizes = {dataset.sizes[dim] for dataset in datasets.values()}
-    nodes = [converted(values_of(v), conversion(dim, path, parts)) for path, v in parts.items()]
+    nodes = [
+        converted(coordinate_values(v), conversion(dim, path, parts)) for path, v in parts.items()
+    ]
     if len(sizes) == 1 and all(np.array_equal(x, nodes[0]) for x in nodes):
         return next(iter(parts.values()), None), dict.fromkeys(datasets, np.arange(sizes.pop()))
     if lacking := [path for path in datasets if path not in parts]:
@@ -78,7 +83,7 @@ def _joined_axis(
         if len(np.unique(own)) < len(own):
             raise DataError(f"{path} has a node of {dim} twice, so it cannot be joined to others")
     if union.dtype.kind in "iuf" and len(union) > 2 and _has_gap(union, places):
-        caution(f"the files leave a gap in {holder}, across which values are interpolated")
+        warn(f"the files leave a gap in {holder}, across which values are interpolated")
     attrs = next(iter(parts.values())).attrs
     attrs = {key: value for key, value in attrs.items() if key not in (*STORAGE, "actual_range")}
     return xr.Variable(dim, union, attrs), dict(zip(parts, places, strict=True))
@@ -89,7 +94,7 @@ def _same_places(name: str, parts: dict[Path, xr.Variable]) -> xr.Variable:
     (first_path, first), *others = parts.items()
     for path, part in others:
         for corner in (0, -1):
-            a, b = (values_of(v[(corner,) * v.ndim]) for v in (first, part))
+            a, b = (coordinate_values(v[(corner,) * v.ndim]) for v in (first, part))
             if not np.allclose(a, b, atol=1e-4, equal_nan=True):
                 raise DataError(f"{first_path} and {path} are on different grids: {name} differs")
     return first
@@ -120,9 +125,7 @@ def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
 def _with_bounds_units(dataset: xr.Dataset) -> xr.Dataset:
     """Bounds share their coordinate's units, which may differ from file to file."""
     for name, variable in dataset.variables.items():
-        if " since " in units_of(variable) and (
-            bounds := variable_roles.bounds_of(dataset, str(name))
-        ):
+        if " since " in units_of(variable) and (bounds := bounds_of(dataset, str(name))):
             own = {
                 key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs
             }
@@ -133,8 +136,12 @@ def _with_bounds_units(dataset: xr.Dataset) -> xr.Dataset:
 def _with_time_axis(datasets: dict[Path, xr.Dataset]) -> dict[Path, xr.Dataset]:
     """Files of one moment each, whose time is a scalar, get it as an axis."""
     first = next(iter(datasets.values()))
-    times = [n for n, v in first.variables.items() if not v.ndim and meaning_of(n, v) == "time"]
-    if any(meaning_of(d, first.variables[d]) == "time" for d in first.dims if d in first.variables):
+    times = [
+        n for n, v in first.variables.items() if not v.ndim and coordinate_kind(n, v) == "time"
+    ]
+    if any(
+        coordinate_kind(d, first.variables[d]) == "time" for d in first.dims if d in first.variables
+    ):
         return datasets
     for name in sorted(
         times, key=lambda name: "time" not in (name, first[name].attrs.get("standard_name"))
@@ -148,9 +155,7 @@ def _with_time_axis(datasets: dict[Path, xr.Dataset]) -> dict[Path, xr.Dataset]:
 
 def _lifted(dataset: xr.Dataset, time: str) -> xr.Dataset:
     variables = dict(dataset.variables)
-    for name in filter(
-        None, [time, variable_roles.bounds_of(dataset, time), *variable_roles.data_names(dataset)]
-    ):
+    for name in filter(None, [time, bounds_of(dataset, time), *variable_roles.data_names(dataset)]):
         old = variables[name]
         variables[name] = _Lifted(old).variable((time, *old.dims), old.attrs, old.encoding)
     return xr.Dataset(variables, attrs=dataset.attrs)

@@ -11,10 +11,11 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf import variable_roles
-from gridspline_cli.fields.cf.coordinate_kinds import same_units, units_of
 from gridspline_cli.fields.cf.packing import STORAGE, Packing
-from gridspline_cli.fields.cf.time_units import Clock
-from gridspline_cli.fields.execution.blocks import Region, shape_of, stored_values
+from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import same_units, units_of
+from gridspline_cli.fields.execution.blocks import stored_values
+from gridspline_cli.fields.execution.tiling import Region, shape_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
 
 _CALENDARS = {"proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
@@ -25,12 +26,20 @@ Places = dict[Any, dict[Path, Indices]]
 
 def conversion(
     name: str, path: Path, parts: Mapping[Path, xr.Variable]
-) -> tuple[Clock, Clock] | None:
+) -> tuple[TimeUnits, TimeUnits] | None:
     """The clocks between which one file's times must be converted. Other units must agree."""
     (first_path, first), part = next(iter(parts.items())), parts[path]
-    ours, theirs = (Clock.of(v) if " since " in units_of(v) else None for v in (first, part))
+    ours, theirs = (TimeUnits.of(v) if " since " in units_of(v) else None for v in (first, part))
     if ours and theirs:
-        if len({_CALENDARS.get(clock.calendar, clock.calendar) for clock in (ours, theirs)}) > 1:
+        if (
+            len(
+                {
+                    _CALENDARS.get(time_units.calendar, time_units.calendar)
+                    for time_units in (ours, theirs)
+                }
+            )
+            > 1
+        ):
             raise DataError(
                 f"{name} has the {ours.calendar} calendar in {first_path}, "
                 f"but {theirs.calendar} in {path}"
@@ -43,7 +52,7 @@ def conversion(
     return None
 
 
-def converted(values: Array, clocks: tuple[Clock, Clock] | None) -> Array:
+def converted(values: Array, clocks: tuple[TimeUnits, TimeUnits] | None) -> Array:
     """Times under a `conversion`, if there is one."""
     if clocks is None:
         return values
@@ -59,7 +68,7 @@ class _Tile:
     variable: xr.Variable
     places: list[Indices]
     packing: Packing | None
-    clocks: tuple[Clock, Clock] | None
+    clocks: tuple[TimeUnits, TimeUnits] | None
 
 
 def mosaic(

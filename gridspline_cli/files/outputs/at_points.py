@@ -13,18 +13,20 @@ import pyarrow as pa
 import xarray as xr
 
 from gridspline_cli.engine.threads import in_threads, ranges, thread_count
-from gridspline_cli.fields.execution.blocks import moved, shape_of
+from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.execution.plan import Runner
+from gridspline_cli.fields.execution.tiling import moved, shape_of
+from gridspline_cli.fields.interpolation.planner import Interpolation
 from gridspline_cli.fields.variables.result_metadata import add_history
 from gridspline_cli.files.formats.csv_writer import lines_of, write_header
 from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter, legal_name
-from gridspline_cli.files.formats.npy_reader import NpyWriter
+from gridspline_cli.files.formats.npy_writer import NpyWriter
 from gridspline_cli.files.outputs import point_rows
-from gridspline_cli.files.outputs.column_types import Survey
+from gridspline_cli.files.outputs.column_types import ColumnTypes
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.files.outputs.on_grid import copies, only_output, tell_fill
 from gridspline_cli.files.outputs.progress import progress
-from gridspline_cli.files.tables.points import Batch, Points
+from gridspline_cli.files.tables.points import Batch, PointReader
 
 FORMATS = (".csv", ".nc", ".npy", ".parquet")
 _LEAST_ROWS = 64
@@ -33,13 +35,14 @@ _LEAST_ROWS = 64
 class PointOutput:
     """The results at `points`, computed as they are written."""
 
-    def __init__(self, points: Points, run: Runner) -> None:
-        interpolation = points.interpolation
+    def __init__(self, grid: Grid, points: PointReader, run: Runner) -> None:
+        names = {key: legal_name(points.names[index]) for key, index in points.columns.items()}
+        interpolation = Interpolation(grid, points.coordinates, names, points.names)
         self.interpolation, self.points, self.run = interpolation, points, run
         options = interpolation.grid.options
         self.threads = thread_count(options.threads)
         each = interpolation.point_bytes + 2 * points.table.row_bytes
-        self.rows = max(options.budget // each, _LEAST_ROWS)
+        self.rows = max(options.memory_bytes // each, _LEAST_ROWS)
         self.names = [*points.names, *point_rows.result_names(interpolation)]
         self.shape = [interpolation.dataset.sizes[dim] for dim in interpolation.carried]
 
@@ -55,7 +58,7 @@ class PointOutput:
             return
         if destination.format == ".npy":
             only_output(list(self.interpolation.outputs))
-        survey = Survey(self.points, self.rows, typed=destination.format != ".npy")
+        survey = ColumnTypes(self.points, self.rows, typed=destination.format != ".npy")
         each = sum(dtype.itemsize for dtype in self.interpolation.outputs.values())
         destination.require_room(
             survey.count * prod(self.shape) * (1 if destination.format == ".parquet" else each)
@@ -69,6 +72,10 @@ class PointOutput:
     def _batches(self) -> Iterator[tuple[Batch, bool]]:
         """Each batch, and whether others may come with it."""
         for batch in self.points.batches(self.rows, self.threads):
+            with self.points.naming_rows(batch.start):
+                for key, c in self.points.coordinates.items():
+                    if c.axis.outside == "error":
+                        c.place(batch.numbers[key])
             yield batch, bool(batch.start) or len(batch) >= min(self.rows, 1 << 16)
 
     def _slabs(self, count: int | None) -> Iterator[tuple[Batch, point_rows.Slab]]:
@@ -94,7 +101,7 @@ class PointOutput:
                 tables = [point_rows.rows_of(batch.columns, slab, group) for group in groups[turn]]
                 file.writelines(in_threads(lines, tables, self.threads))
 
-    def _parquet(self, path: Path, survey: Survey) -> None:
+    def _parquet(self, path: Path, survey: ColumnTypes) -> None:
         from pyarrow import parquet
 
         with ExitStack() as stack:
@@ -110,7 +117,7 @@ class PointOutput:
                     )
                     writer.write_table(table)
 
-    def _npy(self, path: Path, survey: Survey) -> None:
+    def _npy(self, path: Path, survey: ColumnTypes) -> None:
         with path.open("wb") as file:
             writer = None
             for batch, slab in self._slabs(survey.count):
@@ -120,7 +127,7 @@ class PointOutput:
                     writer = NpyWriter(file, (survey.count, *self.shape), variable.dtype)
                 writer.write((moved(rows, batch.start), *carried), variable.values)
 
-    def _netcdf(self, path: Path, survey: Survey, command: str) -> None:
+    def _netcdf(self, path: Path, survey: ColumnTypes, command: str) -> None:
         dim, writer = self.interpolation.point_dim, None
         total = survey.count * prod(self.shape) * len(self.interpolation.outputs)
         with ExitStack() as stack, progress(total, " values") as advance:

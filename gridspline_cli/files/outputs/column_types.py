@@ -3,17 +3,17 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gridspline_cli.files.tables.points import Batch, Points
+from gridspline_cli.files.tables.points import Batch, PointReader
 
 #: Text becomes a number only if nothing is lost: not ``007``, nor more digits than float64 holds.
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
 _REAL = r"^(|(?i:nan)|-?(0|[1-9][0-9]{0,14})([%s][0-9]+([eE][-+]?[0-9]{1,2})?)?)$"
 
 
-class Survey:
+class ColumnTypes:
     """The number of rows and, if `typed`, the type that each column can take."""
 
-    def __init__(self, points: Points, rows: int, typed: bool) -> None:
+    def __init__(self, points: PointReader, rows: int, typed: bool) -> None:
         self.points, self.count = points, 0
         table = points.table
         is_text = table.delimiter is not None
@@ -38,7 +38,7 @@ class Survey:
         for index, (column, kind) in enumerate(zip(batch.columns, self._kinds, strict=True)):
             is_text = pa.types.is_string(column.type)
             if index in dims:
-                if is_text and not self.points.coordinates[dims[index]].clock:
+                if is_text and not self.points.coordinates[dims[index]].time_units:
                     column = pa.array(batch.numbers[dims[index]], pa.float64())
             elif kind is not None:
                 if is_text:

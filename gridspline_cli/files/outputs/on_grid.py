@@ -12,21 +12,15 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.cf.packing import STORAGE, Packing, values_of
+from gridspline_cli.fields.cf.packing import STORAGE, Packing, coordinate_values
 from gridspline_cli.fields.cf.variable_roles import data_names
-from gridspline_cli.fields.execution.blocks import (
-    Region,
-    chunk_shape,
-    grown,
-    in_order,
-    regions,
-    stored_values,
-)
+from gridspline_cli.fields.execution.blocks import stored_values
 from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.execution.tiling import Region, chunk_shape, grown, in_order, regions
 from gridspline_cli.fields.notes import note
 from gridspline_cli.files.cluster import runner_of
 from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter
-from gridspline_cli.files.formats.npy_reader import NpyWriter, write_header
+from gridspline_cli.files.formats.npy_writer import NpyWriter, write_header
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.files.outputs.progress import progress
 
@@ -141,7 +135,7 @@ def _write_npz(plan: Plan, path: Path, compress: bool, values: Values) -> None:
 def _write_unpacked(file: IO[bytes], variable: xr.Variable) -> None:
     """A variable as NPY, which has no attributes to tell a packing."""
     if variable.dtype.kind not in "iuf" or variable.nbytes <= _COPY_BYTES:
-        array = values_of(variable)
+        array = coordinate_values(variable)
         np.save(file, array.astype(str) if array.dtype.kind in "OT" else array)
         return
     packing, shape = Packing.of(variable), variable.shape

@@ -15,7 +15,7 @@ from gridspline_cli.polynomials.family import Family
 from gridspline_cli.polynomials.printing import label
 
 if TYPE_CHECKING:
-    from gridspline_cli.fields.cf.time_units import Clock
+    from gridspline_cli.fields.cf.time_units import TimeUnits
     from gridspline_cli.fields.reports.compare import Comparison
     from gridspline_cli.fields.reports.plot_data import View
 
@@ -136,11 +136,13 @@ def _figure(destination: Destination, width: float, height: float) -> Iterator[A
             figure.savefig(path, format=destination.format[1:])
 
 
-def _ticks(axis: Any, clock: "Clock | None") -> None:
+def _ticks(axis: Any, time_units: "TimeUnits | None") -> None:
     """Few enough labels to read, and dates for times."""
-    axis.set_major_locator(MaxNLocator(4 if clock else 6, steps=[1, 2, 3, 5, 6, 10]))
-    if clock:
-        axis.set_major_formatter(lambda x, _: clock.texts(np.array([x]))[0][:16].replace("T", "\n"))
+    axis.set_major_locator(MaxNLocator(4 if time_units else 6, steps=[1, 2, 3, 5, 6, 10]))
+    if time_units:
+        axis.set_major_formatter(
+            lambda x, _: time_units.texts(np.array([x]))[0][:16].replace("T", "\n")
+        )
 
 
 def _plain(text: str) -> str:

@@ -9,11 +9,11 @@ import pyarrow as pa
 import xarray as xr
 
 from gridspline_cli.fields.cf.packing import Packing
-from gridspline_cli.fields.execution.blocks import Region, in_order, shape_of
 from gridspline_cli.fields.execution.plan import Runner
+from gridspline_cli.fields.execution.tiling import Region, in_order, shape_of
 from gridspline_cli.fields.interpolation.planner import Interpolation
-from gridspline_cli.files.tables.labels import column_of
 from gridspline_cli.files.tables.points import Batch
+from gridspline_cli.files.tables.table import column_of
 
 _ROWS = 1 << 16
 
@@ -33,7 +33,7 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
     """A batch's results in the order of the rows, as many at a time as memory allows."""
     dataset, carried, grid = interpolation.dataset, interpolation.carried, interpolation.grid
     shape = [len(batch), *(dataset.sizes[dim] for dim in carried)]
-    most = max(grid.options.budget // 32 // len(interpolation.outputs), 1)
+    most = max(grid.options.memory_bytes // 32 // len(interpolation.outputs), 1)
     cuts = list(in_order(shape, most)) or [tuple(slice(0, size) for size in shape)]
     for rows, *region in cuts:
         within = {
@@ -48,7 +48,7 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
         sizes = dict(zip(dims, shape_of((rows, *region)), strict=True))
         labels = [
             variables[name].compute()
-            if (name := grid.names.label(dim)) in variables and variables[name].dims[:1] == (dim,)
+            if (name := grid.names.name_of(dim)) in variables and variables[name].dims[:1] == (dim,)
             else xr.Variable(dim, np.arange(cut.start, cut.stop))
             for dim, cut in zip(carried, region, strict=True)
         ]
@@ -58,7 +58,9 @@ def slabs(interpolation: Interpolation, batch: Batch, run: Runner, is_part: bool
 
 def result_names(interpolation: Interpolation) -> list[str]:
     """The columns that follow the table's own. A complex result takes two."""
-    names = [interpolation.unused(interpolation.grid.names.label(d)) for d in interpolation.carried]
+    names = [
+        interpolation.unused(interpolation.grid.names.name_of(d)) for d in interpolation.carried
+    ]
     for name, dtype in interpolation.outputs.items():
         names += [f"{name}_real", f"{name}_imag"] if dtype.kind == "c" else [name]
     return names

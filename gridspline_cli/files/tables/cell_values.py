@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from gridspline_cli.engine.arrays import Array, Mask
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.reader import CoordinateReader
 
 _COMMA = r"^([NSEWnsew ]*[-+\x{2212}]?[0-9]*),([0-9]+(?:[eE][-+]?[0-9]+)?[ °]*[NSEWnsew]?)$"
 _GROUPED = r"^[-+]?[1-9][0-9]{0,2}%s[0-9]{3}$"
@@ -21,22 +21,22 @@ def plain_numbers(column: pa.Array) -> Array | None:
     return _cast(column, pa.float64())
 
 
-def read_column(c: Coordinate, column: pa.Array) -> Array:
-    """Any column, as `Coordinate.read` reads it."""
+def read_column(reader: CoordinateReader, column: pa.Array) -> Array:
+    """Any column, as `CoordinateReader.read` reads it."""
     if pa.types.is_temporal(column.type) and not pa.types.is_time(column.type):
-        return c.read(column.to_numpy(zero_copy_only=False))
+        return reader.read(column.to_numpy(zero_copy_only=False))
     column = _text(column)
     present = pc.if_else(pc.equal(column, ""), None, column)
     # Often only gaps, or dates in plain ISO, stand in the way of pyarrow's speed.
     typed = _cast(present, pa.float64())
-    if typed is None and c.clock:
+    if typed is None and reader.coordinate.time_units:
         typed = _cast(pc.utf8_rtrim(present, "Z"), pa.timestamp("us"))
     if typed is not None:
-        return c.read(typed)
+        return reader.read(typed)
     coded = column.dictionary_encode()
     inverse = coded.indices.to_numpy()
     try:
-        return c.read(np.array(coded.dictionary.to_pylist(), object))[inverse]
+        return reader.read(np.array(coded.dictionary.to_pylist(), object))[inverse]
     except UnreadableValue as error:
         raise UnreadableValue(str(error), int((inverse == error.index).argmax())) from None
 

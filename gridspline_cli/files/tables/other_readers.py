@@ -9,14 +9,13 @@ import xarray as xr
 
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.cf.variable_roles import bounds_of
-from gridspline_cli.fields.execution.blocks import in_order
+from gridspline_cli.fields.cf.attributes import bounds_of
+from gridspline_cli.fields.execution.tiling import in_order
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.variables.result_metadata import fresh_attributes
 from gridspline_cli.files.formats.netcdf_reader import open_netcdf
 from gridspline_cli.files.formats.npy_reader import NpyArray, npz_arrays
-from gridspline_cli.files.tables.labels import column_of
-from gridspline_cli.files.tables.table import Table, rebatched
+from gridspline_cli.files.tables.table import Table, column_of, rebatched
 
 
 class Typed(Table):

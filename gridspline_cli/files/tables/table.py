@@ -1,10 +1,15 @@
 """What the commands need of a table of points, whatever its format."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import xarray as xr
 
 from gridspline_cli.errors import DataError, GridsplineError
+from gridspline_cli.fields.axes.from_variable import coordinate_numbers
+from gridspline_cli.fields.cf.time_units import TimeUnits
 
 
 class Table:
@@ -46,3 +51,29 @@ def rebatched(tables: Iterator[pa.Table], rows: int, schema: pa.Schema) -> Itera
     if len(held) or is_first:
         columns, held = [column.combine_chunks() for column in held.columns], None
         yield columns
+
+
+def column_of(variable: xr.Variable, sizes: Mapping[Any, int] | None = None) -> pa.Array:
+    """The variable's values, broadcast to `sizes` if those are given, in one column."""
+    dims, time_units = (
+        variable.dims,
+        TimeUnits.of(variable) if variable.dtype.kind in "iuf" else None,
+    )
+    values = (
+        coordinate_numbers(variable, time_units)[0]
+        if variable.dtype.kind in "iuf"
+        else variable.values
+    )
+    if values.dtype == "S1" and dims and (dims[-1] not in sizes if sizes else len(dims) > 1):
+        values, dims = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], dims[:-1]
+    if values.dtype.kind == "S":
+        values = np.char.strip(np.char.decode(values, "utf-8", "replace"))
+    if time_units:
+        values = np.array(time_units.texts(values.astype(float).ravel()), object).reshape(
+            values.shape
+        )
+    if sizes is not None:
+        values = xr.Variable(dims, values).set_dims(dict(sizes)).transpose(*sizes).values
+    if values.dtype.kind in "OU":
+        return pa.array(values.ravel().astype(object), pa.string())
+    return pa.array(values.ravel().astype(values.dtype.newbyteorder("="), copy=False))

@@ -1,0 +1,16 @@
+"""The sample data comes from its formulas."""
+
+import make
+import numpy as np
+import xarray as xr
+from made import raw
+from numpy.testing import assert_allclose
+from program import ROOT
+
+
+def test_the_sample_data_is_what_its_script_writes(tmp_path):
+    make.write(tmp_path)
+    xr.testing.assert_allclose(raw(tmp_path / "globe.nc"), raw(ROOT / "sample_data/globe.nc"))
+    assert_allclose(
+        np.load(tmp_path / "cube.npy"), np.load(ROOT / "sample_data/cube.npy"), atol=1e-14
+    )
