@@ -87,6 +87,8 @@ FIELD = section(
         "AXIS[=PERIOD]+",
         "Or all, or none. Default period: nodes x step. A full circle of longitude needs no flag.",
     ),
+    ("--fill", "VALUE+", "A missing value that the file does not declare, such as -999."),
+    ("--crs", "TEXT", "The projection, if it is lacking or wrong: EPSG:3413, PROJ text or WKT."),
 )
 DEGREE = (
     ("--n", int, "The degree, odd. Default: 5, or q - 1."),

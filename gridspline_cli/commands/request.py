@@ -48,6 +48,8 @@ class Request:
     origin: Sequence[str]
     coord: Sequence[str]
     periodic: Sequence[str]
+    fill: Sequence[str]
+    crs: str | None
     overwrite: bool
     quiet: bool
     # Only some commands have the rest.
@@ -78,6 +80,8 @@ class Request:
             origin=parsing.per_axis("--origin", self.origin),
             coord=self._nodes(),
             periodic=parsing.periods(self.periodic),
+            fill=parsing.words("--fill", self.fill),
+            crs=self.crs,
             n=self.n,
             q=self.q,
             method=parsing.per_axis("--method", self.method),

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
+from numbers import Number
 from typing import Any
 
 from gridspline_cli.choices import BARE, Missing, Outside, Precision, check_choice
@@ -25,6 +26,8 @@ class Options:
     origin: Any = None
     coord: Mapping[str, Any] | None = None
     periodic: Any = None
+    fill: float | str | Sequence[float | str] | None = None
+    crs: Any = None
     n: int | None = None
     q: int | None = None
     method: str | Mapping[str, str] | None = None
@@ -45,12 +48,21 @@ class Options:
         if self.dtype is not None:
             check_choice("dtype", self.dtype, Precision)
         # Everything that can be judged without the data is judged before any is read.
-        _ = self.schemes, self.bounds, self.memory_bytes, thread_count(self.threads)
+        _ = self.fills, self.schemes, self.bounds, self.memory_bytes, thread_count(self.threads)
 
     @cached_property
     def variables(self) -> list[str]:
         """The variables asked for."""
         return list(dict.fromkeys([self.var] if isinstance(self.var, str) else self.var or ()))
+
+    @cached_property
+    def fills(self) -> list[float]:
+        """The missing values that `fill` names."""
+        given = [self.fill] if isinstance(self.fill, str | Number) else self.fill
+        try:
+            return [float(value) for value in (() if given is None else given)]  # type: ignore[arg-type, union-attr]
+        except (TypeError, ValueError):
+            raise CallError(f"--fill is {self.fill!r}; it must be a number, such as -999") from None
 
     @cached_property
     def schemes(self) -> dict[str, Scheme]:
