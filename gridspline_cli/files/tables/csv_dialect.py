@@ -3,10 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gridspline_cli.fields.text.quantities import is_blank, number
+from gridspline_cli.files.tables.table import ColumnHints
 
 #: In the order in which they are preferred. A space stands for any run of blanks.
 DELIMITERS = (",", "\t", ";", "|", " ")
@@ -14,13 +15,6 @@ DELIMITERS = (",", "\t", ";", "|", " ")
 COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|>)"
 _PROSE = {"and", "in", "of", "are", "is", "the"}
 _UNIT = re.compile(r"[(\[]?((deg(rees?)?|°)[_ ]?(n|e|north|east)?|utc|m)[)\]]?", re.I)
-
-
-class Wanted(NamedTuple):
-    """How coordinate columns are known: by a word of the header, or by an index that was given."""
-
-    is_axis: Callable[[str], bool]
-    indices: frozenset[int]
 
 
 class Dialect(NamedTuple):
@@ -53,12 +47,12 @@ def filled(cells: list[str]) -> list[str]:
     return cells[: max((k for k, cell in enumerate(cells, 1) if cell), default=0)]
 
 
-def dialect_of(lines: list[str], wanted: Wanted) -> Dialect:
+def dialect_of(lines: list[str], hints: ColumnHints) -> Dialect:
     """The layout of a table that begins with these lines."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     if declared:
         lines = ["", *lines[1:]]
-    tables = [_Split(lines, d, wanted) for d in ([declared[1]] if declared else DELIMITERS)]
+    tables = [_Split(lines, d, hints) for d in ([declared[1]] if declared else DELIMITERS)]
     if headers := [found for table in tables for found in table.headers()]:
         return max(headers, key=lambda found: found[0])[1]
     return max(tables, key=lambda table: table.numeric_share).unnamed()
@@ -67,8 +61,8 @@ def dialect_of(lines: list[str], wanted: Wanted) -> Dialect:
 class _Split:
     """The first lines, under one delimiter."""
 
-    def __init__(self, lines: list[str], delimiter: str, wanted: Wanted) -> None:
-        self.lines, self.delimiter, self.wanted = lines, delimiter, wanted
+    def __init__(self, lines: list[str], delimiter: str, hints: ColumnHints) -> None:
+        self.lines, self.delimiter, self.hints = lines, delimiter, hints
         self.marked = list(map(is_comment, lines))
         self.cells = list(map(self._split, lines))
         self.rows = list(map(filled, self.cells))
@@ -78,7 +72,7 @@ class _Split:
         """Each line that names an axis, with how well it serves as the header."""
         for at, marked in enumerate(self.marked):
             names = self._names(at)
-            columns = [k for k, n in enumerate(names) if n[:1].isalpha() and self.wanted.is_axis(n)]
+            columns = [k for k, n in enumerate(names) if n[:1].isalpha() and self.hints.is_axis(n)]
             if not columns or self._has_coordinates(at):
                 continue
             below, has_comments, skip = [i for i in self.body if i > at], True, at + 1
@@ -107,7 +101,7 @@ class _Split:
         full = [i for i in self.body if len(self.cells[i]) >= width >= len(self.rows[i])]
         # A full row that holds a number or a gap is data, however faulty the rest of it.
         rows = [i for i in full if any(_is_value(c) or is_blank(c) for c in self.rows[i])]
-        if self.wanted.indices:
+        if self.hints.indices:
             rows = [i for i in self.body if self._has_coordinates(i)]
         first = min([*rows, *filter(self._is_data, self.body), len(self.rows)])
         if header := next((i + 1 for i in reversed(full) if i < first), 0):
@@ -143,9 +137,9 @@ class _Split:
 
     def _has_coordinates(self, at: int) -> bool:
         """Whether the columns that were given by number hold numbers or gaps."""
-        if len(self.cells[at]) <= max(self.wanted.indices, default=len(self.cells[at])):
+        if len(self.cells[at]) <= max(self.hints.indices, default=len(self.cells[at])):
             return False
-        cells = self._picked(at, self.wanted.indices)
+        cells = self._picked(at, self.hints.indices)
         return any(map(_is_value, cells)) or all(map(is_blank, cells))
 
     def _is_data(self, at: int) -> bool:

@@ -9,11 +9,10 @@ from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
-from gridspline_cli.files.tables import other_readers
-from gridspline_cli.files.tables.csv_dialect import Wanted
+from gridspline_cli.files.tables.at_option import AtOptionTable
 from gridspline_cli.files.tables.open_table import open_table
 from gridspline_cli.files.tables.points import PointReader
-from gridspline_cli.files.tables.table import Table
+from gridspline_cli.files.tables.table import ColumnHints, Table
 
 
 def open_points(
@@ -36,9 +35,9 @@ def open_points(
 
     if isinstance(source, Path):
         indices = frozenset(int(text) - 1 for text in picked if re.fullmatch("[1-9][0-9]*", text))
-        table = open_table(source, stack, encoding, Wanted(is_axis, indices))
+        table = open_table(source, stack, encoding, ColumnHints(is_axis, indices))
     else:
-        table = other_readers.Typed(source, names.require)
+        table = AtOptionTable(source, names.require)
     by_dim = names.resolved("--column", chosen)
     columns = _columns_by_axis(table, names, by_dim, is_plain_array)
     coordinates = {

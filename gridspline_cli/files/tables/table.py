@@ -1,7 +1,7 @@
 """What the commands need of a table of points, whatever its format."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,15 @@ import xarray as xr
 from gridspline_cli.errors import DataError, GridsplineError
 from gridspline_cli.fields.axes.from_variable import coordinate_numbers
 from gridspline_cli.fields.cf.time_units import TimeUnits
+
+
+class ColumnHints(NamedTuple):
+    """What a reader is told about the coordinate columns, so that it can find them in a file."""
+
+    #: Whether a word is the name of a coordinate.
+    is_axis: Callable[[str], bool]
+    #: The columns that ``--column`` gave by number, counted from 0.
+    indices: frozenset[int]
 
 
 class Table:

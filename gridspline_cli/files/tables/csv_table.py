@@ -17,13 +17,12 @@ from gridspline_cli.fields.notes import note
 from gridspline_cli.files.formats.text_encoding import STDIN, chunks, open_text
 from gridspline_cli.files.tables.csv_dialect import (
     COMMENT,
-    Wanted,
     dialect_of,
     filled,
     is_comment,
     split_rows,
 )
-from gridspline_cli.files.tables.table import Table, rebatched
+from gridspline_cli.files.tables.table import ColumnHints, Table, rebatched
 
 _SAMPLE_LINES = 50
 _MOST_PREAMBLE = 2000
@@ -40,16 +39,18 @@ _CAUSES = {
 }
 
 
-class Delimited(Table):
+class CsvTable(Table):
     """Every cell is kept as text, so that ``007`` stays ``007``."""
 
-    def __init__(self, path: Path, stack: ExitStack, encoding: str | None, wanted: Wanted) -> None:
+    def __init__(
+        self, path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints
+    ) -> None:
         self.where = "standard input" if path == STDIN else str(path)
         self._file = open_text(path, stack, encoding)
         self._start = self._file.tell()
         lines = self._first_lines()
         try:
-            self._dialect = dialect = dialect_of(lines, wanted)
+            self._dialect = dialect = dialect_of(lines, hints)
         except csv.Error as error:
             raise DataError(f"{self.where} is not a table ({error})") from error
         if not dialect.width:
@@ -58,7 +59,7 @@ class Delimited(Table):
         self.row_bytes = 4 * self.width + sum(map(len, lines)) // len(lines)
         self._start += sum(len(line.encode()) for line in lines[: dialect.skip])
         self._schema = pa.schema([(str(k), pa.string()) for k in range(self.width)])
-        axes = wanted.indices | {k for k, n in enumerate(self.names or ()) if wanted.is_axis(n)}
+        axes = hints.indices | {k for k, n in enumerate(self.names or ()) if hints.is_axis(n)}
         # A short row may lack cells only after its last coordinate, and never between spaces.
         self._least_width = max(axes) + 1 if axes and self.delimiter != " " else self.width
         # Where a row is nothing but coordinates, bare delimiters are a point that is missing.
