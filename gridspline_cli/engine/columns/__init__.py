@@ -1,0 +1,1 @@
+"""Splines along columns whose nodes differ from one column to the next."""
