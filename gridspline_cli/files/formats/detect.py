@@ -1,33 +1,57 @@
-"""What kind of file a path is, by its content."""
+"""Telling a file's format by its content, since names are often wrong."""
 
+import re
+import zipfile
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
-from gridspline_cli.errors import DataError
+from gridspline_cli.errors import DataError, listing
+from gridspline_cli.files.formats.archives import open_archive
 
-FileFormat = Literal["netcdf", "npy", "npz", "zarr", "parquet", "other"]
+#: "netcdf_zip" is a zip archive of NetCDF files, and "other" is text or an unknown format.
+FileFormat = Literal[
+    "netcdf",
+    "netcdf_zip",
+    "grib",
+    "geotiff",
+    "zarr",
+    "npy",
+    "npz",
+    "parquet",
+    "xlsx",
+    "geojson",
+    "other",
+]
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_MARKS: dict[bytes, FileFormat] = {
-    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5), "netcdf"),
-    b"\x93NUMPY": "npy",
-    b"PK\x03\x04": "npz",
-    b"PK\x05\x06": "npz",
-    b"PAR1": "parquet",
+#: Enough for any signature, and for the bulletin header that may precede a GRIB message.
+_HEAD_BYTES = 4096
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5_SIGNATURE)
+_ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
+_SIGNATURES: dict[FileFormat, tuple[bytes, ...]] = {
+    "netcdf": _NETCDF_SIGNATURES,
+    "geotiff": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),  # "+" marks BigTIFF
+    "npy": (b"\x93NUMPY",),
+    "parquet": (b"PAR1",),
 }
+#: The eighth byte of a GRIB message is its edition, 1 or 2, which no text holds.
+_GRIB_MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+_JSON_OBJECT = re.compile(rb'\s*\{\s*"[^"]*"\s*:')
 _REMEDIES = {
-    b"GRIB": "it is GRIB; convert it with `cdo -f nc copy`",
-    b"II*\x00": "it is TIFF; convert it with `gdal_translate -of netCDF`",
-    b"MM\x00*": "it is TIFF; convert it with `gdal_translate -of netCDF`",
     b"\x0e\x03\x13\x01": "it is HDF4; convert it with `nccopy`",
     b"\x1f\x8b": "it is compressed; run `gunzip` on it",
+    b"BZh": "it is compressed; run `bunzip2` on it",
     b"\x80": "it may be a pickle, which is never loaded",
     b"<": "it looks like a web page, so its download may have failed",
 }
 
 
 def format_of(path: Path) -> FileFormat:
-    """The format of a file that exists and is not empty. A pipe is left unread."""
+    """The format of a file or a Zarr store. A pipe is left unread, and counts as "other".
+
+    A path that is absent, empty, another kind of folder or a zip archive of anything else is
+    refused.
+    """
     if path.is_dir():
         if is_zarr(path):
             return "zarr"
@@ -36,11 +60,21 @@ def format_of(path: Path) -> FileFormat:
         raise DataError(f"{path} does not exist")
     if not path.is_file():
         return "other"
-    if not (head := _head(path)):
-        raise DataError(f"{path} is empty")
-    if any(head[start:].startswith(_HDF5) for start in (512, 1024, 2048)):  # after a user block
-        return "netcdf"
-    return next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), "other")
+    with path.open("rb") as file:
+        if not (head := file.read(_HEAD_BYTES)):
+            raise DataError(f"{path} is empty")
+        for file_format, signatures in _SIGNATURES.items():
+            if head.startswith(signatures):
+                return file_format
+        if head.startswith(_ZIP_SIGNATURES):
+            return _format_of_archive(path)
+        if _has_hdf5_after_user_block(file):
+            return "netcdf"
+    if _GRIB_MESSAGE.search(head):
+        return "grib"
+    # Without a byte order mark and zero bytes, JSON begins alike in UTF-8 and UTF-16.
+    is_json = _JSON_OBJECT.match(head.lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\x00", b""))
+    return "geojson" if is_json else "other"
 
 
 def is_zarr(path: Path) -> bool:
@@ -48,15 +82,52 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
-def not_a_field(path: Path) -> DataError:
-    """The error for a file that was given as a field, with a remedy if its format is known."""
-    head = _head(path) if path.is_file() else b""
-    remedies = [f": {text}" for mark, text in _REMEDIES.items() if head.startswith(mark)]
-    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".parquet"):
+def netcdf_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """The members of a zip archive that are NetCDF files."""
+
+    def is_netcdf(member: zipfile.ZipInfo) -> bool:
+        with archive.open(member) as file:
+            return file.read(len(_HDF5_SIGNATURE)).startswith(_NETCDF_SIGNATURES)
+
+    return list(filter(is_netcdf, archive.infolist()))
+
+
+def not_a_field(path: Path, file_format: FileFormat) -> DataError:
+    """The error for a file that was given as a field, with a remedy if one is known."""
+    head = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+    remedies = [f": {text}" for start, text in _REMEDIES.items() if head.startswith(start)]
+    if file_format != "other" or path.suffix.lower() in (".csv", ".tsv", ".txt"):
         remedies.append(": a table of points goes after --points")
-    return DataError(f"{path} is not a NetCDF, NPY, NPZ or Zarr field{''.join(remedies[:1])}")
+    return DataError(
+        f"{path} is not a NetCDF, GRIB, GeoTIFF, NPY, NPZ or Zarr field{''.join(remedies[:1])}"
+    )
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(2056)
+def _has_hdf5_after_user_block(file: IO[bytes]) -> bool:
+    """HDF5 lets any content come first, if it fills 512, 1024, 2048, ... bytes."""
+    offset = 512
+    while file.seek(offset) and (found := file.read(len(_HDF5_SIGNATURE))):
+        if found == _HDF5_SIGNATURE:
+            return True
+        offset *= 2
+    return False
+
+
+def _format_of_archive(path: Path) -> FileFormat:
+    with open_archive(path) as archive:
+        names = archive.namelist()
+        if any(name.endswith(".npy") for name in names):
+            return "npz"
+        if any(re.fullmatch(r"xl[/\\]workbook\d*\.xml", name.lower()) for name in names):
+            return "xlsx"
+        if netcdf_members(archive):
+            return "netcdf_zip"
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise DataError(f"{path} is a kind of spreadsheet that is not read; save it as XLSX or CSV")
+    raise DataError(
+        f"{path} is a zip archive with no NumPy arrays, NetCDF files or workbook; "
+        f"unzip it, and name a file in it: {listing(names, 3)}"
+    )

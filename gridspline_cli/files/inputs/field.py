@@ -75,7 +75,7 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
 
 def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     """One file of any format that can hold a field."""
-    match format_of(path):
+    match file_format := format_of(path):
         case "netcdf":
             return open_netcdf(path, group)
         case "zarr":
@@ -84,4 +84,4 @@ def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
             return open_npy(path, dims)
         case "npz":
             return open_npz(path, dims)
-    raise not_a_field(path)
+    raise not_a_field(path, file_format)

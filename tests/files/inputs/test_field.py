@@ -15,7 +15,7 @@ class Trap:
 
 def test_other_faulty_inputs(cli):
     Path("empty.nc").touch()
-    Path("grib.nc").write_bytes(b"GRIB" + bytes(99))
+    Path("old.nc").write_bytes(b"\x0e\x03\x13\x01" + bytes(99))
     Path("cut.npy").write_bytes(Path("cube.npy").read_bytes()[:999])
     Path("header.npy").write_bytes(Path("cube.npy").read_bytes()[:30])
     np.save("pickled.npy", np.array([Trap()]))
@@ -26,7 +26,7 @@ def test_other_faulty_inputs(cli):
     for name, message in {
         "absent.nc": "does not exist",
         "empty.nc": "is empty",
-        "grib.nc": "it is GRIB",
+        "old.nc": "it is HDF4",
         "stations.csv": "goes after --points",
         ".": "is a folder",
         "cut.npy": "is cut off",
