@@ -1,0 +1,154 @@
+"""Which cells are part of the grid, judged once and from the coordinates alone."""
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
+from gridspline_cli.engine.mesh.space import Space, lengths
+from gridspline_cli.engine.mesh.topology import Direction, closed
+from gridspline_cli.engine.threads import ranges
+
+#: A cell's *rank* decides between cells that overlap: the lowest wins. Where the grid is folded
+#: over, no cell is the right one, so that rank beats all. Usable cells are ranked by size, since a
+#: model that refines an inland sea lays it over coarser cells of land. Last come the cells that
+#: fill the gap at a fold or pole.
+FOLDED, _USUAL, _GAP_FILLER, UNUSABLE = 0, 128, 254, 255
+
+#: A side this many times longer than is usual along its line spans a gap in the grid.
+_TOO_LONG = 5.0
+#: What is usual is the median of this many sides each way, so up to three long ones in a row are
+#: a gap, and more are a coarser part of the grid.
+_NEIGHBOURS = 3
+#: A cell is empty if its area is below this part of what its diagonals could span.
+_EMPTY = 1e-12
+#: Four nodes in a line are rough if their third difference exceeds this part of the middle step.
+#: Up to there a wide stencil still errs less than a linear one; a ring of nine cells passes.
+_ROUGH = 0.5
+#: Nodes that are worked on at once, so that the temporaries stay in the processor's cache.
+_BAND_NODES = 1 << 14
+#: About this many cells tell the usual size.
+_SAMPLE = 4096
+
+
+class Cells:
+    """The cells `[j, i]` between a grid's lines, with those that close a seam, fold or cap.
+
+    `corners[3, j, i]` are their places. `handedness` is the sign of most cells' area from j to i.
+    `ranks` has a rank for each cell, and `usable` says which are part of the grid. `rough[k]`
+    marks the sides along direction k that lie in the middle of four rough nodes.
+    """
+
+    def __init__(self, places: Floats, directions: tuple[Direction, Direction], space: Space):
+        self.directions, self.space = directions, space
+        self.lines = directions[0].lines, directions[1].lines
+        self.corners = closed(places, directions)
+        rough_j, long_j = self._judge_sides(0)
+        rough_i, long_i = self._judge_sides(1)
+        self.rough = rough_j, rough_i
+        areas = self._areas()
+        areas[long_j[:, :-1] | long_j[:, 1:] | long_i[:-1] | long_i[1:]] = 0
+        positive, negative = areas > 0, areas < 0
+        self.handedness = 1.0 if positive.sum() >= negative.sum() else -1.0
+        self.usable, flipped = (positive, negative) if self.handedness > 0 else (negative, positive)
+        self.flipped_count = int(flipped.sum())
+        self.ranks = self._ranks(np.abs(areas), flipped)
+
+    @property
+    def between_nodes(self) -> tuple[slice, slice]:
+        """All cells but those that fill the gap at a fold or pole."""
+        j, i = (slice(d.lead, d.lead + len(d.kept) - 1 + d.periodic) for d in self.directions)
+        return j, i
+
+    def at(self, positions: Floats) -> tuple[Indices, Indices]:
+        """The cell at each of the finite `positions[2, point]`; beyond the edge, the outer one."""
+        found = []
+        for x, direction, count in zip(positions, self.directions, self.usable.shape, strict=True):
+            cell = np.floor(x) + (direction.lead - direction.kept.start)
+            found.append(cell % count if direction.periodic else np.clip(cell, 0, count - 1))
+        return found[0].astype(np.int64), found[1].astype(np.int64)
+
+    def usual_widths(self) -> tuple[float, float]:
+        """The median extent of a usable cell along each coordinate; on the sphere, in radians."""
+        j, i = np.divmod(_sample(np.flatnonzero(self.usable)), self.usable.shape[1])
+        sides = np.array([self.corners[:, j + 1, i], self.corners[:, j, i + 1]])
+        sides -= self.corners[:, j, i]
+        if self.space.on_sphere:
+            width = float(np.median(np.minimum(lengths(sides[0]), lengths(sides[1]))))
+            return width, width
+        first, second = np.median(np.abs(sides[:, :2]).max(axis=0), axis=1)
+        return float(first), float(second)
+
+    def _areas(self) -> Floats:
+        """Twice the signed area of each cell, or 0 if it is empty or lacks a corner."""
+        rows, columns = (size - 1 for size in self.corners.shape[1:])
+        areas = np.empty((rows, columns))
+        for band in bands(rows, columns):
+            low, high = self.corners[:, band], self.corners[:, band.start + 1 : band.stop + 1]
+            a, b = high[..., :-1] - low[..., 1:], high[..., 1:] - low[..., :-1]
+            area = self.space.areas(high[..., 1:] + low[..., :-1], a, b)
+            areas[band] = np.where(np.abs(area) > _EMPTY * lengths(a) * lengths(b), area, 0)
+        return areas
+
+    def _judge_sides(self, k: int) -> tuple[Mask, Mask]:
+        """Of the cells' sides that run along direction k: which are rough, and which too long."""
+        rough, long = np.zeros((2, *np.subtract(self.corners.shape[1:], (1 - k, k))), bool)
+        own = self.between_nodes[k]
+        # Each of these is [.., along, across].
+        nodes = np.moveaxis(self.corners, k + 1, 1)[:, own.start : own.stop + 1]
+        rough_along, long_along = (np.moveaxis(x, k, 0)[own] for x in (rough, long))
+        periodic = self.directions[k].periodic
+        for band in bands(nodes.shape[2], nodes.shape[1] // (1 if k else 4)):
+            sides = np.diff(nodes[..., band], axis=1)
+            widths = lengths(sides)
+            noise = np.broadcast_to(self.space.noise(nodes[:, 1:, band]), widths.shape)
+            long_along[:, band] = _too_long(widths, noise, periodic)
+            inner = slice(None) if periodic else slice(1, -1)
+            if periodic:
+                sides = np.concatenate([sides[:, -1:], sides, sides[:, :1]], axis=1)
+            third = lengths(np.diff(sides, 2, axis=1))
+            # The weights of a third difference, 1 3 3 1, add up to 8.
+            rough_along[inner, band] = third > _ROUGH * widths[inner] + 8 * noise[inner]
+        return rough, long
+
+    def _ranks(self, areas: Floats, flipped: Mask) -> Array:
+        ranks = np.full(areas.shape, UNUSABLE, np.uint8)
+        if not self.usable.any():
+            return ranks
+        ranks[self.usable] = _GAP_FILLER
+        own = self.between_nodes
+        # In steps of the square root of 2, so that like cells tie and the first stored one wins.
+        sizes = np.rint(2 * np.log2((areas / np.median(_sample(areas[self.usable])))[own]))
+        sizes = np.clip(sizes + _USUAL, FOLDED + 1, _GAP_FILLER - 1)
+        np.copyto(ranks[own], sizes, "unsafe", where=self.usable[own])
+        # One flipped line of cells is only a step back, as between the scans of a satellite.
+        patch = flipped[:-1, :-1] & flipped[1:, :-1] & flipped[:-1, 1:] & flipped[1:, 1:]
+        for corner in (ranks[:-1, :-1], ranks[1:, :-1], ranks[:-1, 1:], ranks[1:, 1:]):
+            corner[patch] = FOLDED
+        return ranks
+
+
+def bands(rows: int, columns: int) -> list[slice]:
+    """Runs of rows that are small enough to work on within the processor's cache."""
+    return ranges(rows, max(_BAND_NODES // max(columns, 1), 1))
+
+
+def _sample(values: Array) -> Array:
+    return values[np.linspace(0, len(values) - 1, min(len(values), _SAMPLE)).astype(np.int64)]
+
+
+def _too_long(widths: Floats, noise: Floats, periodic: bool) -> Mask:
+    """Which of `widths[along, across]` are many times the median of those around them."""
+    long = np.zeros(widths.shape, bool)
+    # Most lines have no side that is so much longer than any other.
+    lines = np.flatnonzero(np.fmax.reduce(widths) > _TOO_LONG * np.fmin.reduce(widths))
+    if not lines.size:
+        return long
+    widths, margin = widths[:, lines], ((_NEIGHBOURS, _NEIGHBOURS), (0, 0))
+    padded = np.pad(widths, margin, "wrap" if periodic else "reflect")
+    around = [padded[k : k + len(widths)] for k in range(2 * _NEIGHBOURS + 1)]
+    limit = widths / _TOO_LONG - 2 * noise[:, lines]
+    shorter, others = np.zeros((2, *widths.shape), np.int8)
+    for neighbour in around:
+        shorter += neighbour < limit
+        others += neighbour >= limit
+    long[:, lines] = shorter >= np.maximum(others, 1)
+    return long

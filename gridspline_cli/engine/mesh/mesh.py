@@ -1,0 +1,260 @@
+"""A structured 2-D grid that is known by the true coordinates of its nodes."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridspline_cli.choices import Outside
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
+from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BoxTree
+from gridspline_cli.engine.mesh.cells import Cells, bands
+from gridspline_cli.engine.mesh.extent import Extent, plane_extent, sphere_extent
+from gridspline_cli.engine.mesh.fills import filled_nodes
+from gridspline_cli.engine.mesh.inversion import invert
+from gridspline_cli.engine.mesh.ladder import BILINEAR, Ladder
+from gridspline_cli.engine.mesh.newton import descend
+from gridspline_cli.engine.mesh.outline import Outline
+from gridspline_cli.engine.mesh.space import Probes, Space, lengths, possible
+from gridspline_cli.engine.mesh.topology import directions_of
+from gridspline_cli.engine.threads import in_threads, ranges
+from gridspline_cli.errors import DataError
+from gridspline_cli.polynomials.scheme import LINEAR, Scheme
+
+Schemes = tuple[Scheme, Scheme]
+
+#: Points that are worked on at once. Their stencils then take about 10 MB.
+_BATCH = 1 << 13
+#: If this share of the cells is flipped, the grid has no handedness of its own.
+_MOST_FLIPPED = 0.25
+
+
+class MeshPoints(NamedTuple):
+    """Points that were located on a `Mesh`. Each array has one entry a point."""
+
+    #: Along the mesh's `axes`; NaN where a point has no place, or its own coordinates are NaN.
+    positions: tuple[Floats, Floats]
+    #: The points in no usable cell, even if "clamp" or "extrapolate" gave them a position.
+    outside: Mask
+    #: The schemes by which the map was inverted, which a field must then use too: 0 for those
+    #: that were asked for, 1 if narrowed to cubic, and 2 if to linear.
+    steps: Array
+    coordinates: tuple[Floats, Floats]
+
+
+class Mesh:
+    """Turns true coordinates into index positions, by inverting the spline of the grid's own.
+
+    `first` and `second` are `[j, i]`, in their stored type: latitude and longitude in degrees, or
+    a plane's two coordinates. NaN marks a node with no place. `names` are for messages.
+
+    The grid is judged once: its fill values (``fills.py``), how it joins up (``topology.py``) and
+    which cells are usable (``cells.py``). A point's cell is then searched for (``boxes.py``,
+    ``search.py``), and its position found by Newton's method with the weights that the field will
+    be summed with (``ladder.py``, ``newton.py``). That is what keeps the scheme's full order.
+
+    `axes` have the stored index as their coordinate, and `kept` lists the stored indices of their
+    nodes, which leaves out halos, and outer lines in which no node has a place.
+
+    >>> j, i = np.mgrid[:4, :5]
+    >>> sheared = Mesh(i + j / 2, 2.0 * j, False, ("x", "y"))
+    >>> sheared.locate(np.array([2.0]), np.array([3.0]), (LINEAR, LINEAR), "missing", 1).positions
+    (array([1.5]), array([1.25]))
+    """
+
+    def __init__(self, first: Array, second: Array, on_sphere: bool, names: tuple[str, str]):
+        self.on_sphere, self.names = on_sphere, names
+        with np.errstate(all="ignore"):
+            self._cells = _judged(first, second, on_sphere, " and ".join(names))
+        along_j, along_i = self._cells.directions
+        self.axes = along_j.axis("j"), along_i.axis("i")
+        self.kept = along_j.kept, along_i.kept
+        self.is_periodic = along_j.periodic or along_i.periodic
+        self.has_fold = any(end.kind == "fold" for end in along_j.ends + along_i.ends)
+        self._widths = self._cells.usual_widths()
+        self._ladders: dict[Schemes, Ladder] = {}
+        self._outlines: dict[Ladder, Outline] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All but what is built on need, which is larger than the rest."""
+        state = self.__dict__ | {"_ladders": {}, "_outlines": {}}
+        state.pop("_tree", None)
+        return state
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The least and greatest of each coordinate. Longitudes run east, by 360 at most."""
+        if not self.on_sphere:
+            return plane_extent(self._cells)
+        poles = self.locate(np.array([-90.0, 90.0]), np.zeros(2), (LINEAR, LINEAR), "missing", 1)
+        return sphere_extent(self._cells, ~poles.outside)
+
+    def locate(
+        self, first: Floats, second: Floats, schemes: Schemes, outside: Outside, threads: int
+    ) -> MeshPoints:
+        """The positions of points that are given by their true coordinates.
+
+        A point in no usable cell has none, unless `outside` is "clamp", which gives the nearest
+        on their edge, or "extrapolate", which solves on the line beyond the outer nodes.
+        """
+        first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
+        ladder, tree = self._ladder(schemes), self._tree
+        positions, steps = np.full((2, len(first)), np.nan), np.zeros(len(first), np.uint8)
+        lost = ~(np.isnan(first) | np.isnan(second))
+
+        def work(rows: Indices) -> None:
+            probes = self._probes(first[rows], second[rows])
+            found, taken = invert(ladder, tree, probes)
+            lost[rows] = missed = self._settle(found)
+            if outside in ("clamp", "extrapolate") and missed.any():
+                beyond = probes.chosen(np.flatnonzero(missed))
+                found[:, missed], taken[missed] = self._from_outline(ladder, beyond, outside)
+            positions[:, rows], steps[rows] = found, ladder.same_as[taken]
+
+        valid = np.isfinite(first) & np.isfinite(second)
+        _in_batches(work, valid & (np.abs(first) <= 90) if self.on_sphere else valid, threads)
+        steps[np.isnan(positions[0])] = 0
+        return MeshPoints((positions[0], positions[1]), lost, steps, (first, second))
+
+    def at_positions(self, j: Floats, i: Floats, schemes: Schemes, threads: int) -> MeshPoints:
+        """The forward map: the true coordinates of points that are given by position.
+
+        Beyond the outer nodes it continues as a line. In an unusable cell there is no place.
+        """
+        ladder, cells = self._ladder(schemes), self._cells
+        positions = np.array([j, i], np.float64)
+        coordinates, steps = np.full_like(positions, np.nan), np.zeros(len(j), np.uint8)
+
+        def work(rows: Indices) -> None:
+            at = positions[:, rows]
+            taken = ladder.steps[cells.at(at)]
+            places = ladder.evaluate(at, taken)[0]
+            # A point on a side belongs to the cells on both hands, and a node needs no cell.
+            below = np.ceil(at) - 1
+            placed = (at == below + 1).all(axis=0)
+            for corner in (at, below, [at[0], below[1]], [below[0], at[1]]):
+                placed |= cells.usable[cells.at(np.asarray(corner))]
+            places[:, ~placed] = np.nan
+            coordinates[:, rows], steps[rows] = (
+                cells.space.coordinates(places),
+                ladder.same_as[taken],
+            )
+
+        _in_batches(work, np.isfinite(positions).all(axis=0), threads)
+        nowhere = np.isnan(coordinates[0])
+        lost = (
+            nowhere | self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
+        )
+        lost &= ~np.isnan(positions).any(axis=0)
+        positions[:, nowhere], steps[nowhere] = np.nan, 0
+        return MeshPoints(
+            (positions[0], positions[1]), lost, steps, (coordinates[0], coordinates[1])
+        )
+
+    def tangents(self, points: MeshPoints, schemes: Schemes, threads: int) -> Floats:
+        """The map's derivatives, as `[first or second, j or i, point]`.
+
+        On the sphere they are degrees of arc northward and eastward. They are NaN where a field's
+        own derivative would be taken across an unusable cell.
+        """
+        ladder, cells = self._ladder(schemes), self._cells
+        positions = np.array(points.positions)
+        out = np.full((2, *positions.shape), np.nan)
+
+        def work(rows: Indices) -> None:
+            place, *slopes = ladder.evaluate(positions[:, rows], points.steps[rows])
+            first, second = (x[rows] for x in points.coordinates)
+            if (moved := points.outside[rows]).any():
+                first, second = np.where(moved, cells.space.coordinates(place), (first, second))
+            probes = self._probes(first, second)
+            scale = np.degrees(1 / lengths(place)) if self.on_sphere else np.ones(len(rows))
+            scale[~cells.usable[cells.at(positions[:, rows])]] = np.nan
+            for k, slope in enumerate(slopes):
+                out[:, k, rows] = probes.in_frame(slope) * scale
+
+        _in_batches(work, ~np.isnan(positions[0]), threads)
+        return out
+
+    @cached_property
+    def _tree(self) -> BoxTree:
+        with np.errstate(all="ignore"):
+            return BoxTree(self._cells)
+
+    def _ladder(self, schemes: Schemes) -> Ladder:
+        key = schemes[0], schemes[1]
+        if key not in self._ladders:
+            self._ladders[key] = Ladder(self._cells, self.axes, key)
+        return self._ladders[key]
+
+    def _probes(self, first: Floats, second: Floats) -> Probes:
+        return self._cells.space.probes(first, second, self._widths)
+
+    def _settle(self, positions: Floats) -> Mask:
+        """Bring positions into the axes' domains, in place, and say which were too far out."""
+        for x, axis in zip(positions, self.axes, strict=True):
+            if axis.period:
+                x -= axis.period * np.floor((x - axis.start) / axis.period)
+            else:
+                within = np.clip(x, *axis.domain)
+                x[:] = np.where(np.abs(x - within) <= ALLOWANCE, within, np.nan)
+        missed = np.isnan(positions[0]) | np.isnan(positions[1])
+        positions[:, missed] = np.nan
+        return missed
+
+    def _from_outline(
+        self, ladder: Ladder, probes: Probes, outside: Outside
+    ) -> tuple[Floats, Array]:
+        """The positions and steps that "clamp" or "extrapolate" gives to points outside."""
+        if ladder not in self._outlines:
+            self._outlines[ladder] = Outline(ladder)
+        positions, steps = self._outlines[ladder].nearest(probes.places)
+        if outside == "extrapolate":
+            positions = descend(ladder, probes, positions, steps, BILINEAR)
+            beyond = self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
+            positions[:, ~beyond] = np.nan
+        return positions, np.minimum(steps, BILINEAR)
+
+
+def _in_batches(work: Callable[[Indices], None], chosen: Mask, threads: int) -> None:
+    """Call `work` on the rows of the chosen points. NaN is an ordinary result within it."""
+
+    def run(batch: slice) -> None:
+        if (rows := batch.start + np.flatnonzero(chosen[batch])).size:
+            with np.errstate(all="ignore"):
+                work(rows)
+
+    in_threads(run, ranges(len(chosen), _BATCH), threads)
+
+
+def _judged(first: Array, second: Array, on_sphere: bool, names: str) -> Cells:
+    """The cells of stored coordinates, or an error if they do not make a grid."""
+    remedy = "give the points by the grid's own axes, or take the coordinates from another file"
+    if min(first.shape) < 2:
+        raise DataError(
+            f"{names} have the shape {first.shape}, and a cell needs 2 x 2 nodes; {remedy}"
+        )
+    placed = possible(first, second, on_sphere)
+    if not placed.any():
+        raise DataError(f"{names} are missing or impossible at every node; {remedy}")
+    space = Space.of(first, second, placed, on_sphere)
+    places = np.empty((3, *first.shape))
+    for band in bands(*first.shape):
+        places[:, band] = space.places(first[band], second[band])
+    places[:, ~placed] = np.nan
+    placed &= ~filled_nodes(first, second, places, on_sphere)
+    places[:, ~placed] = np.nan
+    cells = None
+    if (placed[:-1, :-1] & placed[1:, :-1] & placed[:-1, 1:] & placed[1:, 1:]).any():
+        cells = Cells(places, directions_of(places, space), space)
+    if cells is None or not cells.usable.any():
+        raise DataError(
+            f"{names} enclose no cell: their nodes are equal, in one line, or missing; {remedy}"
+        )
+    count = cells.flipped_count + int(cells.usable.sum())
+    if cells.flipped_count > _MOST_FLIPPED * count:
+        raise DataError(
+            f"{names} fold over themselves: {cells.flipped_count:,} of {count:,} cells are "
+            f"flipped, so a point has no one place; {remedy}"
+        )
+    return cells
