@@ -13,7 +13,7 @@ from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.cf.coordinate_kinds import CoordinateKind
 from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.text import quantities
+from gridspline_cli.fields.cf.units import TICKS
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class Coordinate:
         if self.dtype.kind in "MO" and self.time_units:
             return self.time_units.dates(numbers, self.dtype)
         if self.dtype.kind == "m":
-            return (numbers * quantities.TICKS[self.units]).round().astype("m8[ns]")
+            return (numbers * TICKS[self.units]).round().astype("m8[ns]")
         if self.time_units and self.time_units.zero:
             if np.isfinite(numbers).all():
                 return numbers.round().astype(np.int64) + self.time_units.zero

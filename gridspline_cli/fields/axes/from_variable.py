@@ -12,8 +12,7 @@ from gridspline_cli.fields.cf import longitudes
 from gridspline_cli.fields.cf.coordinate_kinds import CoordinateKind, holds_dates
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import in_degrees, units_of
-from gridspline_cli.fields.text.quantities import TICKS
+from gridspline_cli.fields.cf.units import TICKS, in_degrees, units_of
 
 #: A longer axis is checked in slices and, if it is even, its nodes are not kept.
 _HELD_NODES = 1 << 20

@@ -17,9 +17,10 @@ from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf import longitudes
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.cf.units import DAY, is_time_since, split_since
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.options import Options, per_axis
-from gridspline_cli.fields.text.quantities import DAY, finite
+from gridspline_cli.fields.text.quantities import finite
 
 _POLE = 90.0
 #: An axis whose cells differ by less than this has a step, for the purpose of a default period.
@@ -53,13 +54,13 @@ class Grid:
                 "--spacing, --origin or --coord gives others"
             )
         for dim, c in coordinates.items():
-            if c.kind == "time" and not c.time_units and " since " in c.units:
+            if c.kind == "time" and not c.time_units and is_time_since(c.units):
                 note(f"the units of {c.name}, {c.units!r}, cannot be decoded: it is a numeric axis")
             if not isinstance(c.order, range) and not c.is_angle:
                 note(
                     f"the nodes of {c.name} are unordered or repeated: using them sorted, once each"
                 )
-            unit = c.units.partition(" since ")[0]
+            unit = split_since(c.units)[0]
             if c.is_yearly:
                 note(f"{c.name} repeats with the calendar year")
             elif c.axis.period and not c.is_angle and self._periods.get(dim) is None:

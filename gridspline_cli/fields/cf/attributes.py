@@ -1,4 +1,9 @@
-"""Reading attributes, among them CF's links from one variable to others."""
+"""Reading attributes, and above all the links by which CF lets one variable name others.
+
+The links have three forms. Most are plain lists of names. `formula_terms` and `cell_measures` are
+``keyword: name`` pairs, whose keywords name no variable. `grid_mapping` is one name or, in its
+extended form, ``mapping: coordinate coordinate mapping: ...``.
+"""
 
 import re
 from collections.abc import Iterable
@@ -6,24 +11,87 @@ from typing import Any
 
 import xarray as xr
 
+#: Links to variables that only describe their owner, and so are not data.
+LINKS = ("coordinates", "bounds", "climatology", "edges", "grid_mapping")
+#: Links to variables that may be data in their own right.
+LOOSE_LINKS = ("formula_terms", "cell_measures", "ancillary_variables")
+_PAIRED = ("formula_terms", "cell_measures")
+
 
 def attribute(variable: xr.Variable, key: str) -> Any:
-    """An attribute, even if xarray moved it to the encoding."""
+    """An attribute, even if xarray moved it to the encoding; None if there is none."""
     return variable.attrs.get(key, variable.encoding.get(key))
 
 
-#: Attributes that name other variables.
-LINKS = ("coordinates", "bounds", "climatology", "grid_mapping")
-LOOSE_LINKS = ("formula_terms", "cell_measures", "ancillary_variables")
+def text_attribute(variable: xr.Variable, key: str) -> str:
+    """An attribute as text, "" if there is none. A list of strings is joined by spaces."""
+    value = attribute(variable, key)
+    if isinstance(value, list | tuple):
+        return " ".join(map(str, value))
+    return "" if value is None else str(value).strip()
 
 
 def linked(variable: xr.Variable, keys: Iterable[str]) -> list[str]:
-    """The names in these attributes."""
-    text = " ".join(str(attribute(variable, key) or "") for key in keys)
-    return re.findall(r"[^\s:,]+", text)
+    """The names of the variables to which these attributes refer, present or not."""
+    names: list[str] = []
+    for key in keys:
+        if key in _PAIRED:
+            names += _pairs(variable, key).values()
+        else:
+            names += re.findall(r"[^\s:,]+", text_attribute(variable, key))
+    return names
 
 
 def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
-    """The variable that holds a coordinate's cell bounds."""
+    """The variable that holds a coordinate's cell bounds, if the dataset has it."""
     names = linked(dataset.variables[name], ("bounds", "climatology"))
     return next((bounds for bounds in names if bounds in dataset.variables), None)
+
+
+def formula_terms(variable: xr.Variable) -> dict[str, str]:
+    """The variable of each term of a vertical coordinate's formula, by the term in lower case.
+
+    >>> formula_terms(xr.Variable((), 0, {"formula_terms": "a: hyam b: hybm PS:PS"}))
+    {'a': 'hyam', 'b': 'hybm', 'ps': 'PS'}
+    """
+    return _pairs(variable, "formula_terms")
+
+
+def cell_measures(variable: xr.Variable) -> dict[str, str]:
+    """The variables that hold the "area" and the "volume" of a variable's cells."""
+    return _pairs(variable, "cell_measures")
+
+
+def grid_mappings(variable: xr.Variable) -> dict[str, list[str]]:
+    """Each grid mapping of a variable, with the coordinates that it is said to apply to.
+
+    >>> grid_mappings(xr.Variable((), 0, {"grid_mapping": "osgb: x y wgs84: lat lon"}))
+    {'osgb': ['x', 'y'], 'wgs84': ['lat', 'lon']}
+    >>> grid_mappings(xr.Variable((), 0, {"grid_mapping": "crs"}))
+    {'crs': []}
+    """
+    text = text_attribute(variable, "grid_mapping")
+    if ":" not in text:
+        return {name: [] for name in text.split()}
+    _, *parts = re.split(r"([^\s:,]+)\s*:", text)
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return {mapping: names.replace(",", " ").split() for mapping, names in pairs}
+
+
+def cell_methods(variable: xr.Variable) -> dict[str, str]:
+    """How a value stands for its cell along each axis (or "area"). The last method named counts.
+
+    >>> cell_methods(xr.Variable((), 0, {"cell_methods": "lat: lon: mean time: sum (interval: 1)"}))
+    {'lat': 'mean', 'lon': 'mean', 'time': 'sum'}
+    """
+    text = re.sub(r"\(.*?\)", "", text_attribute(variable, "cell_methods"))
+    return {
+        name: method.lower()
+        for names, method in re.findall(r"((?:[^\s:]+\s*:\s*)+)(\w+)", text)
+        for name in names.replace(":", " ").split()
+    }
+
+
+def _pairs(variable: xr.Variable, key: str) -> dict[str, str]:
+    pairs = re.findall(r"([^\s:,]+)\s*:\s*([^\s:,]+)", text_attribute(variable, key))
+    return {keyword.lower(): name for keyword, name in pairs}

@@ -6,7 +6,7 @@ from typing import Literal
 
 import xarray as xr
 
-from gridspline_cli.fields.cf.units import units_of
+from gridspline_cli.fields.cf.units import heading_of, is_time_since, units_of
 
 #: "x" and "y" are projected; "rlon" and "rlat" are angles about a moved pole.
 CoordinateKind = Literal["lon", "lat", "rlon", "rlat", "x", "y", "time"]
@@ -51,14 +51,14 @@ def holds_dates(variable: xr.Variable) -> bool:
 
 def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | None:
     """What a variable would mean as a coordinate."""
-    units = units_of(variable).lower()
+    units = units_of(variable)
     kind = _STANDARD.get(str(variable.attrs.get("standard_name")))
     if kind in ("rlat", "rlon", "x", "y"):
         return kind
     if bare_name(name) in ("rlat", "rlon"):
         return "rlat" if bare_name(name) == "rlat" else "rlon"
-    if match := re.fullmatch(r"deg(?:rees?)?[_ ]?(n|e|north|east)", units):
-        return "lat" if match[1][0] == "n" else "lon"
-    if " since " in units or variable.attrs.get("axis") == "T" or holds_dates(variable):
+    if heading := heading_of(units):
+        return "lat" if heading == "north" else "lon"
+    if is_time_since(units) or variable.attrs.get("axis") == "T" or holds_dates(variable):
         return "time"
     return kind or kind_from_name(name)

@@ -11,13 +11,29 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.cf.attributes import attribute
+from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.coordinate_kinds import holds_dates
-from gridspline_cli.fields.cf.units import units_of
+from gridspline_cli.fields.cf.units import DAY, TICKS, split_since, units_of
 from gridspline_cli.fields.text.dates import Date, reference_date
-from gridspline_cli.fields.text.quantities import DAY, TICKS
 
-_ALIASES = {"gregorian": "standard", "utc": "standard", "tai": "standard", "": "standard"}
+#: CF's other names for calendars. Leap seconds are not counted in any.
+_CALENDAR_NAMES = {
+    **dict.fromkeys(("", "gregorian", "utc", "tai"), "standard"),
+    **dict.fromkeys(("365_day", "no_leap"), "noleap"),
+    "366_day": "all_leap",
+}
+
+
+def calendar_of(variable: xr.Variable) -> str:
+    """The calendar that a variable's attributes name, in one spelling."""
+    name = text_attribute(variable, "calendar").lower()
+    return _CALENDAR_NAMES.get(name, name)
+
+
+def same_calendar(*names: str) -> bool:
+    """Whether calendars give the same dates. The two Gregorian ones do, from October 1582 on."""
+    spelled = {_CALENDAR_NAMES.get(name.lower(), name.lower()) for name in names}
+    return len(spelled) < 2 or spelled == {"standard", "proleptic_gregorian"}
 
 
 @dataclass(frozen=True)
@@ -35,9 +51,10 @@ class TimeUnits:
     @classmethod
     def of(cls, variable: xr.Variable) -> "TimeUnits | None":
         """The clock of a variable that holds dates, or has CF units that can be decoded."""
-        unit, since, reference = (part.strip() for part in units_of(variable).partition(" since "))
-        calendar = str(attribute(variable, "calendar") or "").strip().lower()
-        calendar = _ALIASES.get(calendar, calendar)
+        unit, reference = split_since(units_of(variable))
+        calendar = calendar_of(variable)
+        if calendar != "standard":  # `info` shows the file's own word, which cftime knows too
+            calendar = text_attribute(variable, "calendar").lower().replace("no_leap", "noleap")
         if holds_dates(variable):
             first = variable.values.ravel()[:1]
             unit = unit if unit.lower() in TICKS else "seconds"
@@ -46,7 +63,7 @@ class TimeUnits:
             days, nanoseconds = time_units._instants(first)
             return replace(time_units, day=int(days[0]), nanoseconds=int(nanoseconds[0]))
         months = {"month": 30 * DAY, "months": 30 * DAY} if calendar == "360_day" else {}
-        if not since or not (tick := (TICKS | months).get(unit.lower())):
+        if not reference or not (tick := (TICKS | months).get(unit.lower())):
             return None
         try:
             time_units, date = cls(unit, tick, calendar), reference_date(reference)
