@@ -13,14 +13,22 @@ from gridspline_cli.errors import CallError, DataError
 _EPS = float(np.finfo(np.float64).eps)
 # A coarse stored type must not swallow the cell. In steps: the most that an even axis may stray
 # or the domain may grow, and the most that a point moves to a node unless the nodes stray more.
-_MOST_STRAY = 0.05
-_MOST_SNAP = 1e-3
+MOST_STRAY = 0.05
+MOST_SNAP = 1e-3
 
 
 def rounding_of(nodes: Array) -> Floats:
     """How far each node may lie from the number that was meant, given its stored type."""
     stored = nodes if nodes.dtype.kind == "f" and nodes.itemsize < 8 else nodes.astype(np.float64)
     return 2 * np.spacing(np.abs(stored)).astype(np.float64)
+
+
+def outside_message(name: str, value: str, low: str, high: str) -> str:
+    """What to say of a point that the policy "error" refuses."""
+    return (
+        f"{name} = {value} is outside the axis, which runs from {low} to {high}; "
+        "--outside missing, clamp or extrapolate would accept it"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +60,7 @@ class Axis:
     ) -> "Axis":
         """The axis with nodes start + i * step."""
         rounding = 2 * float(np.spacing(max(abs(start), abs(start + size * step))))
-        near = min(rounding / step, _MOST_SNAP) + 4 * _EPS * size
+        near = min(rounding / step, MOST_SNAP) + 4 * _EPS * size
         return cls(name, size, start, step, None, near, (near * step, near * step), period)
 
     @classmethod
@@ -70,14 +78,14 @@ class Axis:
             return cls(name, 1, start, 1.0, None, 0.0, (rounding[0], rounding[0]))
         step = float(knots[-1] - start) / cells
         stray = float(np.abs(knots - np.linspace(start, knots[-1], cells + 1)).max())
-        slack = min(float(rounding.max()), _MOST_STRAY * step)
+        slack = min(float(rounding.max()), MOST_STRAY * step)
         if stray <= slack:
-            near = min(slack, max(2 * stray, _MOST_SNAP * step)) / step + 4 * _EPS * size
+            near = min(slack, max(2 * stray, MOST_SNAP * step)) / step + 4 * _EPS * size
             slack = max(slack, near * step)
             return cls(name, size, start, step, None, near, (slack, slack), period)
         widths = np.diff(knots)
-        slacks = np.minimum(np.maximum(rounding[:-1], rounding[1:]), _MOST_STRAY * widths)
-        nears = np.minimum(slacks / widths, _MOST_SNAP)
+        slacks = np.minimum(np.maximum(rounding[:-1], rounding[1:]), MOST_STRAY * widths)
+        nears = np.minimum(slacks / widths, MOST_SNAP)
         return cls(name, size, start, step, knots, nears, (slacks[0], slacks[-1]), period)
 
     def bounded(self, outside: Outside, low: float = np.inf, high: float = -np.inf) -> "Axis":
@@ -125,11 +133,8 @@ class Axis:
     def check(self, x: Floats) -> None:
         """Refuse a point outside the domain, if that is the policy."""
         if self.outside == "error" and (outside := self.is_outside(x)).any():
-            raise DataError(
-                f"{self.name} = {x[outside][0]:.10g} is outside the axis, which runs from "
-                f"{self.domain[0]:.10g} to {self.domain[1]:.10g}; "
-                "--outside missing, clamp or extrapolate would accept it"
-            )
+            texts = (f"{number:.10g}" for number in (x[outside][0], *self.domain))
+            raise DataError(outside_message(self.name, *texts))
 
     def locate(self, x: Floats, nearest: bool = False) -> tuple[Indices, Floats]:
         """The cell of each point, and its fraction of the way across.

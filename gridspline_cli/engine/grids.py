@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Nu, aligned
 from gridspline_cli.engine.points import BlockAtPoints
-from gridspline_cli.engine.recipe import Bases, Recipe, Tally
+from gridspline_cli.engine.recipe import Bases, Recipe, Tally, value_counts
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.engine.transfer import TargetStencils, Transfer, taken
 from gridspline_cli.engine.weights import Basis
@@ -51,6 +51,20 @@ def on_grid(
     runs = [slabs[run] for run in ranges(len(slabs), -(-len(slabs) // (2 * threads)))]
     tallies = in_threads(lambda run: sum(map(grid.fill, run), Counter[str]()), runs, threads)
     return out, sum(tallies, Counter())
+
+
+class GridSums:
+    """A recipe's results on one target grid, from any number of blocks of the same window."""
+
+    def __init__(
+        self, recipe: Recipe, targets: dict[int, Floats], held: Sequence[Indices] | None = None
+    ) -> None:
+        self.recipe, self.targets, self.held = recipe, targets, held
+
+    def __call__(self, block: Array, dtype: DTypeLike, threads: int) -> tuple[Array, Tally]:
+        """As `on_grid`; the tally also says how many of `out[0]` are "missing" and "negative"."""
+        out, tally = on_grid(self.recipe, block, self.targets, dtype, threads, self.held)
+        return out, tally + value_counts(out[0])
 
 
 class _Slabs:

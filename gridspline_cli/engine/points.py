@@ -6,9 +6,10 @@ from math import prod
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Points
-from gridspline_cli.engine.recipe import Recipe, Tally
+from gridspline_cli.engine.recipe import Bases, Recipe, Tally, value_counts
 from gridspline_cli.engine.sums import PointSum, chosen
 from gridspline_cli.engine.threads import in_threads, ranges
+from gridspline_cli.polynomials.scheme import Scheme
 
 #: Nodes to sum that make it worth waking another thread; the most points in one thread's turn.
 _SHARE_NODES = 1 << 19
@@ -20,17 +21,29 @@ class BlockAtPoints:
 
     def __init__(self, recipe: Recipe, block: Array, held: tuple[int, ...]) -> None:
         self.recipe, self.block, self.held = recipe, block, held
-        self._tiers: dict[int, PointSum] = {}
+        self._sums: dict[tuple[Scheme, ...], PointSum] = {}
         self._corners: PointSum | None = None
-        self.first = self.tier(0)
+        self.first = self._sum_of(recipe.bases)
         self._nodes = prod(self.first.layout.widths) * self.first.slices
 
-    def tier(self, number: int) -> PointSum:
-        """The sums of one tier of the fallback."""
-        if number not in self._tiers:
-            bases = self.recipe.tiers[number]
-            self._tiers[number] = PointSum(bases, self.block, self.held, self.recipe.nus)
-        return self._tiers[number]
+    def _sum_of(self, bases: Bases) -> PointSum:
+        key = tuple(basis.scheme for basis in bases)
+        if key not in self._sums:
+            self._sums[key] = PointSum(bases, self.block, self.held, self.recipe.nus)
+        return self._sums[key]
+
+    def _tier(
+        self, number: int, points: Points, steps: Array | None, out: Floats | None = None
+    ) -> Floats:
+        """The sums of one tier of the ladder."""
+        bases = self.recipe.tiers[number]
+        out = self._sum_of(bases)(points, out)
+        if steps is not None:
+            for step in (1, 2):
+                if (rows := np.flatnonzero(steps == step)).size:
+                    stepped = self._sum_of(self.recipe.stepped(bases, step))
+                    out[:, rows] = stepped(chosen(points, rows))
+        return out
 
     @property
     def corners(self) -> PointSum:
@@ -40,32 +53,49 @@ class BlockAtPoints:
             self._corners = PointSum(self.recipe.linear, self.block, self.held, nus)
         return self._corners
 
-    def results(self, points: Points, threads: int) -> tuple[Floats, Tally]:
-        """Finished results as `[nu, point, slice]`, for points whose stencils the block holds."""
+    def results(
+        self,
+        points: Points,
+        threads: int,
+        steps: Array | None = None,
+        out: Array | None = None,
+        counted: bool = False,
+    ) -> tuple[Array, Tally]:
+        """Finished results as `[nu, point, slice]`, for points whose stencils the block holds.
+
+        `steps` (uint8) makes a point start at cubic (1) or linear (2) along the recipe's
+        `stepped_axes`. `out` may be any float32 or float64 view of the results' shape. If
+        `counted`, the tally also says how many of `out[0]` are "missing" and "negative".
+        """
         count = len(points[0])
         self.first.expect(count)
-        out = np.empty((len(self.recipe.nus), count, self.first.slices))
-        if count * self._nodes <= _SHARE_NODES:
-            return out, self._finish(points, out)
-        tallies = in_threads(
-            lambda rows: self._finish(chosen(points, rows), out[:, rows]),
-            self._shares(count, threads),
-            threads,
-        )
-        return out, sum(tallies, Counter())
+        results = np.empty((len(self.recipe.nus), count, self.first.slices)) if out is None else out
 
-    def partial_sums(self, points: Points, threads: int) -> "PartialSums":
+        def share(rows: slice) -> Tally:
+            part = results[:, rows]
+            sums = part if out is None else np.empty(part.shape)
+            tally = self._finish(chosen(points, rows), _some(steps, rows), sums)
+            if sums is not part:
+                part[...] = sums
+            return tally + value_counts(part[0]) if counted else tally
+
+        if count * self._nodes <= _SHARE_NODES:
+            return results, share(slice(None))
+        return results, sum(in_threads(share, self._shares(count, threads), threads), Counter())
+
+    def partial_sums(
+        self, points: Points, threads: int, steps: Array | None = None
+    ) -> "PartialSums":
         """This block's share of all that the points' results may need."""
         count = len(points[0])
         sums = PartialSums(self.recipe, count, self.first.slices)
         # A block cannot know whether another holds a hole, so it sums every tier.
-        tiers = [self.tier(number) for number in range(len(self.recipe.tiers))]
-        for tier in tiers:
-            tier.expect(count)
+        for bases in self.recipe.tiers:
+            self._sum_of(bases).expect(count)
 
         def share(rows: slice) -> None:
-            for tier, out in zip(tiers, sums.tiers, strict=True):
-                tier(chosen(points, rows), out[:, rows])
+            for number, out in enumerate(sums.tiers):
+                self._tier(number, chosen(points, rows), _some(steps, rows), out[:, rows])
             if sums.corners.size:
                 sums.corners[:, rows] = self._corner_terms(chosen(points, rows))
 
@@ -76,15 +106,15 @@ class BlockAtPoints:
         size = max(-(-count // threads), _SHARE_NODES // max(self._nodes, 1), 1)
         return ranges(count, min(size, _MOST_POINTS))
 
-    def _finish(self, points: Points, out: Floats) -> Tally:
-        self.first(points, out)
+    def _finish(self, points: Points, steps: Array | None, out: Floats) -> Tally:
+        self._tier(0, points, steps, out)
         valid = np.isfinite(out)
-        tally = Counter() if valid.all() else self._repair(points, out, valid)
+        tally = Counter() if valid.all() else self._repair(points, steps, out, valid)
         if self.recipe.clip is not None:
             tally += self.recipe.bound(out[0], lambda: _extremes(self._corner_terms(points)))
         return tally
 
-    def _repair(self, points: Points, out: Floats, valid: Mask) -> Tally:
+    def _repair(self, points: Points, steps: Array | None, out: Floats, valid: Mask) -> Tally:
         rows = np.flatnonzero(~_all(valid))
         points = chosen(points, rows)
         if self.recipe.has_value and self.recipe.missing != "partial" and not np.isinf(out).any():
@@ -96,7 +126,7 @@ class BlockAtPoints:
         results = out[:, rows]
         tally = self.recipe.repair(
             results,
-            lambda number: self.tier(number)(points),
+            lambda number: self._tier(number, points, _some(steps, rows)),
             lambda: _valid_sums(self._corner_terms(points)),
             lambda: _on_node(self.recipe, points),
         )
@@ -160,3 +190,7 @@ def _on_node(recipe: Recipe, points: Points) -> Mask:
 def _all(mask: Mask) -> Mask:
     """For each point of `mask[nu, point, slice]`, whether all is true."""
     return mask[0, :, 0] if mask.size == mask.shape[1] else np.asarray(mask.all(axis=(0, 2)))
+
+
+def _some(steps: Array | None, rows: Indices | slice) -> Array | None:
+    return None if steps is None else steps[rows]

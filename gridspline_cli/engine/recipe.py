@@ -13,7 +13,7 @@ from gridspline_cli.choices import Missing
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Nu
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError
-from gridspline_cli.polynomials.scheme import CUBIC
+from gridspline_cli.polynomials.scheme import CUBIC, LINEAR
 
 MAX_AXES = 8
 MAX_STENCIL = 1 << 24
@@ -29,13 +29,15 @@ class Recipe:
     """The bases, the derivatives that are wanted, and what to do about holes and overshoots.
 
     Results have one leading row for each of `nus`. With `partial` or a `clip`, the first of them
-    is the value.
+    is the value. `stepped_axes` are the bases along which single points may be told to start
+    lower on the ladder: the two of a curvilinear mesh, where its coordinates are not smooth.
     """
 
     bases: Bases
     nus: tuple[Nu, ...]
     missing: Missing = "narrow"
     clip: Clip = None
+    stepped_axes: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.bases) <= MAX_AXES:
@@ -67,6 +69,15 @@ class Recipe:
                 if [b.scheme for b in bases] != [b.scheme for b in tiers[-1]]:
                     tiers.append(bases)
         return tiers
+
+    def stepped(self, bases: Bases, step: int) -> Bases:
+        """A tier for a point of this step: along `stepped_axes`, cubic (1) or linear (2)."""
+        if not step:
+            return bases
+        scheme = CUBIC if step == 1 else LINEAR
+        return tuple(
+            b.narrowed(scheme) if a in self.stepped_axes else b for a, b in enumerate(bases)
+        )
 
     @cached_property
     def has_value(self) -> bool:
@@ -124,3 +135,11 @@ class Recipe:
         # An infinite node, which keeps its value, is the one result without a valid corner.
         np.clip(values, np.fmax(low, -np.inf), np.fmin(high, np.inf), out=values)
         return Counter(clipped=int(np.count_nonzero(past)))
+
+
+def value_counts(values: Array) -> Tally:
+    """How many of these finished values are "missing", and how many "negative"."""
+    if values.min(initial=0) >= 0:  # one pass shows that most fields have neither
+        return Counter()
+    missing, negative = np.count_nonzero(np.isnan(values)), np.count_nonzero(values < 0)
+    return Counter(missing=int(missing), negative=int(negative))

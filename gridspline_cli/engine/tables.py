@@ -26,7 +26,7 @@ def first_node(cell: Indices, q: int, size: int, periodic: bool) -> Indices:
     return centred if periodic else np.clip(centred, 0, max(size - q, 0))
 
 
-def _windows(node: Indices, g: int, size: int, periodic: bool) -> tuple[Indices, Indices]:
+def windows(node: Indices, g: int, size: int, periodic: bool) -> tuple[Indices, Indices]:
     """Start and stop of each node's window. It never depends on the cell, which keeps C^m."""
     if periodic:
         return node - g, node + g + 1
@@ -46,7 +46,7 @@ def grid_table(
     width = scheme.q if periodic else min(scheme.q, size)
     stencil = first_node(cells, scheme.q, size, periodic)[:, None] + np.arange(width)
     node = cells[:, None] + np.arange(2)
-    start, stop = _windows(node, scheme.g, size, periodic)
+    start, stop = windows(node, scheme.g, size, periodic)
     in_window = (start[..., None] <= stencil[:, None]) & (stencil[:, None] < stop[..., None])
     is_node = stencil[:, None] == node[..., None]
 

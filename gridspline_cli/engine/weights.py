@@ -7,7 +7,8 @@ import numpy as np
 from gridspline_cli.engine import tables
 from gridspline_cli.engine.arrays import Floats, Indices, Mask
 from gridspline_cli.engine.axis import Axis
-from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
+from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, magnifications
+from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, Scheme
 
 #: An uneven axis whose table would have more numbers than this builds only the cells in use.
 _LARGEST_TABLE = 1 << 21
@@ -18,10 +19,13 @@ class Basis:
 
     The field has one entry a node along the axis. For a Hermite spline it has `entries`:
     the derivatives from 0 up, interleaved.
+
+    A `guarded` basis steps down to cubic, and then to linear, inside each wide cell (see
+    `wide_cells`). A point on a node keeps the scheme's own weights.
     """
 
-    def __init__(self, axis: Axis, scheme: Scheme, entries: int = 1) -> None:
-        self.axis, self.scheme, self.entries = axis, scheme, entries
+    def __init__(self, axis: Axis, scheme: Scheme, entries: int = 1, guarded: bool = False) -> None:
+        self.axis, self.scheme, self.entries, self.guarded = axis, scheme, entries, guarded
         self.nearest = scheme == NEAREST
         self.degree = max(scheme.n, 1)
         self.periodic = axis.period is not None
@@ -30,12 +34,15 @@ class Basis:
         self.width = (self.q if self.periodic else min(self.q, axis.size)) * entries
         self.length = axis.size * entries
         self._tables: dict[int, Floats] = {}
+        self._narrowed: dict[Scheme, Basis] = {}
 
     def narrowed(self, scheme: Scheme) -> "Basis":
         """The basis of `scheme` on the same field, unless this one is no wider."""
         if self.scheme.q <= scheme.q:
             return self
-        return Basis(self.axis, scheme, self.entries)
+        if scheme not in self._narrowed:
+            self._narrowed[scheme] = Basis(self.axis, scheme, self.entries, self.guarded)
+        return self._narrowed[scheme]
 
     @cached_property
     def linear(self) -> "Basis":
@@ -67,6 +74,19 @@ class Basis:
         """Which points take their value from one node."""
         fraction = self.locate(x)[1]
         return (fraction == 0) | (fraction == 1)
+
+    def wide_cells(self, x: Floats) -> tuple[Indices, Floats]:
+        """The wide cells that have any of these points strictly inside, and their magnifications.
+
+        Both are those of the scheme itself, whether or not this basis is guarded.
+        """
+        if not self._may_be_wide or (self.tabulated and not self._has_wide_cell):
+            return np.empty(0, np.int64), np.empty(0)
+        cell, fraction = self.locate(x)
+        cells = np.unique(cell[(fraction > 0) & (fraction < 1)])
+        found = self._magnifications(cells)
+        wide = found > MOST_MAGNIFICATION
+        return cells[wide], found[wide]
 
     def stencil(self, x: Floats, order: int = 0, within: bool = False) -> tuple[Indices, Floats]:
         """For each point, its stencil's entries and their weights, which are NaN if it has none.
@@ -125,7 +145,39 @@ class Basis:
             return np.full(len(cells), self.axis.step)
         return knots[cells + 1] - knots[cells]
 
+    @property
+    def _may_be_wide(self) -> bool:
+        """Only a grid spline on an uneven axis takes derivatives from cells of other widths."""
+        return self.axis.knots is not None and self.entries == 1 and self.degree > 1
+
+    @cached_property
+    def _has_wide_cell(self) -> bool:
+        return bool((self._magnifications(np.arange(self.axis.cells)) > MOST_MAGNIFICATION).any())
+
+    def _magnifications(self, cells: Indices) -> Floats:
+        return magnifications(self._unguarded_table(cells, 0))
+
     def _table_of(self, cells: Indices, order: int) -> Floats:
+        """The table of these cells, in which a guarded basis has stepped down."""
+        table = self._unguarded_table(cells, order)
+        if not (self.guarded and self._may_be_wide):
+            return table
+        found = self._magnifications(cells) if order else magnifications(table)
+        wide = np.flatnonzero(found > MOST_MAGNIFICATION)
+        if wide.size:
+            narrower = self.narrowed(CUBIC if self.q > CUBIC.q else LINEAR)
+            # The narrower stencil lies within this one; the nodes beside it get no weight.
+            shift = narrower.first(cells[wide]) - self.first(cells[wide])
+            columns = shift[:, None, None] + np.arange(narrower.width)
+            powers = np.arange(narrower.degree + 1)[:, None]
+            table[wide, :-2] = 0
+            table[wide[:, None, None], powers, columns] = narrower._table_of(cells[wide], order)[
+                :, :-2
+            ]
+            table[np.isnan(table[:, :-2]).any(axis=(1, 2)), :-2] = np.nan
+        return table
+
+    def _unguarded_table(self, cells: Indices, order: int) -> Floats:
         axis, scheme, widths = self.axis, Scheme(self.degree, self.q), self._widths(cells)
         if axis.size == 1 and not self.periodic:
             table = np.zeros((1, self.degree + 3, self.width))

@@ -99,3 +99,17 @@ def scheme_named(method: str) -> Scheme:
     if match := re.fullmatch(r"m([0-9]{1,4})q([0-9]{1,4})", name):
         return scheme_of(2 * int(match[1]) + 1, int(match[2]))
     raise CallError(f"there is no method {method!r}; use {', '.join(NAMED)} or mMqQ, such as m2q8")
+
+
+def chosen_scheme(
+    method: str | None, n: int | None, q: int | None, hermite: bool = False
+) -> Scheme:
+    """The scheme that a user chose, by name or by n and q but not both.
+
+    For `hermite`, n alone is the degree of a Hermite spline, which may pass a grid spline's.
+    """
+    if method is None:
+        return hermite_scheme(n) if hermite and q is None else scheme_of(n, q)
+    if (n, q) != (None, None):
+        raise CallError("--method and --n or --q both choose the scheme; give one of them")
+    return scheme_named(method)

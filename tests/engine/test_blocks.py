@@ -1,5 +1,6 @@
 """However the work is cut up, the results are those of one block at points."""
 
+from collections import Counter
 from itertools import pairwise, product
 
 import numpy as np
@@ -13,7 +14,7 @@ from gridspline_cli.engine.points import BlockAtPoints, PartialSums
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.polynomials.scheme import QUINTIC
+from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC
 
 Y = np.cumsum([0, 1, 2, 1, 1, 3, 1, 2, 1, 1, 2, 1]) * 1.0
 TARGETS = (np.arange(-2, 18.1, 0.5), np.arange(-1.5, 15, 0.25))
@@ -127,3 +128,30 @@ def test_the_number_of_threads_changes_nothing(path, monkeypatch):
     for (one, tally), (many, same_tally) in zip(results(1), results(7), strict=True):
         assert_array_equal(many, one)
         assert tally == same_tally
+
+
+@pytest.mark.parametrize("missing", ["narrow", "strict"])
+def test_a_stepped_point_starts_lower_along_the_stepped_axes(path, field, missing):
+    y, x = recipe_of("plain").bases
+    recipe = Recipe((y, x), SLOPES, missing, stepped_axes=(1,))
+    steps = np.random.default_rng(0).integers(0, 3, len(POINTS[0]), np.uint8)
+    true, narrowed = np.empty((3, len(steps), 5)), 0
+    for step, scheme in enumerate((QUINTIC, CUBIC, LINEAR)):
+        at = BlockAtPoints(Recipe((y, Basis(x.axis, scheme)), SLOPES, missing), field, (0, 0))
+        true[:, steps == step], tally = at.results(tuple(p[steps == step] for p in POINTS), 1)
+        narrowed += tally["narrowed"]
+    at = BlockAtPoints(recipe, field, (0, 0))
+    expected = true, Counter(narrowed=narrowed)
+    assert_same(at.results(POINTS, 2, steps), expected)
+    assert_same(at.partial_sums(POINTS, 2, steps).results(recipe, POINTS), expected)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_results_go_to_any_view_rounded_once(path, field, name):
+    at = BlockAtPoints(recipe_of(name), np.moveaxis(field, 2, 0).copy().transpose(1, 2, 0), (0, 0))
+    true, _ = at.results(POINTS, 1)
+    out = np.empty((len(true), 5, len(POINTS[0])), np.float32).transpose(0, 2, 1)
+    results, tally = at.results(POINTS, 2, out=out, counted=True)
+    assert results is out
+    assert_array_equal(out, true.astype(np.float32))
+    assert (tally["missing"], tally["negative"]) == (np.isnan(out[0]).sum(), (out[0] < 0).sum())

@@ -22,7 +22,7 @@ _kernels: dict[str, Any] = {}
 
 @cache
 def _sources() -> bytes:
-    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def kernel(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:

@@ -106,6 +106,10 @@ def _padded(table: Floats, degree: int, lanes: int) -> Floats:
     padded[...] = 0
     padded[:-1, : rows - 2, :width] = table[:, :-2]
     padded[:-1, -2:, :width] = table[:, -2:]
+    # The overrun multiplies the next cell's lower powers by zero, so only its highest may be NaN.
+    undefined = np.isnan(padded[:, 0, 0])
+    padded[undefined, :degree] = 0
+    padded[undefined, degree, :width] = np.nan
     return padded
 
 

@@ -7,6 +7,7 @@ schemes and types. Only the routines that they call are specialised, in a fracti
 from ast import literal_eval
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from itertools import count
 from typing import Any
 
@@ -16,19 +17,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gridspline_cli.engine.kernels.cache import compiled
-from gridspline_cli.engine.kernels.formula import horner, stencil_sums
-from gridspline_cli.engine.kernels.lines import line_sums
 from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
-
-#: Each takes `Vectors`, an iterator over its integer arguments, and its constants.
-_GENERATORS = {generator.__name__: generator for generator in (horner, stencil_sums, line_sums)}
 
 
 @cache
 def routine(generator: Callable[..., Any], *constants: object) -> int:
     """The address of the code that `generator` emits for these constants, which are literals."""
     # Captured as text, since Numba's disk cache never finds a closure over anything compiled.
-    variant = repr((generator.__name__, *constants))
+    variant = repr((generator.__module__, generator.__name__, *constants))
 
     def run(arguments: int) -> int:
         return _generated(variant, arguments)
@@ -38,12 +34,12 @@ def routine(generator: Callable[..., Any], *constants: object) -> int:
 
 @intrinsic(prefer_literal=True)
 def _generated(typing: Any, variant: Any, arguments: Any) -> Any:
-    name, *constants = literal_eval(variant.literal_value)
+    module, name, *constants = literal_eval(variant.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         v = Vectors(builder)
         arguments = (v.item(values[1], k, INT) for k in count())
-        return _GENERATORS[name](v, arguments, *constants)
+        return getattr(import_module(module), name)(v, arguments, *constants)
 
     return types.int64(variant, types.int64), emit
 
