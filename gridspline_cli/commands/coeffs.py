@@ -1,7 +1,6 @@
 """``gridspline coeffs``."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -36,46 +35,45 @@ _SUFFIXES: dict[str, Format] = {
 @options.section(
     "Output",
     ("--form", Form, "Default: expanded; code is always in Horner form."),
-    ("--format", Format, "Default: text. Code is a complete function."),
+    ("--format text_format", Format, "Default: text. Code is a complete function."),
     ("-o --output", "FILE", "A .txt, .json, .tex, .py, .c or .f90 file. Default: stdout."),
     ("--plot", "FILE", "Draw them too: .png, .pdf or .svg."),
     options.OVERWRITE,
     options.QUIET,
 )
-def coeffs(n: int | None, q: int | None, method: str | None, **given: Any) -> None:
+def coeffs(
+    n: int | None,
+    q: int | None,
+    method: str | None,
+    kind: Kind | None,
+    derivative: int | None,
+    form: Form | None,
+    text_format: Format | None,
+    output: str | None,
+    plot: str | None,
+    overwrite: bool,
+    quiet: bool,
+) -> None:
     """Print a scheme's polynomials, with exact coefficients."""
+    from gridspline_cli.commands.printing import show_text
+    from gridspline_cli.files.outputs.destination import Destination
     from gridspline_cli.polynomials import family, printing, scheme
 
-    kind: Kind = given["kind"] or "beta"
     if method is not None and (n, q) != (None, None):
         raise CallError("--method and --n or --q both choose the scheme; give one of them")
     if method is not None:
         chosen = scheme.scheme_named(method)
+    elif kind == "alpha" and q is None:
+        chosen = scheme.hermite_scheme(n)
     else:
-        chosen = (
-            scheme.hermite_scheme(n) if kind == "alpha" and q is None else scheme.scheme_of(n, q)
-        )
-    weights = family.family(kind, chosen, given["derivative"])
-    if not given["output"] and not given["plot"]:
-        click.echo(printing.printed(weights, given["form"], given["format"] or "text"))
-    else:
-        _to_files(weights, **given)
-
-
-def _to_files(weights: Any, output: str | None, plot: str | None, **given: Any) -> None:
-    from gridspline_cli.files.outputs.destination import Destination
-    from gridspline_cli.polynomials.printing import printed
-
+        chosen = scheme.scheme_of(n, q)
+    weights = family.family(kind or "beta", chosen, derivative)
     if plot:
         require_extra("plot", "--plot", "matplotlib")
-    picture = Destination(Path(plot), PICTURES, given["overwrite"], ()) if plot else None
-    if output:
-        destination = Destination(Path(output), _SUFFIXES, given["overwrite"], ())
-        text = printed(weights, given["form"], given["format"] or _SUFFIXES[destination.format])
-        with destination.writing() as path:
-            path.write_text(text + "\n")
-    else:
-        click.echo(printed(weights, given["form"], given["format"] or "text"))
+    picture = Destination(Path(plot), PICTURES, overwrite, ()) if plot else None
+    destination = Destination(Path(output), _SUFFIXES, overwrite, ()) if output else None
+    default_format = _SUFFIXES[destination.format] if destination else "text"
+    show_text(printing.printed(weights, form, text_format or default_format), destination)
     if picture:
         from gridspline_cli.files.outputs.plots import plot_family
 

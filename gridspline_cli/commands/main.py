@@ -4,15 +4,20 @@ import gc
 import os
 import signal
 import sys
+import textwrap
 from importlib import import_module
 from typing import Any
 
 import click
 
 from gridspline_cli import __version__
+from gridspline_cli.commands import messages, streams
 from gridspline_cli.errors import GridsplineError
+from gridspline_cli.files.formats.file_names import printable
 
 _COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
+#: Set to 1, this shows the trace of an unexpected error, and the warnings of libraries.
+_TRACE_VARIABLE = "GRIDSPLINE_TRACEBACK"
 _EXAMPLES = """\b
 Examples:
   gridspline info era5.nc
@@ -23,6 +28,8 @@ Examples:
 
 
 class _Program(click.Group):
+    """Imports only the command that is run, and turns its foreseen failures into exit codes."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -32,7 +39,7 @@ class _Program(click.Group):
         return getattr(import_module(f"{__package__}.{cmd_name}"), cmd_name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta["arguments"] = list(args)  # for the output's history
+        ctx.meta["arguments"] = list(map(printable, args))  # for the output's history
         return super().parse_args(ctx, args)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
@@ -45,9 +52,8 @@ class _Program(click.Group):
             return super().invoke(ctx)
         except GridsplineError as error:
             raise _failure(str(error), error.exit_code) from error
-        except BrokenPipeError:
-            # Whoever was reading has seen enough. Python must not flush to them again at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except BrokenPipeError:  # whoever was reading, such as `head`, has seen enough
+            streams.abandon(sys.stdout)
             return None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
@@ -59,7 +65,7 @@ class _Program(click.Group):
 
 
 def _failure(message: str, code: int) -> click.exceptions.Exit:
-    click.echo(f"Error: {message}", err=True)
+    messages.say(f"Error: {message}")
     return click.exceptions.Exit(code)
 
 
@@ -68,11 +74,15 @@ def _failure(message: str, code: int) -> click.exceptions.Exit:
 )
 @click.version_option(__version__, prog_name="gridspline")
 def gridspline() -> None:
-    """Interpolate and resample gridded NetCDF and NPY fields with local high-order splines."""
+    """Interpolate and resample gridded fields with local high-order splines."""
 
 
 def run() -> None:
-    """Run as a program of its own."""
+    """Run as a program of its own. What is set here holds for the whole process."""
+    shows_trace = os.environ.get(_TRACE_VARIABLE, "") not in ("", "0")
+    streams.prepare()
+    if not shows_trace:
+        messages.silence_libraries()
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
@@ -80,5 +90,20 @@ def run() -> None:
     gc.set_threshold(200_000, 20, 20)
     try:
         gridspline(prog_name="gridspline")
+    except Exception as error:
+        if shows_trace:
+            raise
+        messages.say(_unexpected(error))
+        sys.exit(1)
     finally:
-        gc.freeze()
+        streams.flush()
+        gc.freeze()  # the last collection, at exit, then has nothing to search
+
+
+def _unexpected(error: Exception) -> str:
+    """One line for an error that no check foresaw."""
+    reason = textwrap.shorten(f"{type(error).__name__}: {error}", 300, placeholder=" ...")
+    return (
+        f"Error: unexpected {reason.removesuffix(':')}. This may be a fault in gridspline; "
+        f"set {_TRACE_VARIABLE}=1 and run it again to see where it arose"
+    )

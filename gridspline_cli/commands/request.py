@@ -1,6 +1,5 @@
 """From a command's shared options to the library's objects."""
 
-import logging
 import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,25 +11,11 @@ import click
 
 from gridspline_cli import __version__
 from gridspline_cli.choices import Missing, Outside, Precision
-from gridspline_cli.commands import parsing
+from gridspline_cli.commands import messages, parsing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
 from gridspline_cli.files.inputs.field import expanded, open_field
 from gridspline_cli.files.outputs.destination import Destination
-
-
-class _Notes(logging.Handler):
-    """Prints each note once, however many files or batches give it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        kind = "warning" if record.levelno >= logging.WARNING else "note"
-        if (message := record.getMessage()) not in self._seen:
-            self._seen.add(message)
-            click.echo(f"{kind}: {message}", err=True)
 
 
 @dataclass(kw_only=True)
@@ -69,7 +54,7 @@ class Request:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        _show_notes(self.quiet)
+        messages.show_notes(self.quiet)
         self.paths = expanded(self.field)
         self.axis_names = parsing.words("--dims", self.dims)
         named = parsing.per_axis("--coord", self.coord, named=True)
@@ -127,13 +112,3 @@ class Request:
         from gridspline_cli.files.inputs.coord_file import open_nodes
 
         return {axis: open_nodes(axis, path) for axis, path in self._coord_files.items()}
-
-
-def _show_notes(quiet: bool) -> None:
-    logger, handler = logging.getLogger("gridspline_cli"), _Notes()
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.ERROR if quiet else logging.INFO)
-    context = click.get_current_context()
-    context.call_on_close(lambda: logger.removeHandler(handler))
-    context.call_on_close(lambda: logger.setLevel(level))

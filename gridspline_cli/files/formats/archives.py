@@ -1,6 +1,5 @@
 """Zip archives: opening one, and unpacking its members within stated limits."""
 
-import lzma
 import shutil
 import tempfile
 import zipfile
@@ -11,7 +10,7 @@ from pathlib import Path
 
 from gridspline_cli.errors import DataError
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, UnicodeDecodeError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.execution.tiling import Region, shape_of
 from gridspline_cli.fields.notes import warn
+from gridspline_cli.files.formats.file_names import variable_name
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names
 
 #: Reading this many bytes that are not wanted costs less than skipping them.
@@ -120,9 +121,7 @@ def open_npy(path: Path, dims: Sequence[str]) -> xr.Dataset:
     """An array, named after its file."""
     array = NpyArray(path)
     names = axis_names(dims, len(array.shape), path)
-    return xr.Dataset(
-        {f"{path.stem}_values" if path.stem in names else path.stem: array.variable(names)}
-    )
+    return xr.Dataset({variable_name(path, names): array.variable(names)})
 
 
 def npz_arrays(path: Path) -> dict[str, NpyArray]:
