@@ -1,96 +1,157 @@
-"""The nodes that another grid gives to a field's axes."""
+"""What ``--like`` means: new nodes for each axis, or a grid of true places.
+
+Resampling goes one axis at a time only between rectilinear grids in one projection, and
+``like_axes.py`` then matches their axes. Any other target is a set of points, which
+``like_points.py`` describes.
+"""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.axes.lookup import AxisLookup
-from gridspline_cli.fields.axes.reader import CoordinateReader
-from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, holds_dates
-from gridspline_cli.fields.cf.packing import coordinate_values
-from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import same_units, units_of
+from gridspline_cli.fields.cf.units import conversion_factor, measure_of
+from gridspline_cli.fields.geolocation.geolocation import Geolocation
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.stored import StoredPair
+from gridspline_cli.fields.geolocation.target_grid import TargetGrid
+from gridspline_cli.fields.options import Options
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
+from gridspline_cli.fields.resampling.like_axes import matching_axes, nodes_like  # noqa: F401
+from gridspline_cli.fields.resampling.like_points import georeferenced_target, rectilinear_target
+
+#: The name of a variable that is added to a grid which has no data.
+_BLANK = " "
+#: Two projections are one if they put every node within this many degrees, about 1 cm.
+_SAME_PLACE = 1e-7
+
+
+def like_target(
+    grid: Grid, geolocation: Geolocation, like: Any
+) -> dict[str, xr.Variable] | TargetGrid:
+    """The grid of `like`, which is a Dataset, a DataArray or one of CDO's names.
+
+    It comes as the other grid's coordinate for each of the field's axes that is to follow one, if
+    that is enough, and otherwise as a `TargetGrid`.
+    """
+    other = _as_dataset(like)
+    every_axis = _on_every_axis(other)
+    theirs = Geolocation(Grid(other, Options()), geolocation.names)
+    if not theirs.names and not theirs.grid.names.horizontal:
+        theirs = Geolocation(every_axis, geolocation.names)
+    try:
+        if theirs.names:
+            if paired := _axes_in_one_projection(geolocation, theirs):
+                return matching_axes(grid, every_axis.names, paired)
+            if units := _answered_units(geolocation, theirs.names):
+                return georeferenced_target(theirs, units, grid.dataset)
+        elif geolocation.names and (target := rectilinear_target(geolocation, every_axis.names)):
+            return target
+    except DataError as error:
+        raise DataError(f"--like: {error}") from None
+    shared = matching_axes(grid, every_axis.names, {})
+    if theirs.names and isinstance(theirs.georeferences()[0], StoredPair):
+        _require_true_axes(grid, shared, theirs)
+    return shared
 
 
 def shared_axes(grid: Grid, like: Any) -> dict[str, xr.Variable]:
     """For each axis that is to follow `like`, the other grid's coordinate."""
+    target = like_target(grid, Geolocation(grid), like)
+    if isinstance(target, TargetGrid):
+        raise CallError("one of the grids is rotated, projected or curvilinear; remap with CDO")
+    return target
+
+
+def _as_dataset(like: Any) -> xr.Dataset:
     other = named_grid(like) if isinstance(like, str) else like
-    if not isinstance(other, xr.Dataset | xr.DataArray):
+    if isinstance(other, xr.DataArray):
+        return other.to_dataset(name=_BLANK)
+    if not isinstance(other, xr.Dataset):
         raise CallError(
             f"--like is {like!r}, which is no file, and no grid name such as {EXAMPLES}"
         )
-    other = other.coords.to_dataset() if isinstance(other, xr.DataArray) else other
-    # A grid need not have data. One variable on all its axes makes each of them count.
+    return other
+
+
+def _on_every_axis(other: xr.Dataset) -> Grid:
+    """A grid need not have data. One variable on all its axes makes each of them count."""
     blank = np.broadcast_to(0, tuple(other.sizes.values()))
-    theirs = AxisLookup(other.assign({" ": (tuple(other.sizes), blank)}), [" "])
-    ours, shared = grid.names, {}
-    for dim, name in theirs.coordinate_names.items():
-        kind = theirs.kinds[dim]
-        alike = [d for d in ours.dims if kind and ours.kinds[d] == kind]
-        found = ours.matches(name)[1] or alike
-        own = found[0] if len(found) == 1 else None
-        if own and not theirs.is_labelled(dim):
-            shared[own] = other.variables[name]
-        if kind in HORIZONTAL:  # staggered axes follow too, unless they have their own match
-            shared = dict.fromkeys(alike, other.variables[name]) | shared
-    for dim in set(ours.horizontal) - set(shared):  # a lone place may be stored as scalars
-        if (name := ours.name_of(dim)) in other.variables and not other.variables[name].ndim:
-            shared[dim] = other.variables[name]
-    ours.refuse_unplaced([m for m in theirs.kinds.values() if m], shared)
-    if theirs.auxiliary_latlon and ours.horizontal and set(shared).isdisjoint(ours.horizontal):
+    return Grid(other.assign({_BLANK: (tuple(other.sizes), blank)}), Options(var=_BLANK))
+
+
+def _answered_units(ours: Geolocation, names: list[str]) -> dict[str, str]:
+    """If the field can be asked at these true coordinates: its own name and units for each."""
+    lookup = ours.grid.names
+    if tuple(names) == LAT_LON:
+        has_axes = set(LAT_LON) <= set(lookup.kinds.values())
+        return dict.fromkeys(LAT_LON, "") if has_axes or ours.names == names else {}
+    own = [name for name in map(ours.name_of, names) if name]
+    if len(set(own)) == 2:
+        return {name: ours.attributes(name).get("units", "") for name in own}
+    dims = [dim for dim in map(lookup.find, names) if dim]
+    return {lookup.name_of(d): ours.grid.coordinate(d).units for d in dims} if dims[1:] else {}
+
+
+def _require_true_axes(grid: Grid, shared: dict[str, xr.Variable], theirs: Geolocation) -> None:
+    """Refuse to match a curvilinear grid to the field by the names of its indices alone."""
+    if not all(measure_of(grid.coordinate(dim).units) for dim in shared):
         raise CallError(
-            f"the grid of --like is curvilinear or unstructured "
-            f"({listing(theirs.auxiliary_latlon)}); "
-            "use `gridspline interpolate --points` with that file, or CDO"
+            f"the grid of --like is given by {listing(theirs.stored_names[:2])}, which the field "
+            f"lacks: its axes are {grid.names.listing}. --crs gives it a projection, and --to "
+            "gives nodes along its own axes"
         )
-    wanted = [dim for dim in ours.default_dims if dim in shared] or (
-        [] if ours.horizontal else list(shared)
-    )
-    if not wanted:
-        raise CallError(
-            f"--like has coordinates for {listing(theirs.coordinate_names.values())}, but the "
-            f"axes to resample are {listing(map(ours.name_of, ours.default_dims))}; "
-            "--to gives nodes outright"
-        )
-    if any(ours.kinds[dim] in HORIZONTAL[2:] for dim in wanted):
-        _check_projections(grid.dataset, other)
-    return {dim: shared[dim] for dim in wanted}
 
 
-def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
-    """Another grid's coordinate, in the units of this axis."""
-    time_units = TimeUnits.of(other)
-    if holds_dates(other) or other.dtype.kind == "m":
-        return CoordinateReader(c).read(other.values)
-    nodes = np.atleast_1d(coordinate_values(other))
-    if time_units and c.time_units:
-        return CoordinateReader(c).read(time_units.texts(nodes - time_units.zero))
-    if not same_units(c.units, units_of(other)):
-        raise DataError(
-            f"{c.name} is in {c.units}, but in {units_of(other)} on the grid of --like; "
-            "convert one of them"
-        )
-    return nodes
+def _axes_in_one_projection(ours: Geolocation, theirs: Geolocation) -> dict[str, xr.Variable]:
+    """The other grid's y and x, by the field's dimensions, if both lie in the same projection."""
+    own, other = _rectilinear_mapping(ours), _rectilinear_mapping(theirs)
+    if not own or not other or not _same_projection(ours, own, theirs, other):
+        return {}
+    lookup = theirs.grid.names
+    axes = (lookup.dataset.variables[lookup.name_of(dim)] for dim in other.dims)
+    return dict(zip(own.dims, axes, strict=True))
 
 
-def _check_projections(dataset: xr.Dataset, other: xr.Dataset) -> None:
-    ours, theirs = (
-        next((v.attrs for v in d.variables.values() if "grid_mapping_name" in v.attrs), {})
-        for d in (dataset, other)
-    )
-    for key in ours.keys() & theirs.keys():
-        a, b = np.ravel(ours[key]), np.ravel(theirs[key])
-        numeric = a.dtype.kind in "iuf" and b.dtype.kind in "iuf"
-        if numeric and a.shape == b.shape and np.allclose(a, b, rtol=1e-6):
-            continue
-        if (numeric or key == "grid_mapping_name") and not np.array_equal(a, b):
-            raise DataError(
-                f"the grid of --like has another projection ({key} is {theirs[key]}, not "
-                f"{ours[key]}); reproject with CDO or GDAL"
-            )
+def _rectilinear_mapping(geolocation: Geolocation) -> GridMapping | None:
+    """A grid's projection, if its axes are that projection's coordinates and not just indices."""
+    if tuple(geolocation.names) != LAT_LON:
+        return None
+    main = geolocation.georeferences()[0]
+    if isinstance(main, StoredPair):
+        return geolocation.mapping_beside(main)
+    return None if any(map(geolocation.grid.is_indexed, main.dims)) else main
+
+
+def _same_projection(
+    ours: Geolocation, own: GridMapping, theirs: Geolocation, other: GridMapping
+) -> bool:
+    """Whether the other grid's nodes would lie at the same true places under our projection.
+
+    This is judged by effect, as one projection can be declared in many ways, and two different
+    ones can agree in every attribute that both declare.
+    """
+    axes = [theirs.grid.coordinate(dim) for dim in other.dims]
+    factors = [
+        conversion_factor(c.units, ours.grid.coordinate(dim).units)
+        for c, dim in zip(axes, own.dims, strict=True)
+    ]
+    if factors == [1, 1] and own.is_declared_as(other):
+        return True
+    if None in factors:
+        return False
+    lines = [np.linspace(c.axis.start, c.axis.stop, 5) for c in axes]
+    nodes = np.reshape(np.meshgrid(*lines), (2, -1))
+    try:
+        first = theirs.locator_of(other).at_places(dict(zip(other.dims, nodes, strict=True)), {}, 1)
+        nodes = nodes * np.array(factors)[:, None]
+        second = ours.locator_of(own).at_places(dict(zip(own.dims, nodes, strict=True)), {}, 1)
+    except DataError:
+        return False  # stored coordinates may yet serve; if not, this error is met again
+    (lat, lon), (other_lat, other_lon) = first.true, second.true
+    east = ((other_lon - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
+    agree = np.hypot(other_lat - lat, east) < _SAME_PLACE
+    return bool(agree.any() and (agree | (np.isnan(lat) & np.isnan(other_lat))).all())

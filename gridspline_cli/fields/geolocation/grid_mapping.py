@@ -1,0 +1,104 @@
+"""Finding the projection that a dataset declares, without yet interpreting it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.cf.attributes import grid_mappings
+from gridspline_cli.fields.cf.coordinate_kinds import kind_from_name
+from gridspline_cli.fields.geolocation.xy_dims import as_y_x, axis_letter
+
+#: The attributes that hold a projection as text. WKT says most, so it is trusted most.
+WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
+PROJ_KEYS = (
+    *("proj4", "proj4text", "proj4_params", "proj4_string", "proj4string", "proj_params"),
+    *("pyproj_srs", "crs", "projection", "epsg_code", "srid"),
+)
+_DEFINITION = re.compile(r"\+proj=|\+init=|EPSG:|^\s*[A-Z_]+\[", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class GridMapping:
+    """A projection as it was declared, and the grid's (y, x) dimensions that it applies to."""
+
+    dims: tuple[str, str]
+    #: The variable that declares it, if one does.
+    name: str | None
+    #: What declares it: that variable's attributes, or others that hold a projection as text.
+    attrs: Mapping[str, Any] = field(compare=False, default_factory=dict)
+    #: What ``--crs`` gave instead.
+    given: Any = field(compare=False, default=None)
+
+    def is_declared_as(self, other: "GridMapping") -> bool:
+        """Whether both are declared by the very same attributes, apart from their pixels' sizes."""
+        keys = {*self.attrs, *other.attrs} - {"GeoTransform"}
+        same = (np.array_equal(self.attrs.get(key, ()), other.attrs.get(key, ())) for key in keys)
+        return self.given is None and other.given is None and all(same)
+
+
+def declared_texts(attrs: Mapping[str, Any], keys: tuple[str, ...]) -> list[str]:
+    """The values of those of these attributes that define a projection."""
+    texts = (attrs.get(key) for key in keys)
+    return [text for text in texts if isinstance(text, str) and _DEFINITION.search(text)]
+
+
+def is_mapping(variable: xr.Variable) -> bool:
+    """Whether a variable is there to declare a projection."""
+    declares = "grid_mapping_name" in variable.attrs or declared_texts(
+        variable.attrs, WKT_KEYS + PROJ_KEYS
+    )
+    return variable.size <= 1 and bool(declares)
+
+
+def grid_mapping(lookup: AxisLookup, variable: xr.Variable, crs: Any) -> GridMapping | None:
+    """The projection of a variable's axes; None if it has none, or they are true degrees.
+
+    `crs`, from ``--crs``, outranks all that the dataset declares.
+    """
+    dataset = lookup.dataset
+    name = _linked_mapping(lookup, variable)
+    dims = _projected_dims(lookup, variable, is_certain=crs is not None or name is not None)
+    if dims is None:
+        return None
+    if crs is not None:
+        return GridMapping(dims, None, given=crs)
+    if name is None:
+        found = [str(n) for n, v in dataset.variables.items() if is_mapping(v)]
+        name = found[0] if len(found) == 1 else None
+    if name is not None:
+        return GridMapping(dims, name, dataset.variables[name].attrs)
+    for attrs in (variable.attrs, dataset.attrs):
+        if declared_texts(attrs, WKT_KEYS + PROJ_KEYS):
+            return GridMapping(dims, None, attrs)
+    return None
+
+
+def _linked_mapping(lookup: AxisLookup, variable: xr.Variable) -> str | None:
+    """The mapping that a variable names. Of CF's ``osgb: x y wgs: lat lon``, that of its axes."""
+    variables = lookup.dataset.variables
+    axes = {lookup.name_of(str(dim)) for dim in variable.dims}
+    names = [name for name, of in grid_mappings(variable).items() if not of or axes & set(of)]
+    return next((name for name in names if name in variables and is_mapping(variables[name])), None)
+
+
+def _projected_dims(
+    lookup: AxisLookup, variable: xr.Variable, is_certain: bool
+) -> tuple[str, str] | None:
+    """A variable's (y, x). If it `is_certain` to be projected, the last two may serve."""
+    dims = list(map(str, variable.dims))
+    if any(lookup.kinds.get(dim) in ("lat", "lon") for dim in dims):
+        return None
+    ys, xs = ([dim for dim in dims if axis_letter(lookup, dim) == letter] for letter in "yx")
+    if ys and xs:
+        return ys[-1], xs[-1]
+    # The last two of a variable that lacks one of the grid's axes are something else.
+    grid_dims = [d for d in lookup.dims if (lookup.kinds[d] or kind_from_name(d)) != "time"][-2:]
+    has_letters = {"x", "y"} <= {axis_letter(lookup, dim) for dim in lookup.dims}
+    if is_certain and not has_letters and len(grid_dims) == 2 and set(grid_dims) <= set(dims):
+        return as_y_x(lookup, grid_dims)
+    return None

@@ -1,0 +1,137 @@
+"""The interface between true coordinates and places along a grid's own two axes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from gridspline_cli.choices import Outside
+from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.engine.mesh.extent import Extent
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.polynomials.scheme import LINEAR, Scheme
+
+#: The true coordinates on the sphere, whatever a file calls them.
+LAT_LON = ("lat", "lon")
+#: Nodes along each axis that stand for a whole grid, when its spacing or its bearing is judged.
+_SAMPLE = 12
+#: Axes within this many radians of east and north are taken to lie along them. float32
+#: coordinates blur the bearing of a fine grid by about this much.
+_ALIGNED = 2e-3
+
+
+class Located(NamedTuple):
+    """Points whose places on a grid are known. Each array has one entry a point."""
+
+    #: By dimension, along the axis of `Locator.coordinates`; NaN where a point has no place.
+    places: dict[str, Floats]
+    #: The points that are off the grid or cannot be placed, whatever the `outside` policy then
+    #: did with them. A point whose own coordinates are NaN is not among them.
+    outside: Mask
+    #: How far the scheme must step down, because the coordinates are not smooth there: 0 not at
+    #: all, 1 to cubic, 2 to linear. None if the grid has no such cells.
+    steps: Array | None
+    #: The points' true coordinates, in the order of `Locator.names`.
+    true: tuple[Floats, Floats]
+
+
+class Locator(ABC):
+    """Turns true coordinates into places along two axes, on which a field is then summed.
+
+    Pairs are in the order of a map's rows and columns: `dims` is the grid's (y, x), however its
+    variables are stored, and `names` is (lat, lon), or a plane's (y, x).
+    """
+
+    dims: tuple[str, str]
+    names: tuple[str, str]
+    #: "curvilinear", "rotated", "projected", or "geographic" for x and y that are degrees.
+    kind: str
+    #: By dimension, the axis on which a field is summed.
+    coordinates: dict[str, Coordinate]
+
+    @abstractmethod
+    def locate(
+        self,
+        points: Mapping[str, Floats],
+        schemes: Mapping[str, Scheme],
+        outside: Outside,
+        threads: int,
+    ) -> Located:
+        """Place points that are keyed by `names`, for a field that has these schemes by dimension.
+
+        A point off the grid is marked and never refused, even if `outside` is "error".
+        """
+
+    @abstractmethod
+    def at_places(
+        self, places: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
+    ) -> Located:
+        """Find the true coordinates of points that are given along the axes of `coordinates`."""
+
+    @abstractmethod
+    def at_own_axes(
+        self, numbers: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
+    ) -> Located:
+        """As `at_places`, for points that are given in the units of the grid's own coordinates."""
+
+    @abstractmethod
+    def tangents(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
+        """How the true coordinates change with the place, as `[names, dims, point]`.
+
+        On the sphere they are in degrees of arc, northward and eastward.
+        """
+
+    @property
+    @abstractmethod
+    def extent(self) -> Extent:
+        """The least and greatest of each of `names`. Longitudes run east, by 360 at most."""
+
+    @property
+    def signs(self) -> tuple[int, int]:
+        """For (y, x): 1 if the grid's own coordinate grows with the place, and -1 if it falls."""
+        return 1, 1
+
+    @property
+    def on_sphere(self) -> bool:
+        """Whether the true coordinates are latitude and longitude."""
+        return self.names == LAT_LON
+
+    def jacobian(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
+        """d place / d true coordinate, as `[dims, names, point]`; per degree on the sphere."""
+        (a, b), (c, d) = self.tangents(located, schemes, threads)
+        with np.errstate(all="ignore"):
+            inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+            if self.on_sphere:
+                inverse[:, 1] *= np.cos(np.radians(located.true[0]))
+        return np.where(np.isfinite(inverse), inverse, np.nan)
+
+    def directions(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
+        """Unit vectors along the grid's axes, as `[x or y, east or north, point]`.
+
+        They point toward the greater values of the grid's own coordinates. In a plane, east and
+        north stand for its x and y.
+        """
+        north, east = self.tangents(located, schemes, threads) * np.array(self.signs)[:, None]
+        with np.errstate(all="ignore"):
+            return (np.array([east, north]) / np.hypot(east, north)).transpose(1, 0, 2)[::-1]
+
+    def spacing(self) -> float:
+        """The usual distance between neighbouring nodes; degrees of arc on the sphere."""
+        steps = np.array([self.coordinates[dim].axis.step for dim in self.dims])
+        widths = np.hypot(*self.tangents(*self._sample(), 1)) * steps[:, None]
+        known = widths[np.isfinite(widths)]
+        return float(np.median(known)) if known.size else float(np.ptp(self.extent[0]))
+
+    def is_aligned(self) -> bool:
+        """Whether the grid's x points east and its y north, all over it."""
+        error = self.directions(*self._sample(), 1) - np.eye(2)[..., None]
+        return not (np.abs(error) > _ALIGNED).any()
+
+    def _sample(self) -> tuple[Located, dict[str, Scheme]]:
+        """Points spread over the grid, short of its edges, and the schemes that placed them."""
+        axes = [self.coordinates[dim].axis for dim in self.dims]
+        lines = [np.linspace(axis.start, axis.stop, 2 * _SAMPLE + 1)[1::2] for axis in axes]
+        places = [x.ravel() for x in np.meshgrid(*lines, indexing="ij")]
+        schemes = dict.fromkeys(self.dims, LINEAR)
+        return self.at_places(dict(zip(self.dims, places, strict=True)), schemes, 1), schemes

@@ -1,0 +1,188 @@
+"""True places on a grid whose axes are those of a map projection or a rotated pole."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.choices import Outside
+from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.engine.mesh.extent import Extent
+from gridspline_cli.engine.threads import in_threads, ranges
+from gridspline_cli.errors import DataError, listing
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.cf import longitudes
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.locator import LAT_LON, Located, Locator
+from gridspline_cli.fields.geolocation.projection import Projection
+from gridspline_cli.fields.options import Options
+from gridspline_cli.polynomials.scheme import Scheme
+
+#: In cells. A node's latitude and longitude come back from PROJ within the first, and must still
+#: give that node's value beside a missing one. An outer node's, rounded to float32, come back
+#: within the second, and must not be outside.
+_ON_NODE, _ON_EDGE = 1e-6, 1e-3
+#: The half-width of centred differences, in radians of arc. Truncation and rounding then each
+#: cost about 1e-10.
+_DIFFERENCE = 1e-5
+#: The most nodes along each side, and each way through the inside, from which the extent is found.
+_OUTLINE_NODES, _INNER_NODES = 4000, 150
+#: Points in one call of PROJ: enough to hide the call, and few enough to share among threads.
+_BATCH = 1 << 16
+
+
+class ProjectionLocator(Locator):
+    """Applies a projection. A place is a number on the grid's own axis, in that axis' units."""
+
+    def __init__(self, grid: Grid, mapping: GridMapping) -> None:
+        self.dims, self.names = mapping.dims, LAT_LON
+        if indexed := [dim for dim in self.dims if grid.is_indexed(dim)]:
+            raise DataError(
+                f"the grid has a projection, but no coordinates for {listing(indexed)}; "
+                "--spacing and --origin, or --coord, give them"
+            )
+        y, x = map(grid.coordinate, self.dims)
+        self.projection = Projection(mapping, (y.units, x.units))
+        self.kind = self.projection.kind
+        if self.kind != "projected" and not x.is_angle and self.projection.scales == (1, 1):
+            y, x = map(_as_angles(grid, self.dims).coordinate, self.dims)
+        self.coordinates = {c.dim: _tolerant(c) for c in (y, x)}
+        middle = [np.array([(c.axis.start + c.axis.stop) / 2]) for c in (y, x)]
+        self._centre = float(np.nan_to_num(self.projection.inverse(*middle)[1][0]))
+
+    def locate(
+        self,
+        points: Mapping[str, Floats],
+        schemes: Mapping[str, Scheme],
+        outside: Outside,
+        threads: int,
+    ) -> Located:
+        """See `Locator`."""
+        lat, lon = (np.asarray(points[name], np.float64) for name in self.names)
+        places, off = self._placed(lat, lon, threads)
+        if outside == "clamp" and off.any():
+            lat, lon = lat.copy(), lon.copy()
+            for c, x in zip(self.coordinates.values(), places, strict=True):
+                if not c.axis.period:
+                    np.clip(x, *c.axis.domain, out=x)
+            lat[off], lon[off] = self.projection.inverse(*places[:, off])
+        elif outside != "extrapolate":
+            places[:, off] = np.nan
+        return Located(dict(zip(self.dims, places, strict=True)), off, None, (lat, lon))
+
+    def at_places(
+        self, places: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
+    ) -> Located:
+        """See `Locator`."""
+        y, x = (np.asarray(places[dim], np.float64) for dim in self.dims)
+        lat, lon = _in_batches(self.projection.inverse, y, x, threads)
+        off = self._is_off(y, x) | (np.isnan(lat) & ~np.isnan(y + x))
+        return Located(dict(zip(self.dims, (y, x), strict=True)), off, None, (lat, lon))
+
+    def at_own_axes(
+        self, numbers: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
+    ) -> Located:
+        """See `Locator`."""
+        return self.at_places(numbers, schemes, threads)
+
+    def tangents(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
+        """See `Locator`. Differences are taken between unit vectors, which are smooth at a pole."""
+        places = np.array([located.places[dim] for dim in self.dims])
+        with np.errstate(invalid="ignore"):
+            phi, lam = np.radians(located.true)
+            sin_phi, cos_phi = np.sin(phi), np.cos(phi)
+        out = np.zeros((2, *places.shape))
+        for k, half in enumerate(_DIFFERENCE * self.projection.earth_radii):
+            for shift in (half, -half):
+                y, x = places + shift * np.eye(2)[k][:, None]
+                lat, lon = np.radians(_in_batches(self.projection.inverse, y, x, threads))
+                north = np.sin(lat) * cos_phi - np.cos(lat) * sin_phi * np.cos(lon - lam)
+                east = np.cos(lat) * np.sin(lon - lam)
+                out[:, k] += np.degrees([north, east]) / (2 * shift)
+        return out
+
+    @cached_property
+    def extent(self) -> Extent:
+        """See `Locator`. The inside is sampled too, for a view of the disc with space around it."""
+        axes = [self.coordinates[dim].axis for dim in self.dims]
+
+        def lattice(*most: int) -> Floats:
+            lines = (
+                np.linspace(a.start, a.stop, min(a.size, n))
+                for a, n in zip(axes, most, strict=True)
+            )
+            return np.reshape(np.meshgrid(*lines), (2, -1))
+
+        parts = [(2, _OUTLINE_NODES), (_OUTLINE_NODES, 2), (_INNER_NODES, _INNER_NODES)]
+        lat, lon = self.projection.inverse(*np.hstack([lattice(*most) for most in parts]))
+        if not (known := ~np.isnan(lat)).any():
+            raise DataError(
+                f"no node of {listing(self.dims)} is on the Earth under the grid's projection; "
+                "check their units, or give --crs"
+            )
+        poles = np.array([-90.0, 90.0])
+        has_pole = ~self._placed(poles, np.full(2, self._centre), 1)[1]
+        south, north = np.where(has_pole, poles, (lat[known].min(), lat[known].max()))
+        lon = longitudes.nearest_turn(lon[known], self._centre)
+        west, east = float(lon.min()), float(lon.max())
+        if (has_pole.any() and east - west > 180) or axes[1].period:
+            west, east = -180.0, 180.0
+        elif west < -180:
+            west, east = west + longitudes.TURN, east + longitudes.TURN
+        return (float(south), float(north)), (west, east)
+
+    def _placed(self, lat: Floats, lon: Floats, threads: int) -> tuple[Floats, Mask]:
+        """The places as `[y or x, point]`, and which points are off the grid."""
+        with np.errstate(invalid="ignore"):
+            places = _in_batches(
+                lambda a, b: self.projection.forward(a, b, self._centre), lat, lon, threads
+            )
+        places[1] = self.coordinates[self.dims[1]].place(places[1])
+        hidden = np.isnan(places[0]) & ~(np.isnan(lat) | np.isnan(lon))
+        return places, hidden | self._is_off(*places)
+
+    def _is_off(self, y: Floats, x: Floats) -> Mask:
+        along_y, along_x = (self.coordinates[dim].axis for dim in self.dims)
+        return along_y.is_outside(y) | along_x.is_outside(x)
+
+
+def _in_batches(
+    convert: Callable[[Floats, Floats], tuple[Floats, Floats]], a: Floats, b: Floats, threads: int
+) -> Floats:
+    out = np.empty((2, len(a)))
+
+    def work(rows: slice) -> None:
+        with np.errstate(invalid="ignore"):
+            out[:, rows] = convert(a[rows], b[rows])
+
+    in_threads(work, ranges(len(a), _BATCH), threads)
+    return out
+
+
+def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
+    """Axes that only their CRS shows to be degrees, marked so to get their period and poles."""
+    coords = {}
+    for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
+        coords[dim] = xr.Variable(dim, own_nodes(grid, dim), {"standard_name": name})
+    blank = np.broadcast_to(0, [grid.dataset.sizes[dim] for dim in dims])
+    return Grid(xr.Dataset({"blank": (dims, blank)}, coords), Options())
+
+
+def own_nodes(grid: Grid, dim: str) -> Array:
+    """All the nodes of an axis in their stored order, be they stored or given by ``--spacing``."""
+    if dim in grid.names.coordinate_names:
+        return coordinate_values(grid.dataset.variables[grid.names.name_of(dim)])
+    c = grid.coordinate(dim)
+    return c.nodes()[:: c.direction]
+
+
+def _tolerant(c: Coordinate) -> Coordinate:
+    """An axis that forgives the rounding which a trip through the projection brings."""
+    axis = c.axis
+    low, high = (max(allowed, _ON_EDGE * axis.step) for allowed in axis.allowance)
+    near = max(axis.near, _ON_NODE) if axis.knots is None else np.maximum(axis.near, _ON_NODE)
+    return replace(c, axis=replace(axis, near=near, allowance=(low, high)))

@@ -1,0 +1,209 @@
+"""Finding the 2-D coordinates that a dataset stores, and reading them."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from difflib import SequenceMatcher
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import DataError, listing
+from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.cf.attributes import linked
+from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, coordinate_kind, kind_from_name
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.units import conversion_factor, in_degrees, measure_of, units_of
+from gridspline_cli.fields.cf.variable_roles import is_numeric
+from gridspline_cli.fields.geolocation.xy_dims import as_y_x
+
+#: What models call their coordinates: XLAT_M, nav_lon, lat_rho, TLONG, geolat, gphit.
+_MODEL_NAMES = {
+    "lat": r"(x|t|u|nav_|geo|grid_?)?lat(itude)?s?(2d|_\w{1,4})?|gphi[tuvf]",
+    "lon": r"(x|t|u|nav_|geo|grid_?)?lon(g|gitude)?s?(2d|_\w{1,4})?|glam[tuvf]",
+}
+_PLANE_NAMES = {"y": r"y(c|2d|_\w{1,4})?|northing", "x": r"x(c|2d|_\w{1,4})?|easting"}
+_CORNERS = r".*(bnds|bounds|vertices|corners?).*"
+#: No longitude is this far from 0, however often a grid winds; fill values such as -999 are.
+_MOST_LONGITUDE = 900
+#: Copies of a coordinate agree to this share of its size: a few roundings of float32.
+_SAME = 1e-6
+
+
+@dataclass(frozen=True)
+class StoredPair:
+    """Two variables that together give the true place of each node of a 2-D grid."""
+
+    #: The latitude and the longitude, or a plane's y and x.
+    variables: tuple[str, str]
+    #: The grid's (y, x). The variables may have more, such as time, or only one of them.
+    dims: tuple[str, str]
+    on_sphere: bool
+
+    def read(self, dataset: xr.Dataset, fills: list[float]) -> tuple[Array, Array]:
+        """Both coordinates as `[y, x]`, in degrees on the sphere; NaN where either is missing."""
+        first, second = (self._values(dataset, name) for name in self.variables)
+        missing = ~np.isfinite(first) | ~np.isfinite(second)
+        for fill in fills:
+            missing |= (first == fill) | (second == fill)
+        if self.on_sphere:
+            missing |= (np.abs(first) > 90 * (1 + _SAME)) | (np.abs(second) > _MOST_LONGITUDE)
+            first = np.clip(first, -90, 90)
+        return np.where(missing, np.nan, first), np.where(missing, np.nan, second)
+
+    def _values(self, dataset: xr.Dataset, name: str) -> Array:
+        variable = dataset.variables[name]
+        others = [str(dim) for dim in variable.dims if dim not in self.dims]
+        if not variable.size:
+            raise DataError(f"{name} is empty, so the grid has no true places")
+        for dim in others:
+            self._require_fixed(name, variable, dim)
+        layer = variable.isel(dict.fromkeys(others, 0))
+        values = xr.Variable(layer.dims, coordinate_values(layer))
+        array = values.set_dims({dim: dataset.sizes[dim] for dim in self.dims}).values
+        return as_degrees(array, variable) if self.on_sphere else array
+
+    def _require_fixed(self, name: str, variable: xr.Variable, dim: str) -> None:
+        """Refuse a coordinate that changes along `dim`.
+
+        A grid that moves takes its middle row with it, so that row is compared at every step. The
+        last step is compared whole.
+        """
+        if (size := variable.sizes[dim]) == 1:
+            return
+        row = next(d for d in self.dims if d in variable.dims)
+        middle = variable.isel({row: variable.sizes[row] // 2})
+        for part in (middle, variable.isel({dim: slice(None, None, size - 1)})):
+            values = np.moveaxis(coordinate_values(part), part.get_axis_num(dim), 0)
+            if not np.allclose(values, values[:1], rtol=_SAME, atol=0, equal_nan=True):
+                raise DataError(
+                    f"{name} changes along {dim}, as on a moving nest, so a true place has no one "
+                    f"position on the grid. Cut out one step of {dim} first, or give the points "
+                    f"along the grid's own axes, {listing(self.dims)}"
+                )
+
+
+def as_degrees(values: Array, variable: xr.Variable) -> Array:
+    """A latitude's or longitude's values in degrees north or east, and in their own type."""
+    factor = conversion_factor(units_of(variable), "degrees")
+    return values if factor in (None, 1) else values * factor
+
+
+def sphere_kind(name: str, variable: xr.Variable | None = None) -> str | None:
+    """ "lat" or "lon", if a variable or a bare name is a true latitude or longitude."""
+    kind = kind_from_name(name) if variable is None else coordinate_kind(name, variable)
+    if kind:
+        return kind if kind in ("lat", "lon") else None
+    if variable is not None:
+        units = units_of(variable).lower()
+        if not (in_degrees(variable) or measure_of(units) == "angle"):
+            return None
+        if named := re.search(r"(lat|lon)g?itude$", units):
+            return named[1]
+    return next((k for k, form in _MODEL_NAMES.items() if re.fullmatch(form, name.lower())), None)
+
+
+def sphere_pairs(lookup: AxisLookup) -> list[StoredPair]:
+    """The pairs of latitude and longitude that span two dimensions, the likeliest first.
+
+    Those that only repeat a grid's own axes of latitude and longitude are left out.
+    """
+    variables = _candidates(lookup.dataset)
+    kinds = {name: sphere_kind(name, variable) for name, variable in variables.items()}
+    lats, lons = ([name for name in kinds if kinds[name] == kind] for kind in ("lat", "lon"))
+    return [
+        pair
+        for pair in _paired(lookup, lats, lons, True)
+        if [lookup.kinds.get(dim) for dim in pair.dims] != ["lat", "lon"]
+    ]
+
+
+def plane_pairs(lookup: AxisLookup) -> list[StoredPair]:
+    """The pairs of a plane's y and x that span two dimensions, the likeliest first.
+
+    Variables of any names count if they are the only two coordinates on axes that have no meaning.
+    """
+    dataset = lookup.dataset
+    variables = {n: v for n, v in _candidates(dataset).items() if not sphere_kind(n, v)}
+    ys, xs = (
+        [
+            name
+            for name, variable in variables.items()
+            if variable.ndim > 1
+            and (coordinate_kind(name, variable) == letter or re.fullmatch(form, name.lower()))
+        ]
+        for letter, form in _PLANE_NAMES.items()
+    )
+    if not (ys and xs):
+        marked = _marked_as_coordinates(dataset)
+        others = [
+            name
+            for name, variable in variables.items()
+            if name in marked
+            and variable.ndim == 2
+            and variable.dtype.kind == "f"
+            and not coordinate_kind(name, variable)
+            and not any(
+                lookup.kinds.get(str(dim)) in (*HORIZONTAL, "time") for dim in variable.dims
+            )
+        ]
+        ys, xs = (others[1:], others[:1]) if len(others) == 2 else ([], [])
+    return list(_paired(lookup, ys, xs, False))
+
+
+def _candidates(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The numeric variables that are not the corners of cells."""
+    bounds = {name for v in dataset.variables.values() for name in linked(v, ["bounds"])}
+    return {
+        str(name): variable
+        for name, variable in dataset.variables.items()
+        if variable.ndim and is_numeric(variable)
+        if name not in bounds and not re.fullmatch(_CORNERS, str(name).lower())
+    }
+
+
+def _marked_as_coordinates(dataset: xr.Dataset) -> set[str]:
+    named = {name for v in dataset.variables.values() for name in linked(v, ["coordinates"])}
+    return named | set(map(str, dataset.coords))
+
+
+def _paired(
+    lookup: AxisLookup, firsts: list[str], seconds: list[str], on_sphere: bool
+) -> Iterator[StoredPair]:
+    """Give each variable one partner: on the same dimensions if possible, and most alike in name.
+
+    Pairs that the dataset marks as coordinates come first, then those with the usual names.
+    """
+    variables, marked = lookup.dataset.variables, _marked_as_coordinates(lookup.dataset)
+
+    def merit(pair: tuple[str, str]) -> tuple[bool, int, bool, float]:
+        a, b = (re.sub(r"latitude|longitude|lat|long?|phi|lam", "", n.lower()) for n in pair)
+        return (
+            set(variables[pair[0]].dims) == set(variables[pair[1]].dims),
+            len(marked.intersection(pair)),
+            all(map(sphere_kind, pair)),
+            SequenceMatcher(None, a, b).ratio(),
+        )
+
+    taken: set[str] = set()
+    for pair in sorted(product(firsts, seconds), key=merit, reverse=True):
+        if taken.isdisjoint(pair) and (dims := _grid_dims(lookup, pair)):
+            taken.update(pair)
+            yield StoredPair(pair, as_y_x(lookup, dims), on_sphere)
+
+
+def _grid_dims(lookup: AxisLookup, pair: tuple[str, str]) -> list[str]:
+    """The two dimensions of the grid that these variables span, or none."""
+    sizes = lookup.dataset.sizes
+    smaller, larger = sorted((lookup.dataset.variables[name].dims for name in pair), key=len)
+    if not set(smaller) <= set(larger):
+        return []
+    dims = list(map(str, larger))
+    for dim in list(dims):
+        is_time = (lookup.kinds.get(dim) or kind_from_name(dim)) == "time"
+        if len(dims) > 2 and is_time:
+            dims.remove(dim)
+    dims = [dim for dim in dims if sizes[dim] > 1][-2:]
+    return dims if len(dims) == 2 and not set(dims).isdisjoint(smaller) else []

@@ -1,0 +1,73 @@
+"""Vector components along a grid's axes: recognising them, and turning them east and north."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array, Floats
+
+#: CF's names, such as x_wind, sea_water_y_velocity and surface_downward_x_stress.
+_ALONG_GRID = re.compile(
+    r"(?<![a-z])(?:grid_eastward|grid_northward|x|y)"
+    r"(?=_\w*(?:wind|velocity|stress|transport|displacement|flux))"
+)
+_GRIB_COMPONENT = re.compile(r"\d*[uv]|[uv]\d+|[uv](?:stm|flx|gust)|v[uv]csh")
+#: For models that do not use CF's names: a dimension that only they have, and their components.
+_MODEL_COMPONENTS = {
+    "west_east": ("U", "V", "U10", "V10", "UU", "VV"),
+    "xi_": ("u", "v", "ubar", "vbar", "sustr", "svstr", "bustr", "bvstr", "uice", "vice"),
+}
+#: The words by which a description ties a component to the grid.
+_DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
+
+
+def is_along_grid(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable is known to be a vector's component along one of the grid's axes."""
+    attrs = variable.attrs
+    # GRIB sets its flag on every variable, and cfgrib names a wind "eastward" whatever it says.
+    if "GRIB_uvRelativeToGrid" in attrs:
+        short_name = str(attrs.get("GRIB_shortName", name))
+        return attrs["GRIB_uvRelativeToGrid"] == 1 and bool(_GRIB_COMPONENT.fullmatch(short_name))
+    if _ALONG_GRID.search(standard_name := str(attrs.get("standard_name", ""))):
+        return True
+    if re.search("eastward|northward", f"{standard_name} {attrs.get('long_name')}".lower()):
+        return False
+    return any(
+        name in components and any(str(dim).startswith(prefix) for dim in variable.dims)
+        for prefix, components in _MODEL_COMPONENTS.items()
+    )
+
+
+def turned(u: Array, v: Array, directions: Floats) -> tuple[Array, Array]:
+    """The eastward and northward components of a vector, in the type of the given ones.
+
+    `u` and `v` lie along the grid's x and y, and have the points last. `directions` is
+    `[x or y, east or north, point]`, as `Locator.directions` gives it.
+    """
+    (x_east, x_north), (y_east, y_north) = directions
+    east, north = u * x_east + v * y_east, u * x_north + v * y_north
+    return east.astype(u.dtype, copy=False), north.astype(v.dtype, copy=False)
+
+
+def turned_attributes(attrs: Mapping[str, Any], toward: Literal["east", "north"]) -> dict[str, Any]:
+    """A component's attributes, once it points east or north and not along the grid.
+
+    >>> turned_attributes({"standard_name": "sea_water_x_velocity"}, "east")["standard_name"]
+    'eastward_sea_water_velocity'
+    """
+    word, new = f"{toward}ward", dict(attrs)
+    standard_name = str(attrs.get("standard_name", ""))
+    if _ALONG_GRID.search(standard_name):
+        # CF puts the direction before the medium.
+        name = _ALONG_GRID.sub(word, standard_name)
+        new["standard_name"] = re.sub(rf"(sea_water|sea_ice)_{word}", rf"{word}_\1", name)
+    for key in ("long_name", "description"):
+        if key in attrs:
+            text = _DESCRIBED.sub(word, str(attrs[key]), count=1)
+            new[key] = text if word in text.lower() else f"{text}, turned {word}"
+    new.setdefault("long_name", new.get("description", f"{word} component"))
+    if "GRIB_uvRelativeToGrid" in attrs:
+        new["GRIB_uvRelativeToGrid"] = 0
+    return new
