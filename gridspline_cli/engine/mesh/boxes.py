@@ -15,7 +15,7 @@ from gridspline_cli.engine.mesh.space import Probes, dot
 #: spline's own error there, and coordinates that were packed or typed with few decimals.
 ALLOWANCE = 1e-3
 #: The curved edge of the grid may bulge from a cell's straight side by this part of the cell.
-_BULGE = 0.25
+BULGE = 0.25
 
 
 class BoxTree:
@@ -95,7 +95,7 @@ def _margins(cells: Cells, rows: slice) -> Floats:
     margins = [np.full(size, 2 * ALLOWANCE, np.float32) for size in cells.usable.shape]
     for margin, direction in zip(margins, cells.directions, strict=True):
         if not direction.periodic:
-            margin[[0, -1]] = _BULGE
+            margin[[0, -1]] = BULGE
     return np.maximum.outer(margins[0][rows], margins[1])
 
 

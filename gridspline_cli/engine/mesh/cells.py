@@ -120,15 +120,23 @@ class Cells:
         sizes = np.clip(sizes + _USUAL, FOLDED + 1, _GAP_FILLER - 1)
         np.copyto(ranks[own], sizes, "unsafe", where=self.usable[own])
         # One flipped line of cells is only a step back, as between the scans of a satellite.
-        patch = flipped[:-1, :-1] & flipped[1:, :-1] & flipped[:-1, 1:] & flipped[1:, 1:]
-        for corner in (ranks[:-1, :-1], ranks[1:, :-1], ranks[:-1, 1:], ranks[1:, 1:]):
-            corner[patch] = FOLDED
+        ranks[corners_of(all_corners(flipped))] = FOLDED
         return ranks
 
 
 def bands(rows: int, columns: int) -> list[slice]:
     """Runs of rows that are small enough to work on within the processor's cache."""
     return ranges(rows, max(_BAND_NODES // max(columns, 1), 1))
+
+
+def all_corners(nodes: Mask) -> Mask:
+    """The cells that have these nodes at all four corners."""
+    return nodes[:-1, :-1] & nodes[1:, :-1] & nodes[:-1, 1:] & nodes[1:, 1:]
+
+
+def corners_of(cells: Mask) -> Mask:
+    """The nodes that are a corner of any of these cells."""
+    return ~all_corners(~np.pad(cells, 1))
 
 
 def _sample(values: Array) -> Array:
@@ -150,5 +158,8 @@ def _too_long(widths: Floats, noise: Floats, periodic: bool) -> Mask:
     for neighbour in around:
         shorter += neighbour < limit
         others += neighbour >= limit
+    if not periodic:
+        # An outer side has neighbours on one hand only, so steady stretching must not count.
+        shorter[[0, -1]] *= around[_NEIGHBOURS + 1][[0, -1]] < limit[[0, -1]]
     long[:, lines] = shorter >= np.maximum(others, 1)
     return long

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridspline_cli.engine.arrays import Floats, Mask
-from gridspline_cli.engine.mesh.cells import Cells
+from gridspline_cli.engine.mesh.cells import Cells, corners_of
 from gridspline_cli.engine.mesh.outline import outer_sides
 
 Extent = tuple[tuple[float, float], tuple[float, float]]
@@ -16,7 +16,7 @@ _POLAR = 1e-7
 
 def plane_extent(cells: Cells) -> Extent:
     """The range of each coordinate."""
-    x, y = cells.corners[:2, _used_corners(cells)]
+    x, y = cells.corners[:2, corners_of(cells.usable)]
     return (float(x.min()), float(x.max())), (float(y.min()), float(y.max()))
 
 
@@ -26,7 +26,7 @@ def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
     `holds_poles` says whether the south and the north pole are in a usable cell.
     """
     space = cells.space
-    lat = space.coordinates(cells.corners[:, _used_corners(cells)])[0].round(_DECIMALS)
+    lat = space.coordinates(cells.corners[:, corners_of(cells.usable)])[0].round(_DECIMALS)
     south, north = np.where(holds_poles, (-90, 90), (lat.min(), lat.max()))
     # Unless a pole is inside, every meridian that meets the grid also meets its outline.
     ends = np.stack([cells.corners[:, j, i] for j, i in outer_sides(cells)[:2]], axis=1)
@@ -37,11 +37,6 @@ def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
         run = _shortest_run(space.coordinates(ends[..., ~polar.any(axis=0)])[1])
     west, east = run or (space.west, space.west + 360)
     return (float(south), float(north)), (west, east)
-
-
-def _used_corners(cells: Cells) -> Mask:
-    padded = np.pad(cells.usable, 1)
-    return padded[:-1, :-1] | padded[1:, :-1] | padded[:-1, 1:] | padded[1:, 1:]
 
 
 def _shortest_run(ends: Floats) -> tuple[float, float] | None:

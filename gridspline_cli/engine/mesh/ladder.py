@@ -33,6 +33,8 @@ class Ladder:
         ladder = [[basis.scheme for basis in bases] for bases in self.bases]
         #: For each step, the first that has the same schemes.
         self.same_as = np.array([ladder.index(schemes) for schemes in ladder], np.uint8)
+        #: Whether the first step is more than bilinear.
+        self.is_curved = bool(self.same_as[BILINEAR])
         self.steps = np.full(cells.usable.shape, BILINEAR, np.uint8)
         for step in (1, 0):
             if self.same_as[step] != self.same_as[BILINEAR]:

@@ -8,26 +8,17 @@ import numpy as np
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BoxTree
-from gridspline_cli.engine.mesh.cells import Cells, bands
+from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BULGE, BoxTree
 from gridspline_cli.engine.mesh.extent import Extent, plane_extent, sphere_extent
-from gridspline_cli.engine.mesh.fills import filled_nodes
-from gridspline_cli.engine.mesh.inversion import invert
+from gridspline_cli.engine.mesh.inversion import Inversion, inversion_for
+from gridspline_cli.engine.mesh.judging import judged_cells
 from gridspline_cli.engine.mesh.ladder import BILINEAR, Ladder
-from gridspline_cli.engine.mesh.newton import descend
 from gridspline_cli.engine.mesh.outline import Outline
-from gridspline_cli.engine.mesh.space import Probes, Space, lengths, possible
-from gridspline_cli.engine.mesh.topology import directions_of
+from gridspline_cli.engine.mesh.space import Probes, lengths
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.errors import DataError
-from gridspline_cli.polynomials.scheme import LINEAR, Scheme
+from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
 Schemes = tuple[Scheme, Scheme]
-
-#: Points that are worked on at once. Their stencils then take about 10 MB.
-_BATCH = 1 << 13
-#: If this share of the cells is flipped, the grid has no handedness of its own.
-_MOST_FLIPPED = 0.25
 
 
 class MeshPoints(NamedTuple):
@@ -49,10 +40,10 @@ class Mesh:
     `first` and `second` are `[j, i]`, in their stored type: latitude and longitude in degrees, or
     a plane's two coordinates. NaN marks a node with no place. `names` are for messages.
 
-    The grid is judged once: its fill values (``fills.py``), how it joins up (``topology.py``) and
-    which cells are usable (``cells.py``). A point's cell is then searched for (``boxes.py``,
-    ``search.py``), and its position found by Newton's method with the weights that the field will
-    be summed with (``ladder.py``, ``newton.py``). That is what keeps the scheme's full order.
+    The grid is judged once (``judging.py``): its fill values, how it joins up, and which cells are
+    usable. A point's cell is then searched for, and its position found by Newton's method
+    (``inversion.py``) with the very weights that the field will be summed with (``ladder.py``).
+    That is what keeps the scheme's full order.
 
     `axes` have the stored index as their coordinate, and `kept` lists the stored indices of their
     nodes, which leaves out halos, and outer lines in which no node has a place.
@@ -66,7 +57,7 @@ class Mesh:
     def __init__(self, first: Array, second: Array, on_sphere: bool, names: tuple[str, str]):
         self.on_sphere, self.names = on_sphere, names
         with np.errstate(all="ignore"):
-            self._cells = _judged(first, second, on_sphere, " and ".join(names))
+            self._cells = judged_cells(first, second, on_sphere, " and ".join(names))
         along_j, along_i = self._cells.directions
         self.axes = along_j.axis("j"), along_i.axis("i")
         self.kept = along_j.kept, along_i.kept
@@ -99,21 +90,25 @@ class Mesh:
         on their edge, or "extrapolate", which solves on the line beyond the outer nodes.
         """
         first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
-        ladder, tree = self._ladder(schemes), self._tree
+        ladder = self._ladder(schemes)
+        inversion = inversion_for(len(first), ladder, self._tree)
         positions, steps = np.full((2, len(first)), np.nan), np.zeros(len(first), np.uint8)
         lost = ~(np.isnan(first) | np.isnan(second))
 
         def work(rows: Indices) -> None:
             probes = self._probes(first[rows], second[rows])
-            found, taken = invert(ladder, tree, probes)
-            lost[rows] = missed = self._settle(found)
+            found, taken = inversion.invert(probes)
+            lost[rows] = missed = self._settle(found, probes, ladder)
             if outside in ("clamp", "extrapolate") and missed.any():
-                beyond = probes.chosen(np.flatnonzero(missed))
-                found[:, missed], taken[missed] = self._from_outline(ladder, beyond, outside)
-            positions[:, rows], steps[rows] = found, ladder.same_as[taken]
+                beyond = probes.chosen(missed)
+                found[:, missed], taken[missed] = self._from_outline(inversion, beyond, outside)
+            positions[0][rows], positions[1][rows] = found
+            steps[rows] = ladder.same_as[taken]
 
         valid = np.isfinite(first) & np.isfinite(second)
-        _in_batches(work, valid & (np.abs(first) <= 90) if self.on_sphere else valid, threads)
+        if self.on_sphere:
+            valid &= np.abs(first) <= 90
+        _in_batches(work, valid, threads, inversion.batch)
         steps[np.isnan(positions[0])] = 0
         return MeshPoints((positions[0], positions[1]), lost, steps, (first, second))
 
@@ -190,33 +185,44 @@ class Mesh:
     def _probes(self, first: Floats, second: Floats) -> Probes:
         return self._cells.space.probes(first, second, self._widths)
 
-    def _settle(self, positions: Floats) -> Mask:
+    def _settle(self, positions: Floats, probes: Probes, ladder: Ladder) -> Mask:
         """Bring positions into the axes' domains, in place, and say which were too far out."""
+        excess = np.zeros(positions.shape[1])
         for x, axis in zip(positions, self.axes, strict=True):
             if axis.period:
                 x -= axis.period * np.floor((x - axis.start) / axis.period)
             else:
-                within = np.clip(x, *axis.domain)
-                x[:] = np.where(np.abs(x - within) <= ALLOWANCE, within, np.nan)
-        missed = np.isnan(positions[0]) | np.isnan(positions[1])
-        positions[:, missed] = np.nan
+                np.maximum(excess, np.maximum(axis.domain[0] - x, x - axis.domain[1]), out=excess)
+                np.clip(x, *axis.domain, out=x)
+        # The edge is known no better than its nodes are.
+        allowance = ALLOWANCE + (probes.slack / np.array(self._widths)[:, None]).max(axis=0)
+        missed = np.isnan(positions[0]) | np.isnan(positions[1]) | (excess > allowance)
+        if not ladder.is_curved and (near := missed & (excess > 0) & (excess < BULGE)).any():
+            # Straight sides cut off points on a curved edge, such as a grid's last parallel.
+            curved, probes = self._ladder((CUBIC, CUBIC)), probes.chosen(near)
+            found = Inversion(curved, self._tree).invert(probes)[0]
+            missed[near] = self._settle(found, probes, curved)
+        np.copyto(positions, np.nan, where=missed)
         return missed
 
     def _from_outline(
-        self, ladder: Ladder, probes: Probes, outside: Outside
+        self, inversion: Inversion, probes: Probes, outside: Outside
     ) -> tuple[Floats, Array]:
         """The positions and steps that "clamp" or "extrapolate" gives to points outside."""
+        ladder = inversion.ladder
         if ladder not in self._outlines:
             self._outlines[ladder] = Outline(ladder)
         positions, steps = self._outlines[ladder].nearest(probes.places)
         if outside == "extrapolate":
-            positions = descend(ladder, probes, positions, steps, BILINEAR)
+            positions = inversion.descend(probes, positions, steps, BILINEAR)
             beyond = self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
             positions[:, ~beyond] = np.nan
         return positions, np.minimum(steps, BILINEAR)
 
 
-def _in_batches(work: Callable[[Indices], None], chosen: Mask, threads: int) -> None:
+def _in_batches(
+    work: Callable[[Indices], None], chosen: Mask, threads: int, size: int = Inversion.batch
+) -> None:
     """Call `work` on the rows of the chosen points. NaN is an ordinary result within it."""
 
     def run(batch: slice) -> None:
@@ -224,37 +230,4 @@ def _in_batches(work: Callable[[Indices], None], chosen: Mask, threads: int) -> 
             with np.errstate(all="ignore"):
                 work(rows)
 
-    in_threads(run, ranges(len(chosen), _BATCH), threads)
-
-
-def _judged(first: Array, second: Array, on_sphere: bool, names: str) -> Cells:
-    """The cells of stored coordinates, or an error if they do not make a grid."""
-    remedy = "give the points by the grid's own axes, or take the coordinates from another file"
-    if min(first.shape) < 2:
-        raise DataError(
-            f"{names} have the shape {first.shape}, and a cell needs 2 x 2 nodes; {remedy}"
-        )
-    placed = possible(first, second, on_sphere)
-    if not placed.any():
-        raise DataError(f"{names} are missing or impossible at every node; {remedy}")
-    space = Space.of(first, second, placed, on_sphere)
-    places = np.empty((3, *first.shape))
-    for band in bands(*first.shape):
-        places[:, band] = space.places(first[band], second[band])
-    places[:, ~placed] = np.nan
-    placed &= ~filled_nodes(first, second, places, on_sphere)
-    places[:, ~placed] = np.nan
-    cells = None
-    if (placed[:-1, :-1] & placed[1:, :-1] & placed[:-1, 1:] & placed[1:, 1:]).any():
-        cells = Cells(places, directions_of(places, space), space)
-    if cells is None or not cells.usable.any():
-        raise DataError(
-            f"{names} enclose no cell: their nodes are equal, in one line, or missing; {remedy}"
-        )
-    count = cells.flipped_count + int(cells.usable.sum())
-    if cells.flipped_count > _MOST_FLIPPED * count:
-        raise DataError(
-            f"{names} fold over themselves: {cells.flipped_count:,} of {count:,} cells are "
-            f"flipped, so a point has no one place; {remedy}"
-        )
-    return cells
+    in_threads(run, ranges(len(chosen), size), threads)

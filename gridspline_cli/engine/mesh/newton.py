@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.mesh.ladder import Ladder
 from gridspline_cli.engine.mesh.space import Probes, cross, dot
 
@@ -37,21 +37,3 @@ def solve(ladder: Ladder, step: int, probes: Probes, start: Floats) -> Floats:
         going = np.flatnonzero((size > CONVERGED) & np.isfinite(size))
         rows, positions, probes = rows[going], positions[:, going], probes.chosen(going)
     return solved
-
-
-def descend(ladder: Ladder, probes: Probes, start: Floats, steps: Array, last: int) -> Floats:
-    """Solve from `start`, on each point's step or a later one up to `last`; `steps` is updated.
-
-    A solution stands if the cell that it is in bears its step. That cell may bear a wider scheme
-    too, so no point falls between two cells whose schemes draw their common side differently.
-    Points that are left have NaN, and the step after `last`.
-    """
-    positions = np.full_like(start, np.nan)
-    for step in range(last + 1):
-        rows = np.flatnonzero(steps == step)
-        solved = solve(ladder, step, probes.chosen(rows), start[:, rows])
-        cell = ladder.cells.at(np.nan_to_num(solved))
-        stands = ~np.isnan(solved[0]) & ladder.cells.usable[cell] & (ladder.steps[cell] <= step)
-        positions[:, rows[stands]] = solved[:, stands]
-        steps[rows[~stands]] += 1
-    return positions

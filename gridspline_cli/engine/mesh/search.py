@@ -27,6 +27,10 @@ class Starts(NamedTuple):
         """Nothing found, for so many points."""
         return cls(np.full((2, count), -1), np.zeros((2, count)), np.zeros(count, bool))
 
+    def chosen(self, rows: Mask) -> "Starts":
+        """Some of the points."""
+        return self if rows.all() else Starts(*(part.compress(rows, axis=-1) for part in self))
+
 
 def search(cells: Cells, tree: BoxTree, probes: Probes) -> Starts:
     """Choose among the tree's candidates.

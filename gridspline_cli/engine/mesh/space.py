@@ -14,8 +14,10 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 _EPS = float(np.finfo(np.float64).eps)
 #: Tools print a float32 with seven digits, which moves it by up to this part of itself.
 _SEVEN_DIGITS = 5e-7
-#: However coarse the stored type, a point moves to a node by at most this part of a usual cell.
-_MOST_SNAP = 0.02
+#: For those digits a point moves to a node by at most this part of a usual cell; for the rounding
+#: of a type that is too coarse for its grid, by at most this.
+_MOST_FOR_DIGITS = 0.02
+_MOST_FOR_ROUNDING = 0.2
 #: No grid winds further than this in degrees, and the fill value -999 lies beyond it.
 _MOST_LONGITUDE = 900
 #: In a plane, only fill values such as NetCDF's 9.97e36 are this large.
@@ -32,8 +34,10 @@ class Probes(NamedTuple):
     #: `[2, point]`: how far along each of those a node may lie, and still be the point.
     slack: Floats
 
-    def chosen(self, rows: Indices) -> "Probes":
-        """Some of the points."""
+    def chosen(self, rows: Indices | Mask) -> "Probes":
+        """Some of the points, in contiguous arrays."""
+        if rows.dtype == np.bool_:
+            return self if rows.all() else self.chosen(np.flatnonzero(rows))
         return Probes(*(part.take(rows, axis=-1) for part in self))
 
     def in_frame(self, vectors: Floats) -> Floats:
@@ -91,24 +95,30 @@ class Space:
     def probes(self, first: Floats, second: Floats, widths: tuple[float, float]) -> Probes:
         """Finite points, for a grid whose usual cell has these `widths` along the coordinates."""
         frames, slack = np.zeros((2, 3, len(first))), np.empty((2, len(first)))
-        typed = _SEVEN_DIGITS if self.precision > _EPS else 4 * _EPS
-        most = [_MOST_SNAP * width for width in widths]
         if not self.on_sphere:
             frames[0, 0] = frames[1, 1] = 1
             for k, x in enumerate((first, second)):
-                slack[k] = np.minimum((typed + self.precision) * np.abs(x), most[k])
-                slack[k] += 1e-12 * widths[k]
+                slack[k] = self._slack(np.abs(x), np.abs(x), widths[k]) + 1e-12 * widths[k]
             return Probes(self.places(first, second), frames, slack)
         lat, lon = np.radians(first), np.radians(second)
         sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
         frames[0, 0], frames[0, 1], frames[0, 2] = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
         frames[1, 0], frames[1, 1] = -sin_lon, cos_lon
         # By the largest value, since a longitude may be given in another convention than stored.
-        for k, scale in enumerate((1.0, cos_lat)):
+        for k, arc in enumerate((np.radians(1), np.radians(cos_lat))):
             largest = max(self.largest[k], 1)
-            degrees = typed * 10 ** np.floor(np.log10(largest)) + self.precision * largest
-            slack[k] = np.minimum(np.radians(degrees) * scale, most[k]) + 16 * _EPS
+            decade = 10 ** np.floor(np.log10(largest))
+            slack[k] = self._slack(largest * arc, decade * arc, widths[k]) + 16 * _EPS
         return Probes(np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]), frames, slack)
+
+    def _slack(self, magnitude: Floats, decade: Floats, width: float) -> Floats:
+        """How far a coordinate may be from a node's, by its rounding or by its printed digits."""
+        rounding = self.precision * magnitude
+        digits = _SEVEN_DIGITS * decade if self.precision > _EPS else 4 * rounding
+        return np.maximum(
+            np.minimum(rounding + digits, _MOST_FOR_DIGITS * width),
+            np.minimum(rounding / 2, _MOST_FOR_ROUNDING * width),
+        )
 
     def noise(self, places: Floats) -> Floats | float:
         """How far the stored rounding may have moved each of these places."""
