@@ -10,7 +10,7 @@ from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.engine.mesh.extent import Extent
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.polynomials.scheme import LINEAR, Scheme
+from gridspline_cli.polynomials.scheme import QUINTIC, Scheme
 
 #: The true coordinates on the sphere, whatever a file calls them.
 LAT_LON = ("lat", "lon")
@@ -133,5 +133,5 @@ class Locator(ABC):
         axes = [self.coordinates[dim].axis for dim in self.dims]
         lines = [np.linspace(axis.start, axis.stop, 2 * _SAMPLE + 1)[1::2] for axis in axes]
         places = [x.ravel() for x in np.meshgrid(*lines, indexing="ij")]
-        schemes = dict.fromkeys(self.dims, LINEAR)
+        schemes = dict.fromkeys(self.dims, QUINTIC)
         return self.at_places(dict(zip(self.dims, places, strict=True)), schemes, 1), schemes
