@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from curved import bent, geolocation, locate, on, rotated, unrotated, wrf
+from curved_grids import bent, geolocation, locate, on, rotated, unrotated, wrf
 from made import globe
 from numpy.testing import assert_allclose
 

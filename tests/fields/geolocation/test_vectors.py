@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from curved import LAMBERT, curvilinear, geolocation, locate, projected, unprojected, wrf
+from curved_grids import LAMBERT, curvilinear, geolocation, locate, projected, unprojected, wrf
 from numpy.testing import assert_allclose
 from pyproj import Proj
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from curved import (
+from curved_grids import (
     LAMBERT,
     LAMBERT_CF,
     POLE_CF,
