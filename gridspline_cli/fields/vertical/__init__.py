@@ -1,0 +1,1 @@
+"""Pressure, height and depth on model levels, from the formula that a dataset describes."""

@@ -1,0 +1,216 @@
+"""The vertical coordinates that a dataset lets us compute, and how to form each from blocks."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.cf.units import units_of
+from gridspline_cli.fields.vertical.coefficients import supporting_names
+from gridspline_cli.fields.vertical.conventions import level_definitions
+from gridspline_cli.fields.vertical.formulas import ATTRIBUTES, KINDS
+from gridspline_cli.fields.vertical.level_dims import known_vertical_dims, possible_level_dims
+from gridspline_cli.fields.vertical.terms import ConvertedFormula, Term, in_units, term_of
+
+#: What a variable of each standard name holds.
+_QUANTITIES = {attrs["standard_name"]: name for name, attrs in ATTRIBUTES.items()}
+_QUANTITIES["height_above_mean_sea_level"] = "altitude"
+
+#: A function, its terms, and the formula in words.
+_Parts = tuple[Callable[..., Array], list[Term], str]
+
+
+@dataclass(frozen=True, eq=False)
+class VerticalCoordinate:
+    """A coordinate that differs from column to column, and is formed a block at a time."""
+
+    #: "pressure", "altitude", "height", "depth", or a variable's own name.
+    name: str
+    level_dim: str
+    #: The dimensions of the formed coordinate, in the order in which the data have them.
+    dims: tuple[str, ...]
+    #: Unread. Each has some of `dims`, in any order.
+    terms: tuple[xr.Variable, ...]
+    #: Takes one block of each term, as floats with NaN where missing, with all of `dims` in order
+    #: and length 1 along those that it lacks. The result has the widest of their types, and may be
+    #: one of the blocks itself.
+    formula: Callable[[list[Array]], Array]
+    #: The attributes of the coordinate as an axis of the output.
+    attrs: dict[str, Any]
+    #: The formula in words, such as "ap + b * ps".
+    origin: str
+
+
+class Levels:
+    """A dataset's model levels. Nothing larger than one number a level is read.
+
+    Pressure, altitude (above sea level), height (above the ground) and depth (below mean sea level)
+    come from a variable of that very name, else from the levels' formula, else from a variable of
+    that standard name. Any other variable on the levels serves as a coordinate by its own name.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+        self._definitions = level_definitions(dataset)
+        self._vertical = known_vertical_dims(dataset, self._definitions)
+        self._made: dict[tuple[str, str, tuple[str, ...]], VerticalCoordinate] = {}
+
+    def name_of(self, word: str) -> str | None:
+        """The vertical coordinate that a typed word names: exactly, or else without case.
+
+        A quantity whose formula is unknown or lacks a term counts, so that `coordinate` can say so.
+        """
+        names = dict.fromkeys((*ATTRIBUTES, *map(str, self._dataset.variables)))
+        alike = [n for n in names if n.casefold() == word.casefold() and self._is_coordinate(n)]
+        if word in alike:
+            return word
+        return alike[0] if len(alike) == 1 or (alike and alike[0] in ATTRIBUTES) else None
+
+    def coordinate(self, name: str, variable: xr.Variable) -> VerticalCoordinate | None:
+        """The coordinate `name` on the levels of `variable`, or None if they have none.
+
+        Its horizontal dimensions may differ from those of a staggered variable.
+        """
+        if name not in ATTRIBUTES and len(unclear := self._own_dims(name)) > 1:
+            raise CallError(
+                f"{name} cannot be a vertical coordinate, as its levels may lie along any of "
+                f'{listing(unclear)}. Give one of those a coordinate variable with axis = "Z"'
+            )
+        for dim in map(str, variable.dims):
+            if parts := self._parts(name, dim):
+                function, terms, origin = parts
+                dims = _ordered_dims(terms, dim, variable)
+                made = VerticalCoordinate(
+                    name=name,
+                    level_dim=dim,
+                    dims=dims,
+                    terms=tuple(term.variable for term in terms),
+                    formula=ConvertedFormula.of(function, terms),
+                    attrs=self._attrs(name, is_own=origin == name),
+                    origin=origin,
+                )
+                return self._made.setdefault((name, dim, dims), made)
+        return None
+
+    @cached_property
+    def offered(self) -> dict[str, list[str]]:
+        """Which of pressure, altitude, height and depth can be computed on each level dimension."""
+        offered: dict[str, list[str]] = {}
+        for dim in map(str, self._dataset.dims):
+            for name in ATTRIBUTES:
+                with suppress(DataError):
+                    if self._parts(name, dim):
+                        offered.setdefault(dim, []).append(name)
+        return offered
+
+    def level_note(self, dim: str) -> str | None:
+        """A sentence on what `dim` is not, if it counts levels that follow the terrain."""
+        if dim not in self._definitions:
+            return None
+        kind = KINDS.get(self._definitions[dim].kind)
+        if not (description := kind.description if kind else "terrain-following"):
+            return None
+        note = f"{dim} counts {description} model levels, and is not a pressure, height or depth"
+        if dim not in self.offered:
+            return f"{note}; the field lacks what is needed to compute those"
+        return f"{note}; {' or '.join(self.offered[dim])} can be used in its place"
+
+    def supporting(self, dim: str) -> set[str]:
+        """The variables that describe the levels of `dim`, and mean nothing once it is replaced.
+
+        Those of the layers' interfaces are among them, unless data lie on the interfaces too.
+        """
+        return supporting_names(self._dataset, self._definitions, dim)
+
+    def _is_coordinate(self, name: str) -> bool:
+        if name not in ATTRIBUTES:
+            return bool(self._own_dims(name))
+        try:
+            return any(self._parts(name, str(dim)) for dim in self._dataset.dims)
+        except DataError:
+            return True
+
+    def _own_dims(self, name: str) -> list[str]:
+        """The possible level dimensions of the numeric variable of this name, if there is one."""
+        variable = self._dataset.variables.get(name)
+        if variable is None or variable.dtype.kind not in "iuf":
+            return []
+        return possible_level_dims(self._dataset, name, self._vertical)
+
+    def _parts(self, name: str, dim: str) -> _Parts | None:
+        """How to form the coordinate `name` on the levels of `dim`."""
+        variables = self._dataset.variables
+        # A pressure that is the same in all columns of model levels is only a nominal one.
+        is_nominal = name in ATTRIBUTES and dim in self._definitions
+        if self._own_dims(name) == [dim] and not (is_nominal and variables[name].ndim == 1):
+            return np.asarray, [Term(name, variables[name].to_base_variable())], name
+        if name not in ATTRIBUTES:
+            return None
+        stored = self._stored.get((name, dim))
+        try:
+            if parts := self._computed(name, dim):
+                return parts
+        except DataError:
+            if stored is None:
+                raise
+        if stored is None:
+            return None
+        return np.asarray, [in_units(stored, variables[stored], ATTRIBUTES[name]["units"])], stored
+
+    @cached_property
+    def _stored(self) -> dict[tuple[str, str], str]:
+        """The variable that holds each quantity on each level dimension, by its standard name."""
+        stored: dict[tuple[str, str], str] = {}
+        for name, variable in self._dataset.variables.items():
+            quantity = _QUANTITIES.get(str(variable.attrs.get("standard_name")))
+            if quantity and variable.ndim > 1 and len(dims := self._own_dims(str(name))) == 1:
+                stored.setdefault((quantity, dims[0]), str(name))
+        return stored
+
+    def _computed(self, name: str, dim: str) -> _Parts | None:
+        if (definition := self._definitions.get(dim)) is None:
+            return None
+        if definition.kind not in KINDS:
+            raise DataError(
+                f"{dim} follows {definition.kind}, from which {name} cannot be computed. The known "
+                f"formulas are {listing(k for k in KINDS if ' ' not in k)}. A variable that holds "
+                f"the {name} of each node can be used by its name"
+            )
+        if (formula := KINDS[definition.kind].formulas.get(name)) is None:
+            return None
+        terms = {key: term_of(self._dataset, definition, key) for key in formula.terms}
+        origin = formula.text.format_map({key: term.name for key, term in terms.items()})
+        return formula.function, list(terms.values()), origin
+
+    def _attrs(self, name: str, is_own: bool) -> dict[str, Any]:
+        if not is_own:
+            return dict(ATTRIBUTES[name])
+        variable = self._dataset.variables[name]
+        quantity = _QUANTITIES.get(str(variable.attrs.get("standard_name")), name)
+        attrs = {"axis": "Z"}
+        if quantity in ATTRIBUTES:
+            attrs["positive"] = ATTRIBUTES[quantity]["positive"]
+        if units := units_of(variable):
+            attrs["units"] = units
+        kept = ("standard_name", "long_name", "positive")
+        return attrs | {key: variable.attrs[key] for key in kept if key in variable.attrs}
+
+
+def _ordered_dims(terms: list[Term], level_dim: str, variable: xr.Variable) -> tuple[str, ...]:
+    """The terms' dimensions in the order of `variable`, as far as it has them."""
+    by_rank = sorted((term.variable for term in terms), key=lambda term: -term.ndim)
+    dims = list(dict.fromkeys([*(str(dim) for term in by_rank for dim in term.dims), level_dim]))
+    order = [str(dim) for dim in variable.dims]
+    # A staggered variable has other horizontal dimensions, which then stand where its own do.
+    lacking = iter([dim for dim in dims if dim not in order])
+    spare = [dim for dim in order if dim not in dims][::-1][: len(set(dims) - set(order))]
+    placed = [
+        next(lacking) if dim in spare else dim for dim in order if dim in dims or dim in spare
+    ]
+    return (*placed, *lacking)
