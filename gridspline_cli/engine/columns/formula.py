@@ -19,8 +19,7 @@ import numpy as np
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine import tables
 from gridspline_cli.engine.arrays import Indices
-from gridspline_cli.engine.axis import _MOST_SNAP as MOST_SNAP
-from gridspline_cli.engine.axis import _MOST_STRAY as MOST_STRAY
+from gridspline_cli.engine.axis import MOST_SNAP, MOST_STRAY
 from gridspline_cli.polynomials import algebra
 from gridspline_cli.polynomials.basis import alpha
 from gridspline_cli.polynomials.scheme import NEAREST, Scheme
@@ -53,7 +52,7 @@ def window_offsets(scheme: Scheme) -> Indices:
     length = scheme.q - 1 if scheme.m else 2
     offsets = np.empty((scheme.q + 1, scheme.q + 1, 2, length), np.int64)
     for below, above in np.ndindex(offsets.shape[:2]):
-        starts, stops = tables._windows(below + np.arange(2), scheme.g, below + above + 2, False)
+        starts, stops = tables.windows(below + np.arange(2), scheme.g, below + above + 2, False)
         for end in (0, 1):
             rest = [k for k in range(starts[end] - below, stops[end] - below) if k not in (0, 1)]
             offsets[below, above, end] = [end, 1 - end, *rest, *[end] * length][:length]
@@ -145,7 +144,7 @@ class CellSpline:
             return (high - low) / self.width
         return edge - edge if order else edge  # a zero that is missing where the value is
 
-    def gain_bound(self) -> Numbers:
+    def magnification_bound(self) -> Numbers:
         """A cheap bound on the sum of the weights' magnitudes, anywhere in the cell."""
         bound = 1.0
         for taylor in self._taylor:

@@ -1,7 +1,7 @@
 """Finished results for a batch of columns, with NumPy: the complete path."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,8 @@ from gridspline_cli.engine.columns.cells import ColumnCells, locate
 from gridspline_cli.engine.columns.formula import CellSpline, Rounding, corner_range
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
 from gridspline_cli.engine.recipe import Tally
+from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, SAMPLE_FRACTIONS
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
-
-WIDE_GAIN = 10.0
-GAIN_FRACTIONS = np.linspace(0, 1, 17)[1:-1]
 
 
 def column_results(
@@ -45,9 +43,7 @@ def column_results(
         shared = Counter(
             outside=int(np.count_nonzero(cells.is_outside)),
             crossed=int(np.count_nonzero(cells.is_crossed)),
-            wide=int(
-                np.count_nonzero(tiers[0].is_wide & (cells.fraction % 1 > 0) & ~cells.is_outside)
-            ),
+            wide=int(np.count_nonzero(tiers[0].is_wide)),
         )
         finished = []
         for field in fields:
@@ -57,7 +53,11 @@ def column_results(
 
 
 def _finished(
-    recipe: ColumnRecipe, cells: ColumnCells, field: Array, tier: Any, dtype: np.dtype[Any]
+    recipe: ColumnRecipe,
+    cells: ColumnCells,
+    field: Array,
+    tier: Callable[[int], Floats],
+    dtype: np.dtype[Any],
 ) -> tuple[Array, Tally]:
     """One field's results as `[order, result]`, mended where a node is missing, then clipped."""
 
@@ -88,7 +88,8 @@ class _Tier:
             for order in recipe.orders
             if order <= scheme.n
         }
-        self.is_wide = _is_wide(scheme, self.spline, coordinates, self.levels)
+        inside = (cells.fraction > 0) & (cells.fraction < 1)
+        self.is_wide = _is_wide(scheme, self.spline, coordinates, self.levels, inside)
         self.guard = None
         if recipe.guarded and self.is_wide.any():
             narrower = CUBIC if scheme.q > CUBIC.q else LINEAR
@@ -114,15 +115,17 @@ class _Tier:
         return sums
 
 
-def _is_wide(scheme: Scheme, spline: CellSpline, coordinates: Floats, levels: Indices) -> Mask:
-    """Which cells magnify noise too much. The cheap bound clears most; the rest are measured."""
+def _is_wide(
+    scheme: Scheme, spline: CellSpline, coordinates: Floats, levels: Indices, inside: Mask
+) -> Mask:
+    """Which results lie `inside` a wide cell. A cheap bound clears most; others are measured."""
     is_wide = np.zeros(levels.shape[-1], bool)
-    rows = np.flatnonzero(spline.gain_bound() > WIDE_GAIN)
+    rows = np.flatnonzero(inside & (spline.magnification_bound() > MOST_MAGNIFICATION))
     if rows.size:
         spline, levels = CellSpline(scheme, coordinates[..., rows]), levels[..., rows]
         # The weight of a node is the spline of a field that is 1 there and 0 elsewhere.
         nodes = levels.min(axis=(0, 1)) + np.arange(scheme.q)[:, None]
         units = (levels[:, :, None] == nodes).astype(np.float64)
-        gains = [np.abs(spline.at(t, 0, units)).sum(axis=0) for t in GAIN_FRACTIONS]
-        is_wide[rows] = np.max(gains, axis=0) > WIDE_GAIN
+        totals = [np.abs(spline.at(t, 0, units)).sum(axis=0) for t in SAMPLE_FRACTIONS]
+        is_wide[rows] = np.max(totals, axis=0) > MOST_MAGNIFICATION
     return is_wide

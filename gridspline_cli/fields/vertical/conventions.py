@@ -57,7 +57,7 @@ def level_definitions(dataset: xr.Dataset) -> dict[str, LevelDefinition]:
 
 def _by_formula_terms(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
     for name, variable in dataset.variables.items():
-        terms = {key.lower(): term for key, term in formula_terms(variable).items()}
+        terms = formula_terms(variable)
         if variable.ndim == 1 and terms:
             kind = _kind_of(text_attribute(variable, "standard_name"), terms)
             yield _settled(

@@ -119,7 +119,7 @@ class Levels:
         note = f"{dim} counts {description} model levels, and is not a pressure, height or depth"
         if dim not in self.offered:
             return f"{note}; the field lacks what is needed to compute those"
-        return f"{note}; {' or '.join(self.offered[dim])} can be used in its place"
+        return f"{note}; in its place you can use {listing(self.offered[dim])}"
 
     def supporting(self, dim: str) -> set[str]:
         """The variables that describe the levels of `dim`, and mean nothing once it is replaced.

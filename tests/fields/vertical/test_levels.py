@@ -189,7 +189,7 @@ def test_wrf(wrf):
         "height", wrf["T"].variable
     )
     assert levels.supporting("bottom_top") == {"ZNU"}
-    assert "pressure or altitude or height can be used" in levels.level_note("bottom_top")
+    assert "you can use pressure, altitude, height" in levels.level_note("bottom_top")
 
 
 def test_terms_stay_unread(wrf, tmp_path, monkeypatch):
