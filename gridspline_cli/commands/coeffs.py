@@ -6,7 +6,7 @@ import click
 
 from gridspline_cli.choices import PICTURES, Form, Format, Kind
 from gridspline_cli.commands import options
-from gridspline_cli.errors import CallError, require_extra
+from gridspline_cli.errors import require_extra
 
 _EXAMPLES = """\b
 Examples:
@@ -59,14 +59,7 @@ def coeffs(
     from gridspline_cli.files.outputs.destination import Destination
     from gridspline_cli.polynomials import family, printing, scheme
 
-    if method is not None and (n, q) != (None, None):
-        raise CallError("--method and --n or --q both choose the scheme; give one of them")
-    if method is not None:
-        chosen = scheme.scheme_named(method)
-    elif kind == "alpha" and q is None:
-        chosen = scheme.hermite_scheme(n)
-    else:
-        chosen = scheme.scheme_of(n, q)
+    chosen = scheme.chosen_scheme(method, n, q, hermite=kind == "alpha")
     weights = family.family(kind or "beta", chosen, derivative)
     if plot:
         require_extra("plot", "--plot", "matplotlib")

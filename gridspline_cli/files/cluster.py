@@ -12,7 +12,9 @@ from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, DataError, listing, require_extra
 from gridspline_cli.fields.execution.plan import Runner, run_here
 
+#: A running scheduler answers at once, so a wrong address need not take long to report.
 _CONNECT_SECONDS = 5
+#: Workers may have to be started first, as on an adaptive cluster.
 _WORKER_SECONDS = 60
 
 
@@ -42,9 +44,8 @@ def cluster(address: str | None, threads: int | None, paths: list[Path]) -> Iter
         try:
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
             for path in paths:
-                if blind := [
-                    w for w, sees in client.run(path.resolve().exists).items() if not sees
-                ]:
+                is_seen = client.run(path.resolve().exists)
+                if blind := [worker for worker in is_seen if not is_seen[worker]]:
                     raise DataError(
                         f"the workers {listing(blind, 3)} cannot see {path}; use shared storage"
                     )
@@ -75,7 +76,7 @@ def local_cluster(workers: int) -> Any:
 
 
 def runner_of(client: Any) -> Runner:
-    """What computes pieces: this process, or a cluster."""
+    """The function that computes a plan's pieces: on the `client`, or here if that is None."""
     if client is None:
         return run_here
     from gridspline_cli.fields.execution.dask_tasks import run_on

@@ -1,16 +1,21 @@
 """Zip archives: opening one, and unpacking its members within stated limits."""
 
+import re
 import shutil
 import tempfile
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from gridspline_cli.errors import DataError
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
+#: Held while unpacking, so that threads which need the same member share one copy.
+_UNPACKING = threading.Lock()
 
 
 @contextmanager
@@ -44,9 +49,28 @@ def check_unpacked_size(path: Path, most_bytes: int, remedy: str, *, to_disk: bo
         _require_temporary_room(path, size)
 
 
+def unpacked_member(path: Path, member: str) -> Path:
+    """A copy of one member in the temporary folder. It is made once, and removed at exit."""
+    with _UNPACKING:
+        return _unpacked(path, member, path.resolve(), path.stat().st_mtime_ns)[0]
+
+
 def byte_amount(size: int) -> str:
     """A number of bytes, for a message."""
     return f"{size / 1e9:,.1f} GB" if size >= 10**8 else f"{size:,} bytes"
+
+
+@cache
+def _unpacked(path: Path, member: str, *_file_identity: object) -> tuple[Path, object]:
+    """The copy, and its folder, which lasts as long as the cache holds it."""
+    with open_archive(path) as archive:
+        _require_temporary_room(path, archive.getinfo(member).file_size)
+        folder = tempfile.TemporaryDirectory(prefix="gridspline-", ignore_cleanup_errors=True)
+        # A member's name may be any path. Only its plain characters are kept, for messages.
+        copy = Path(folder.name, "unpacked_" + re.sub(r"[^A-Za-z0-9.-]", "_", member)[-100:])
+        with archive.open(member) as source, copy.open("wb") as target:
+            shutil.copyfileobj(source, target)
+    return copy, folder
 
 
 def _require_temporary_room(path: Path, size: int) -> None:

@@ -8,7 +8,7 @@ from numpy.lib import format as npy_format
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.execution.tiling import Region
-from gridspline_cli.files.formats.npy_reader import byte_runs
+from gridspline_cli.files.formats.raw_arrays import byte_runs
 
 
 class NpyWriter:

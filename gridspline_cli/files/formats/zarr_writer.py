@@ -1,7 +1,8 @@
-"""A Zarr store, filled from here or by a cluster's workers."""
+"""Writing a Zarr store, from this process or from the workers of a cluster."""
 
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,10 @@ from gridspline_cli.fields.execution.plan import Plan
 from gridspline_cli.fields.execution.tiling import Region, grown
 from gridspline_cli.fields.variables.result_metadata import fill_value, written_attributes
 
+#: Chunks of 4 to 8 MB: few files, and yet each is quick to read.
 _CHUNK_NODES = 1 << 20
+
+Chunks = dict[Any, tuple[int, ...]]
 
 
 def write_zarr(
@@ -28,8 +32,23 @@ def write_zarr(
     values: Iterator[tuple[str, Region, Array]],
     client: Any,
 ) -> None:
-    """Write the `copies`, and then the `values` unless a `client` is to compute them."""
-    chunks, variables, encoding = _chunks(plan), {}, {}
+    """Write a plan's dataset.
+
+    `copies` gives the variables that pass through unchanged, and `values` the results, each as a
+    name, a region and its array. With a `client`, its workers compute and store the results.
+    """
+    chunks = _chunks(plan)
+    arrays = _create_store(plan, path, chunks, compress)
+    for name, region, array in chain(copies, values) if client is None else copies:
+        if name in arrays:
+            arrays[name][region] = array
+    if client is not None:
+        _fill_on_cluster(plan, arrays, chunks, client)
+
+
+def _create_store(plan: Plan, path: Path, chunks: Chunks, compress: bool) -> dict[Any, Any]:
+    """Write the metadata, the axes and any text. Returns the arrays that are still to be filled."""
+    variables, encoding = {}, {}
     for name, variable in plan.dataset.variables.items():
         encoding[name] = {"_FillValue": fill_value(variable)}
         is_large = is_numeric(variable) and variable.ndim and variable.dims != (name,)
@@ -44,15 +63,10 @@ def write_zarr(
     with warnings.catch_warnings(action="ignore"):  # that format 3 has yet to specify these
         skeleton.to_zarr(path, encoding=encoding, compute=False, consolidated=True)
         group = zarr.open_group(path, mode="r+", use_consolidated=False)
-        arrays: dict[Any, Any] = {
-            n: group[str(n)] for n, v in skeleton.variables.items() if v.chunks
-        }
-    for stream in (copies, *[values] * (client is None)):
-        for name, region, array in stream:
-            if name in arrays:
-                arrays[name][region] = array
-    if client is None:
-        return
+        return {name: group[str(name)] for name, v in skeleton.variables.items() if v.chunks}
+
+
+def _fill_on_cluster(plan: Plan, arrays: dict[Any, Any], chunks: Chunks, client: Any) -> None:
     for job in plan.jobs:
         outputs, tallies = lazy_outputs(plan, job)
         # Each chunk has one writer, so there is nothing to lock.
@@ -67,7 +81,8 @@ def write_zarr(
             plan.tallies[job.names[0]] += tally
 
 
-def _chunks(plan: Plan) -> dict[Any, tuple[int, ...]]:
+def _chunks(plan: Plan) -> Chunks:
+    """Each variable's chunk shape. A result's is that of its pieces, so none is written twice."""
     chunks = {
         name: tuple(grown(variable.shape, [1] * variable.ndim, _CHUNK_NODES))
         for name, variable in plan.dataset.variables.items()

@@ -1,4 +1,4 @@
-"""Safe output: written beside its name, and renamed only when whole."""
+"""Where an output goes. It is written under a hidden name, and renamed only when it is whole."""
 
 import os
 import shutil
@@ -8,13 +8,20 @@ from pathlib import Path
 from secrets import token_hex
 
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.files.formats.archives import byte_amount
 from gridspline_cli.files.formats.detect import is_zarr
 
+#: Other suffixes that people use for the formats that we write.
 _SUFFIXES = {".nc4": ".nc", ".cdf": ".nc", ".grd": ".nc", ".txt": ".csv", ".pq": ".parquet"}
 
 
 class Destination:
-    """A path that may be written. All that can be checked is checked before any work is done."""
+    """The path of an output, checked before any work is done, so that none is wasted.
+
+    Its suffix must be one of `formats`, such as ".nc"; `format` then holds that suffix. It may be
+    none of the `inputs`, nor lie inside or around one, as it could with a Zarr store. It may exist
+    only if `overwrite` is set. Fill it within `writing`.
+    """
 
     def __init__(
         self, path: Path, formats: Collection[str], overwrite: bool, inputs: Collection[Path]
@@ -30,7 +37,7 @@ class Destination:
             nested = real.is_relative_to(self._real) or self._real.is_relative_to(real)
             if nested or (path.exists() and source.exists() and path.samefile(source)):
                 raise CallError(f"{path} is an input, which is never replaced; choose another name")
-        self._check_free()
+        self._check_replaceable()
         if not self._real.parent.is_dir():
             raise DataError(f"{path} cannot be written: the folder {path.parent} does not exist")
 
@@ -38,8 +45,8 @@ class Destination:
         """Refuse an output that cannot fit its disk."""
         if size > (free := shutil.disk_usage(self._real.parent).free):
             raise DataError(
-                f"{self.path} would take {_amount(size)}, but its disk has {_amount(free)} free; "
-                "ask for less, or write elsewhere"
+                f"{self.path} would take {byte_amount(size)}, but its disk has "
+                f"{byte_amount(free)} free; ask for less, or write elsewhere"
             )
 
     @contextmanager
@@ -47,19 +54,20 @@ class Destination:
         """A path to fill. If anything goes wrong it is removed, and an older output stays whole."""
         scratch = self._real.with_name(f".{self._real.name[:100]}.{token_hex(4)}.part")
         try:
+            # Libraries report a folder that cannot be written badly, so it is tried here first.
             scratch.touch(exist_ok=False)
             scratch.unlink()
             yield scratch
-            self._check_free()
+            self._check_replaceable()  # again, as a file may have appeared meanwhile
             self._replace_with(scratch)
         except OSError as error:
             if error.filename and not Path(os.fsdecode(error.filename)).is_relative_to(scratch):
-                raise
+                raise  # the fault is with another file, such as an input
             raise DataError(f"{self.path} cannot be written: {error.strerror or error}") from error
         finally:
             _remove(scratch)
 
-    def _check_free(self) -> None:
+    def _check_replaceable(self) -> None:
         if not self._real.exists():
             return
         if not self.overwrite:
@@ -75,7 +83,7 @@ class Destination:
                 shutil.copymode(self._real, scratch)
             scratch.replace(self._real)
             return
-        # A folder cannot be replaced in one step.
+        # A folder cannot be replaced in one step. The old one is kept until the new one is there.
         aside = self._real.rename(scratch.with_suffix(".old"))
         try:
             scratch.rename(self._real)
@@ -90,7 +98,3 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     elif path.exists():
         path.unlink()
-
-
-def _amount(size: int) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 10**8 else f"{size:,} bytes"

@@ -5,15 +5,15 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+#: A shorter job ends before a bar could be read.
 _DELAY_SECONDS = 2
 
 
 @contextmanager
 def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     """A function that advances the bar. Like the notes, the bar is dropped by ``--quiet``."""
-    if not sys.stderr.isatty() or not logging.getLogger("gridspline_cli").isEnabledFor(
-        logging.INFO
-    ):
+    shows_notes = logging.getLogger("gridspline_cli").isEnabledFor(logging.INFO)
+    if not (shows_notes and sys.stderr.isatty()):
         yield lambda _: None
         return
     from tqdm import tqdm

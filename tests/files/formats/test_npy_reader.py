@@ -42,3 +42,20 @@ def test_large_members_of_archives(cli):
     cli("resample a.nc --factor x=2 -o b.npz")
     with np.load("b.npz") as arrays:
         assert_array_equal(arrays["kept"], 2 * values)
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_a_header_in_utf8(tmp_path):
+    records = np.array([(1.0, 7)], [("é", "f8"), ("θ𝜃", "i4")])
+    np.save(tmp_path / "a.npy", records)
+    array = NpyArray(tmp_path / "a.npy")
+    assert array.dtype == records.dtype
+    assert_array_equal(array.read((slice(0, 1),)), records)
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_pickled_member_is_left_out(cli, save):
+    save("a.npz", u=np.arange(8.0), settings={"run": 1})
+    result = cli("interpolate a.npz --dims x --at x=2.5")
+    assert result.numbers("u") == pytest.approx([2.5])
+    assert "left out settings" in result.err
