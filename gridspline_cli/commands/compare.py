@@ -87,8 +87,8 @@ def _facts(comparison: "Comparison") -> dict[str, Any]:
 def _lines(comparison: "Comparison") -> list[str]:
     from gridspline_cli.commands.printing import aligned
 
-    units = f" ({comparison.units})" * bool(comparison.units)
-    sample = f", in a sample of {comparison.share:.2%}" * (comparison.share < 1)
+    units = f" ({comparison.units})" if comparison.units else ""
+    sample = f", in a sample of {comparison.share:.2%}" if comparison.share < 1 else ""
     rows = [
         [s.name, str(s), f"{rms:.3g}", f"{largest:.3g}"] for s, rms, largest in comparison.scores
     ]

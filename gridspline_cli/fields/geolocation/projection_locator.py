@@ -131,9 +131,8 @@ class ProjectionLocator(Locator):
         west, east = float(lon.min()), float(lon.max())
         if (has_pole.any() and east - west > 180) or axes[1].period:
             west, east = -180.0, 180.0
-        elif west < -180:
-            west, east = west + longitudes.TURN, east + longitudes.TURN
-        return (float(south), float(north)), (west, east)
+        turns = (west + 180) // longitudes.TURN * longitudes.TURN
+        return (float(south), float(north)), (west - turns, east - turns)
 
     def _placed(self, lat: Floats, lon: Floats, threads: int) -> tuple[Floats, Mask]:
         """The places as `[y or x, point]`, and which points are off the grid."""

@@ -1,4 +1,4 @@
-"""A field's variables and axes, as they are understood."""
+"""For ``gridspline info``: a field's variables, axes, grid and levels, as they are understood."""
 
 from typing import Any
 
@@ -10,15 +10,38 @@ from gridspline_cli.fields.cf.packing import Packing, is_category
 from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.execution.tiling import chunk_shape
+from gridspline_cli.fields.geolocation.geolocation import Geolocation
+from gridspline_cli.fields.reports.grid_facts import grid_facts, grid_kind
+from gridspline_cli.fields.vertical.levels import Levels
 
 
 def described(grid: Grid) -> dict[str, Any]:
-    """What ``info`` shows, in JSON's types."""
-    names = grid.names
+    """What ``info`` shows, in JSON's types.
+
+    A fault in an axis or a grid is part of the report, under "problem", since this is the command
+    by which a user finds out why another has failed.
+    """
+    names, geolocation = grid.names, Geolocation(grid)
+    geolocation.check_crs()
+    axes = [_axis(grid, dim) for dim in names.dims]
+    grids = [grid_facts(geolocation, found) for found in geolocation.georeferences()]
+    kind = grid_kind(names, grids)
+    offered = Levels(grid.dataset).offered
+    levels = {names.name_of(dim): offered[dim] for dim in names.dims if dim in offered}
+    queries = [axis["name"] for axis in axes if "problem" not in axis]
+    if kind == "unstructured":
+        queries = [name for name in queries if name not in map(names.name_of, names.horizontal)]
+    if any(found["extent"] for found in grids):
+        queries += geolocation.names
+    queries += [name for found in levels.values() for name in found]
     return {
         "variables": [_variable(grid, name) for name in names.data],
-        "axes": [_axis(grid, dim) for dim in names.dims],
+        "axes": axes,
         "curvilinear": names.auxiliary_latlon,
+        "grid_kind": kind,
+        "grids": grids,
+        "levels": levels,
+        "queries": list(dict.fromkeys(queries)),
     }
 
 

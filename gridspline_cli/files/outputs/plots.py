@@ -25,11 +25,13 @@ _STYLE = {
     "savefig.dpi": 130,
     "axes.formatter.useoffset": False,
 }
+#: More panels, or more rows of a legend, are too small to read on a slide.
 _MOST_PANELS = 6
+_LEGEND_ROWS = 12
 
 
 def plot_family(family: Family, destination: Destination) -> None:
-    """Each weight across the cell or, of differences, at its node."""
+    """Draw each weight as a curve across the cell, or finite differences as dots at their nodes."""
     with _figure(destination, 9, 5.2) as figure:
         axes, x = figure.subplots(), np.linspace(0, 1, 201)
         if family.kind == "differences":
@@ -55,13 +57,11 @@ def plot_family(family: Family, destination: Destination) -> None:
                 y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
                 axes.plot(x, y, color=colour, linewidth=2.2, label=f"${label(family, member)}$")
             axes.set(xlabel="x, the fraction of the cell", ylabel="weight", xlim=(0, 1))
-        axes.set_title(family.title + f", derivative {family.derivative}" * bool(family.derivative))
+        derivative = f", derivative {family.derivative}" if family.derivative else ""
+        axes.set_title(family.title + derivative)
         axes.grid(alpha=0.3)
-        figure.legend(
-            loc="outside right center",
-            ncols=1 + len(family.members) // 12 * (family.kind != "differences"),
-            frameon=False,
-        )
+        columns = 1 if family.kind == "differences" else 1 + len(family.members) // _LEGEND_ROWS
+        figure.legend(loc="outside right center", ncols=columns, frameon=False)
 
 
 def plot_views(before: "View", after: "View", destination: Destination) -> None:
@@ -116,7 +116,7 @@ def plot_comparisons(comparisons: Sequence["Comparison"], destination: Destinati
             axes.plot(names, largest, "s--", label="largest")
             axes.plot(names, rms, "o-", label="RMS")
             axes.plot(best, rms[best], "k*", markersize=17, label="recommended")
-            units = f" ({comparison.units})" * bool(comparison.units)
+            units = f" ({comparison.units})" if comparison.units else ""
             axes.set(
                 title=_plain(comparison.name), ylabel=_plain(f"error{units}"), xlabel="scheme (n,q)"
             )
@@ -129,6 +129,7 @@ def plot_comparisons(comparisons: Sequence["Comparison"], destination: Destinati
 
 @contextmanager
 def _figure(destination: Destination, width: float, height: float) -> Iterator[Any]:
+    """A figure of this size in inches, which is saved when the block ends."""
     with rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((width, height), layout="constrained")
         yield figure
@@ -137,7 +138,7 @@ def _figure(destination: Destination, width: float, height: float) -> Iterator[A
 
 
 def _ticks(axis: Any, time_units: "TimeUnits | None") -> None:
-    """Few enough labels to read, and dates for times."""
+    """Give an axis few enough ticks to read, and write times as dates."""
     axis.set_major_locator(MaxNLocator(4 if time_units else 6, steps=[1, 2, 3, 5, 6, 10]))
     if time_units:
         axis.set_major_formatter(
