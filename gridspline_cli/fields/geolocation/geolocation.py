@@ -114,7 +114,7 @@ class Geolocation:
         `DataError`.
         """
         georeference = self.georeference(dims, variable)
-        return georeference and self.locator_of(georeference)
+        return self.locator_of(georeference) if georeference else None
 
     def locator_of(self, georeference: Georeference) -> Locator:
         """The locator for one of `georeferences`. It is built once, and so is its failure."""

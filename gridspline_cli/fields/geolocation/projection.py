@@ -33,8 +33,11 @@ class Projection:
         )
         #: For y and x, how many of the CRS's units one of the axis' own is.
         self.scales = tuple(map(self._scale, mapping.dims, units))
-        meridian = crs.prime_meridian
-        self._meridian = degrees(meridian.longitude * meridian.unit_conversion_factor)
+        meridian, ellipsoid = crs.prime_meridian, crs.ellipsoid
+        assert meridian is not None
+        assert ellipsoid is not None
+        self._radius = ellipsoid.semi_major_metre if self.kind == "projected" else 1.0
+        self._meridian = degrees(float(meridian.longitude) * meridian.unit_conversion_factor)
         try:
             true = GeographicCRS(datum=crs.datum)
             self._transformer = Transformer.from_crs(true, crs, always_xy=True, force_over=True)
@@ -71,8 +74,7 @@ class Projection:
     @property
     def earth_radii(self) -> Floats:
         """About how far along y and x one radian of arc goes."""
-        radius = self.crs.ellipsoid.semi_major_metre if self.kind == "projected" else 1
-        return radius / self.crs.axis_info[0].unit_conversion_factor / np.array(self.scales)
+        return self._radius / self.crs.axis_info[0].unit_conversion_factor / np.array(self.scales)
 
     def _scale(self, dim: str, units: str) -> float:
         """An axis without units is taken to be in those of the CRS."""
@@ -96,5 +98,5 @@ class Projection:
         operation = self.crs.coordinate_operation
         for parameter in operation.params if operation else ():
             if parameter.name.lower() == "satellite height":
-                return parameter.value * parameter.unit_conversion_factor
+                return float(parameter.value) * parameter.unit_conversion_factor
         return None

@@ -33,7 +33,7 @@ def grid_facts(geolocation: Geolocation, georeference: Georeference) -> dict[str
     kind = "projected" if mapping else "curvilinear"
     if mapping and "rlon" in (lookup.kinds[dim] for dim in mapping.dims):
         kind = "rotated"
-    facts = {
+    facts: dict[str, Any] = {
         "kind": kind,
         "axes": [lookup.name_of(dim) for dim in georeference.dims],
         "stored": stored,
