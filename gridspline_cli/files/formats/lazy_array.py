@@ -14,17 +14,22 @@ from gridspline_cli.fields.execution.tiling import Region
 
 
 class LazyArray(BackendArray):
-    """Subclasses give `shape`, `dtype` and `read`."""
+    """An array that stays in its file until a part of it is asked for.
+
+    A subclass sets `shape` and `dtype` and defines `read`, which need only handle plain boxes:
+    steps, single indices and empty slices are dealt with here, and index arrays by xarray. It must
+    be fit to pickle, and to be read from several threads at once, since Dask does both.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def read(self, region: Region) -> Array:
-        """The values in slices that have a start and a stop, no step, and some length."""
+        """The values in a box: one slice an axis, with a start, a larger stop and no step."""
         raise NotImplementedError
 
     def variable(self, dims: Sequence[Any], attrs: Any = None, encoding: Any = None) -> xr.Variable:
-        """This array as a variable that stays unread."""
+        """This array as an xarray Variable, which can be sliced without reading anything."""
         return xr.Variable(dims, indexing.LazilyIndexedArray(self), attrs, encoding)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -32,6 +37,7 @@ class LazyArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._basic)
 
     def _basic(self, key: tuple[Any, ...]) -> Array:
+        """Index by integers and ascending slices: read the box around them, then pick from it."""
         picks = [range(size)[k] for k, size in zip(key, self.shape, strict=True)]
         runs = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
         if all(runs):
@@ -44,10 +50,11 @@ class LazyArray(BackendArray):
 
 
 def axis_names(given: Sequence[str], rank: int, where: object) -> list[str]:
-    """The names of a plain array's axes."""
+    """The names of a plain array's axes: those `given` by --dims, or dim_0, dim_1 and so on."""
     if given and (len(given) != rank or len(set(given)) != rank):
         raise CallError(f"--dims is {listing(given)}, but {where} needs {rank} different names")
     return list(given) or [f"dim_{axis}" for axis in range(rank)]
 
 
+#: The arguments with which `xarray.open_dataset` neither decodes, reads nor keeps any values.
 UNDECODED: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}

@@ -6,6 +6,7 @@ from typing import IO
 
 from gridspline_cli.errors import DataError
 
+#: The size of each of the format's types, by its number in the header.
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
@@ -31,6 +32,12 @@ class _Header:
         self.count_bytes, self.offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
 
     def end_of_data(self) -> int:
+        """The offset just after the last value.
+
+        The header gives the number of records, then lists the dimensions, the attributes and the
+        variables, each variable with the offset at which it begins. One whose first dimension has
+        length 0 is a record variable: it has a share of each record, and these follow all else.
+        """
         records = self._count()
         if records == 256**self.count_bytes - 1:  # a stream, whose length is the file's
             records = 0
