@@ -1,14 +1,24 @@
-"""Choosing one group of a NetCDF file or a Zarr store, with what it inherits."""
+"""Choosing one group of a NetCDF file or a Zarr store, with the variables that it needs of others.
 
-from collections.abc import Callable
+A group is known by its absolute path, such as ``/data/ocean``. CF lets a variable's `coordinates`
+and other links be paths too, absolute or relative, and a bare name may be that of an ancestor's
+variable. The result is one flat dataset, whose links are plain names.
+"""
+
+import posixpath
+import re
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 
 import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.cf.attributes import LINKS, linked
+from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, linked, text_attribute
 from gridspline_cli.fields.cf.variable_roles import data_names
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.notes import note, warn
+
+_ROOT = "/"
 
 
 def open_group(
@@ -17,45 +27,118 @@ def open_group(
     groups: list[str],
     opened: Callable[[str | None], xr.Dataset],
 ) -> xr.Dataset:
-    """A group with what it inherits. Unasked, it is the root, or the only group that has data."""
+    """The `group` that was asked for; by default the root, or else the only group that has data.
+
+    `groups` are the paths of all but the root. `opened` gives one group's own variables, from
+    its path without the first slash, or from None for the root.
+    """
+
+    @cache
+    def dataset_of(name: str) -> xr.Dataset:
+        return opened(name.strip("/") or None)
+
     if group is None:
-        root = opened(None)
-        if data_names(root):
-            if groups:
-                note(f"the groups {listing(groups)} are left out; --group reads one")
-            return root
-        if not (filled := [name for name in groups if data_names(opened(name))]):
-            return root
-        if len(filled) > 1:
-            raise CallError(
-                f"the data of {path} is in groups; choose with --group from {listing(filled)}"
-            )
-        note(f"using the group {filled[0]} of {path}")
-        group = filled[0]
-    parts = [part for part in group.split("/") if part]
-    if parts and (name := "/" + "/".join(parts)) not in groups:
-        raise CallError(f"{path} has no group {name}; its groups are: {listing(groups)}")
-    dataset = opened("/".join(parts) or None)
-    for depth in reversed(range(len(parts))):
-        dataset = _inheriting(dataset, opened("/".join(parts[:depth]) or None))
-    return dataset
+        chosen = _group_with_data(path, groups, dataset_of) if groups else _ROOT
+    else:
+        chosen = _ROOT + "/".join(filter(None, group.split("/")))
+        if chosen not in (_ROOT, *groups):
+            raise CallError(f"{path} has no group {chosen}; its groups are: {listing(groups)}")
+    own = dataset_of(chosen)
+    if not groups and not any("/" in name for name in _all_links(own)):
+        return own
+    return _FlatGroup(chosen, {_ROOT, *groups}, dataset_of).dataset()
 
 
-def _inheriting(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
-    """Add a parent's attributes, and its variables that are axes here or are named here."""
+def _group_with_data(path: Path, groups: list[str], dataset_of: Callable[[str], xr.Dataset]) -> str:
+    if data_names(dataset_of(_ROOT)):
+        note(f"the groups {listing(groups)} are left out; --group reads one")
+        return _ROOT
+    filled = [name for name in groups if data_names(dataset_of(name))]
+    if len(filled) > 1:
+        raise CallError(
+            f"the data of {path} is in groups; choose with --group from {listing(filled)}"
+        )
+    if not filled:
+        return _ROOT
+    note(f"using the group {filled[0]} of {path}")
+    return filled[0]
+
+
+def _all_links(dataset: xr.Dataset) -> Iterator[str]:
     for variable in dataset.variables.values():
-        for key in set(LINKS) & set(variable.attrs):  # CF lets them be paths
-            variable.attrs[key] = " ".join(
-                w.rpartition("/")[2] for w in str(variable.attrs[key]).split()
-            )
-    while True:
-        wanted = {name for v in dataset.variables.values() for name in linked(v, LINKS)}
-        found = {
-            name: variable
-            for name, variable in parent.variables.items()
-            if name not in dataset.variables and (name in wanted or name in dataset.dims)
-            if all(dataset.sizes.get(dim, size) == size for dim, size in variable.sizes.items())
-        }
-        if not found:
-            return dataset.assign_attrs(parent.attrs | dataset.attrs)
-        dataset = dataset.assign(found)
+        yield from linked(variable, variable.attrs.keys() & {*LINKS, *LOOSE_LINKS})
+
+
+def _with_ancestors(group: str) -> list[str]:
+    """A group, its parent, and so on to the root."""
+    return [group] if group == _ROOT else [group, *_with_ancestors(posixpath.dirname(group))]
+
+
+class _FlatGroup:
+    """Gathers a group's variables, those that they name, and the coordinates of all their axes."""
+
+    def __init__(
+        self, group: str, groups: set[str], dataset_of: Callable[[str], xr.Dataset]
+    ) -> None:
+        self.group, self.groups, self.dataset_of = group, groups, dataset_of
+        self.own = dataset_of(group)
+        self.sizes = dict(self.own.sizes)
+        #: The name in the result of each variable that has been taken, by its group and own name.
+        self.names = {(group, str(name)): str(name) for name in self.own.variables}
+
+    def dataset(self) -> xr.Dataset:
+        variables: dict[str, xr.Variable] = {}
+        while len(variables) < len(self.names):  # each variable may bring in others
+            for (group, name), flat_name in list(self.names.items())[len(variables) :]:
+                variables[flat_name] = self._relinked(group, name)
+        axes = {name: v for name, v in variables.items() if v.dims == (name,)}
+        others = {name: v for name, v in variables.items() if name not in axes}
+        result = xr.Dataset(others, xr.Coordinates(axes, indexes={}))
+        for group in reversed(_with_ancestors(self.group)):
+            result.attrs |= self.dataset_of(group).attrs
+        result.encoding = dict(self.own.encoding)
+        return result
+
+    def _relinked(self, group: str, name: str) -> xr.Variable:
+        """A variable whose links are names in the result. What it needs is taken too."""
+        variable = self.dataset_of(group).variables[name].copy(deep=False)
+        for key in (*LINKS, *LOOSE_LINKS):
+            if key in variable.attrs:
+                text = text_attribute(variable, key)
+                for link in linked(variable, [key]):
+                    flat_name = self._take(link, group) or posixpath.basename(link)
+                    whole_word = rf"(?<![^\s:,]){re.escape(link)}(?![^\s:,])"
+                    text = flat_name.join(re.split(whole_word, text))
+                variable.attrs[key] = text
+        for dim in map(str, variable.dims):
+            if dim not in self.names.values():
+                self._take(dim, group)
+        return variable
+
+    def _take(self, link: str, start: str) -> str | None:
+        """Add the variable that a link in the group `start` means, and give its name here."""
+        if (found := self._find(link, start)) is None:
+            return None
+        if found not in self.names:
+            group, name = found
+            sizes = self.dataset_of(group).variables[name].sizes
+            if any(self.sizes.get(dim, size) != size for dim, size in sizes.items()):
+                if "/" in link:
+                    warn(f"left out {link}, whose axes have other lengths than in {self.group}")
+                return None
+            self.sizes |= sizes
+            while name in self.names.values():
+                name = f"{posixpath.basename(group) or 'root'}_{name}"
+            self.names[found] = name
+        return self.names[found]
+
+    def _find(self, link: str, start: str) -> tuple[str, str] | None:
+        folder, name = posixpath.split(link)
+        if folder:
+            candidates = [posixpath.normpath(posixpath.join(start, folder))]
+        else:
+            candidates = _with_ancestors(start)
+        for group in candidates:
+            if group in self.groups and name in self.dataset_of(group).variables:
+                return group, name
+        return None

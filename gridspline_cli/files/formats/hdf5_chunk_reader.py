@@ -1,0 +1,113 @@
+"""Reading a deflated NetCDF-4 variable a chunk at a time, and inflating on all threads.
+
+h5py only fetches the stored bytes. Whatever is unusual is handed back to netCDF4, which thus has
+the last word on what the values are and on whether a chunk is damaged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.threads import in_threads
+from gridspline_cli.fields.execution.tiling import Region, moved, shape_of
+from gridspline_cli.files.formats.hdf5_chunks import ChunkPart, chunk_parts, dataset_path
+from gridspline_cli.files.formats.hdf5_filters import DEFLATE, FLETCHER32, SHUFFLE, decode_into
+from gridspline_cli.files.formats.netcdf_handles import LIBRARY_LOCK, SharedFile
+
+#: The chunks that are being inflated at one moment take about twice this, on any number of cores.
+_BYTES_UNDER_WAY = 64 << 20
+#: A thread is handed this much at once, since a handover costs as much as inflating 100 kB.
+_BYTES_OF_A_TASK = 1 << 20
+#: NumPy gives a single byte no order, but HDF5 does.
+_BIG_ENDIAN_BYTES = (h5py.h5t.STD_I8BE, h5py.h5t.STD_U8BE)
+#: What h5py raises, depending on its version and on the fault.
+_H5PY_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
+
+
+@dataclass(frozen=True)
+class ChunkReader:
+    """Reads regions of one variable whose filters are all known."""
+
+    file: SharedFile
+    path_in_file: bytes
+    #: The type in the file's byte order.
+    dtype: np.dtype[Any]
+    chunk_shape: tuple[int, ...]
+    #: HDF5's numbers of the filters, in the order in which they were applied.
+    filters: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, file: SharedFile, group: str, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> "ChunkReader | None":
+        """The reader of a variable that netCDF4 sees with this shape and type, if it can have one.
+
+        It cannot if it has another filter, a type that HDF5 must convert, or fewer records than
+        its unlimited dimension.
+        """
+        with LIBRARY_LOCK:
+            try:
+                handle = file.handle(_OpenedFile)
+                path = dataset_path(handle.file, group, name)
+                dataset = handle.dataset(path)
+                stored, settings = dataset.dtype, dataset.get_create_plist()
+                filters = tuple(settings.get_filter(k)[0] for k in range(settings.get_nfilters()))
+                is_usual = (
+                    set(filters) <= {DEFLATE, SHUFFLE, FLETCHER32}
+                    and dataset.shape == shape
+                    and stored.newbyteorder("=") == dtype
+                    and dataset.get_type() in (h5py.h5t.py_create(stored), *_BIG_ENDIAN_BYTES)
+                )
+                return cls(file, path, stored, settings.get_chunk(), filters) if is_usual else None
+            except _H5PY_ERRORS:
+                return None
+
+    def read(self, region: Region, threads: int, fallback: Callable[[Region], Array]) -> Array:
+        """The values of a region. `fallback` reads those of any unwritten or unsound chunk."""
+        values = np.empty(shape_of(region), self.dtype.newbyteorder("="))
+
+        def read_parts(parts: list[ChunkPart]) -> None:
+            for part in parts:
+                if not self._read_into(values[part.in_region], part):
+                    values[part.in_region] = fallback(tuple(map(moved, part.in_chunk, part.corner)))
+
+        parts = list(chunk_parts(region, self.chunk_shape))
+        chunk_bytes = prod(self.chunk_shape) * self.dtype.itemsize
+        each = max(_BYTES_OF_A_TASK // chunk_bytes, 1)
+        tasks = [parts[start : start + each] for start in range(0, len(parts), each)]
+        in_threads(read_parts, tasks, min(threads, max(_BYTES_UNDER_WAY // chunk_bytes, 1)))
+        return values
+
+    def _read_into(self, out: Array, part: ChunkPart) -> bool:
+        with LIBRARY_LOCK:
+            try:
+                dataset = self.file.handle(_OpenedFile).dataset(self.path_in_file)
+                skipped, stored = dataset.read_direct_chunk(part.corner)
+            except (*_H5PY_ERRORS, MemoryError):  # h5py may take any size for an unwritten chunk
+                return False
+        # Bit k of `skipped` says that filter k was left out for this chunk.
+        applied = [code for k, code in enumerate(self.filters) if not skipped >> k & 1]
+        return decode_into(out, stored, applied, self.chunk_shape, self.dtype, part.in_chunk)
+
+
+class _OpenedFile:
+    """A file that h5py has open for reading, with the datasets that have been asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.file = h5py.File(path, "r")
+        self._datasets: dict[bytes, Any] = {}
+
+    def dataset(self, path: bytes) -> Any:
+        if path not in self._datasets:
+            self._datasets[path] = h5py.h5d.open(self.file.id, path)
+        return self._datasets[path]
+
+    def close(self) -> None:
+        self._datasets.clear()
+        self.file.close()
