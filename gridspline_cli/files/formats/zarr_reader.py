@@ -105,7 +105,8 @@ def _variable(array: Any, dims: Sequence[str]) -> xr.Variable:
     attrs.pop("_FillValue", None)
     if (fill := _missing_value(array)) is not None:
         attrs["_FillValue"] = fill
-    encoding = {"preferred_chunks": dict(zip(dims, array.chunks, strict=True))}
+    chunks = dict(zip(dims, array.chunks, strict=True))
+    encoding = {"preferred_chunks": chunks, "compressors": array.compressors}
     return _ZarrArray(array).variable(dims, attrs, encoding)
 
 

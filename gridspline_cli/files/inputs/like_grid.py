@@ -1,88 +1,158 @@
-"""CDO's grid descriptions, as ``cdo griddes`` prints them and as people type them."""
+"""The grid of a CDO description, as a CF dataset with coordinates and no data.
 
-import re
+CDO's defaults are followed. Where those give a grid that nobody could have meant, such as one that
+does not end at its xlast, the description is refused.
+"""
+
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Floats
-from gridspline_cli.errors import DataError
-from gridspline_cli.fields.resampling.cdo_grids import MOST_NODES, gaussian_latitudes, lonlat
-from gridspline_cli.fields.text.quantities import number
-from gridspline_cli.files.formats.text_encoding import read_text
+from gridspline_cli.errors import DataError, listing
+from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, convert
+from gridspline_cli.fields.geolocation.grid_mapping import PROJ_KEYS, WKT_KEYS
+from gridspline_cli.fields.resampling import cdo_grids
+from gridspline_cli.files.formats.cdo_description import GridDescription, read_descriptions
+
+_GRID_TYPES = ("lonlat", "latlon", "gaussian", "curvilinear", "projection", "generic")
+_UNSTRUCTURED_TYPES = ("unstructured", "cell", "gaussian_reduced", "gme", "healpix")
+#: The keys that describe nodes. Any other key of a projection belongs to its mapping.
+_AXIS_KEYS = "size name dimname longname stdname units first last inc vals bounds"
+_NODE_KEYS = {
+    *(letter + key for letter in "xy" for key in _AXIS_KEYS.split()),
+    *("gridtype", "gridsize", "datatype", "nvertex", "scanningmode", "grid_mapping"),
+}
 
 
 def open_griddes(path: Path) -> xr.Dataset:
     """The first grid that a file describes."""
-    entries = _entries(path)
-    kind = entries.get("gridtype", "").lower()
-    if kind not in ("lonlat", "gaussian", "generic", "projection"):
-        reason = f"its gridtype is {kind}" if kind else "it has no gridtype"
+    grid, *others = read_descriptions(path)
+    grid_type = grid.text("gridtype").lower()
+    if grid_type in _UNSTRUCTURED_TYPES:
         raise DataError(
-            f"{path} is neither a field nor the description of a rectilinear grid: {reason}; "
-            "allowed: lonlat, gaussian, projection, generic"
+            f"{path} describes a grid of the type {grid_type}, which has no rows and columns; "
+            "give its places to `gridspline interpolate --points`"
         )
-    x, y = (_nodes(path, entries, letter, kind) for letter in "xy")
-    mapping = entries.get("grid_mapping_name", "")
-    if kind in ("lonlat", "gaussian") and "xnpole" not in entries:
-        return lonlat(x, y)
-    is_rotated = "rotated" in mapping or "xnpole" in entries
-    standard = (
-        ("grid_longitude", "grid_latitude")
-        if is_rotated
-        else [f"projection_{a}_coordinate" for a in "xy"]
-    )
-    coords = {}
-    for letter, nodes, standard_name in zip("xy", (x, y), standard, strict=True):
-        attrs = {"units": entries.get(f"{letter}units", "")}
-        attrs |= {} if kind == "generic" else {"standard_name": standard_name}
-        name = entries.get(f"{letter}name", letter)
+    if grid_type not in _GRID_TYPES:
+        reason = f"its gridtype is {grid_type[:40]!r}" if grid_type else "it has no gridtype"
+        raise DataError(
+            f"{path} is neither a field nor a grid description that can be used: {reason}; "
+            f"allowed: {listing(_GRID_TYPES)}"
+        )
+    if grid_type == "curvilinear":
+        return _curvilinear(grid)
+    x, y = (_nodes(grid, letter, grid_type) for letter in "xy")
+    mapping = _mapping(grid)
+    if grid_type == "generic" and others and _is_projection_of(others[0], grid):
+        mapping = _mapping(others[0])
+    if not mapping and grid_type not in ("projection", "generic"):
+        return cdo_grids.lonlat(_in_degrees(grid, "x", x), _in_degrees(grid, "y", y))
+    is_rotated = mapping.get("grid_mapping_name", "").startswith("rotated")
+    coords = {"crs": xr.Variable((), np.int32(0), mapping)} if mapping else {}
+    for letter, nodes, angle in (("y", y, "latitude"), ("x", x, "longitude")):
+        attrs = {"units": grid.text(f"{letter}units", "degrees" if is_rotated else "")}
+        if is_rotated:
+            attrs["standard_name"] = f"grid_{angle}"
+        elif mapping or grid_type == "projection":
+            attrs["standard_name"] = f"projection_{letter}_coordinate"
+        name = grid.text(f"{letter}name", letter)
         coords[name] = xr.Variable(name, nodes, attrs)
-    numbers = {key: value for key, text in entries.items() if (value := number(text)) is not None}
-    crs = {"crs": xr.Variable((), 0, {**numbers, "grid_mapping_name": mapping})} if mapping else {}
-    return xr.Dataset(coords=coords | crs)
+    return xr.Dataset(coords=coords)
 
 
-def _entries(path: Path) -> dict[str, str]:
-    text = re.sub(r"#.*", "", read_text(path))
-    words = re.split(
-        r"(?:^|(?<=\s))([A-Za-z_]\w*)[ \t]*=(?=(?:[^\"\n]*\"[^\"\n]*\")*[^\"\n]*$)",
-        text,
-        flags=re.M,
+def _nodes(grid: GridDescription, letter: str, grid_type: str) -> Floats:
+    """The nodes of the axis x or y. A list comes first, then a step, and then a last node."""
+    size = grid.count(f"{letter}size")
+    if (listed := grid.numbers(f"{letter}vals", size)) is not None:
+        return listed
+    first, last, step = (grid.number(letter + key) for key in ("first", "last", "inc"))
+    if grid_type == "gaussian" and letter == "y":
+        return _gaussian_latitudes(grid, size, first, last)
+    start = first or 0.0
+    # On the globe, an axis that has only its start goes all round, or from pole to pole.
+    is_global = grid_type == "gaussian" or (first is not None and grid_type in ("lonlat", "latlon"))
+    if step or (size == 1 and first is not None):
+        nodes = start + np.arange(size) * (step or 0.0)
+    elif last is not None and (last > start or (last < start and letter == "y")):
+        nodes = np.linspace(start, last, size)
+    elif last is None and is_global and letter == "y":
+        nodes = np.linspace(start, -start, size) if start else cdo_grids.regular_latitudes(size)
+    elif last is None and is_global and (start == 0 or grid_type == "gaussian"):
+        nodes = start + np.arange(size) * 360 / size
+    else:
+        raise DataError(f"{grid.path} needs {letter}first and {letter}inc, or {size} {letter}vals")
+    return np.round(nodes, 12)
+
+
+def _gaussian_latitudes(
+    grid: GridDescription, size: int, first: float | None, last: float | None
+) -> Floats:
+    """All the latitudes of a Gaussian grid, or those from `first` to `last` of a larger one."""
+    # numLPE, or np in older files, is the number of latitudes from a pole to the equator.
+    per_hemisphere = next((grid.count(key) for key in ("numlpe", "np") if grid.text(key)), None)
+    if last is None and per_hemisphere in (None, size / 2):
+        if first is None:
+            return cdo_grids.gaussian_latitudes(size)
+        last = -first
+    if first is not None and last is not None:
+        found = cdo_grids.gaussian_band(first, last, size, per_hemisphere)
+        if found is not None:
+            return found
+    raise DataError(
+        f"{grid.path}: no Gaussian grid has {size} latitudes from this yfirst to this ylast; "
+        "check them and numLPE, or list the yvals"
     )
-    entries: dict[str, str] = {}
-    for key, value in zip(map(str.lower, words[1::2]), words[2::2], strict=True):
-        if key == "gridtype" and key in entries:
-            break
-        if key in entries and entries[key] != value.strip().strip("\"'"):
-            raise DataError(f"{path} gives {key} twice; keep one")
-        entries[key] = value.strip().strip("\"'")
-    return entries
 
 
-def _nodes(path: Path, entries: dict[str, str], letter: str, kind: str) -> Floats:
-    def numbers(key: str, most: int = 1) -> list[float]:
-        text = entries.get(letter + key, "")
-        words = re.split(r"\s+|,\s+", text.strip(" ,;")) if text else []
-        if most > 1 and len(words) != most:  # so commas separate, and are not decimal
-            words = re.split(r"[\s,]+", text.strip(" ,;")) if text else []
-        found = [number(word.replace(",", ".").rstrip("f")) for word in words]
-        if len(found) > most or not all(x is not None and np.isfinite(x) for x in found):
-            raise DataError(f"{path}: {letter}{key} is {text[:60]!r}; it must be {most} number(s)")
-        return [x for x in found if x is not None]
+def _curvilinear(grid: GridDescription) -> xr.Dataset:
+    shape = (grid.count("ysize"), grid.count("xsize"))
+    dims = (grid.text("ydimname", "y"), grid.text("xdimname", "x"))
+    coords = {}
+    for letter, default_name, standard_name, units in (
+        ("y", "lat", "latitude", DEGREES_NORTH),
+        ("x", "lon", "longitude", DEGREES_EAST),
+    ):
+        name = grid.text(f"{letter}name", default_name)
+        attrs = {"standard_name": standard_name, "units": units}
+        if (nodes := grid.numbers(f"{letter}vals", shape[0] * shape[1])) is None:
+            raise DataError(f"{grid.path} is curvilinear, so it needs {letter}vals for every node")
+        if (corners := grid.numbers(f"{letter}bounds", 4 * nodes.size)) is not None:
+            corners = _in_degrees(grid, letter, corners).reshape(*shape, 4)
+            coords[f"{name}_bnds"] = xr.Variable((*dims, "nv4"), corners)
+            attrs["bounds"] = f"{name}_bnds"
+        coords[name] = xr.Variable(dims, _in_degrees(grid, letter, nodes).reshape(shape), attrs)
+    return xr.Dataset(coords=coords)
 
-    size = next(iter(numbers("size")), 0)
-    if not 1 <= size <= MOST_NODES or size % 1:
-        raise DataError(f"{path} needs {letter}size, a whole number from 1 to {MOST_NODES:,}")
-    size = int(size)
-    values, first, step = numbers("vals", size), numbers("first"), numbers("inc")
-    if len(values) == size:
-        return np.array(values)
-    if not values and kind == "gaussian" and letter == "y":
-        return gaussian_latitudes(size)[:: -1 if first and first[0] < 0 else 1]
-    if not values and kind == "gaussian" and not step:
-        first, step = first or [0], [360 / size]
-    if values or not first or not (size == 1 or any(step)):
-        raise DataError(f"{path} needs {letter}first and {letter}inc, or {size} {letter}vals")
-    return np.round(first[0] + np.arange(size, dtype=np.float64) * (step or [0])[0], 12)
+
+def _in_degrees(grid: GridDescription, letter: str, angles: Floats) -> Floats:
+    units = grid.text(f"{letter}units")
+    if (
+        degrees := convert(angles, units, DEGREES_EAST if letter == "x" else DEGREES_NORTH)
+    ) is None:
+        raise DataError(f"{grid.path}: {letter}units is {units!r}; it must be degrees or radians")
+    return degrees
+
+
+def _mapping(grid: GridDescription) -> dict[str, Any]:
+    """The attributes of the grid mapping; none if the description has no projection."""
+    if grid.text("xnpole"):  # a rotated pole, as CDO wrote it before version 1.8
+        if grid.number("angle") or not grid.text("ynpole"):
+            raise DataError(f"{grid.path}: xnpole needs ynpole, and an angle of 0")
+        return {
+            "grid_mapping_name": "rotated_latitude_longitude",
+            "grid_north_pole_longitude": grid.number("xnpole"),
+            "grid_north_pole_latitude": grid.number("ynpole"),
+        }
+    is_geographic = grid.text("grid_mapping_name") == "latitude_longitude"
+    if is_geographic or not any(map(grid.text, ("grid_mapping_name", *WKT_KEYS, *PROJ_KEYS))):
+        return {}
+    return {key: grid.attribute(key) for key in grid.entries if key not in _NODE_KEYS}
+
+
+def _is_projection_of(other: GridDescription, grid: GridDescription) -> bool:
+    """CDO prints the mapping as a second grid if it did not recognise the axes as projected."""
+    same_size = all(other.text(key) == grid.text(key) for key in ("xsize", "ysize"))
+    return other.text("gridtype").lower() == "projection" and same_size
