@@ -33,7 +33,8 @@ class ColumnCells(NamedTuple):
 
     def chosen(self, rows: Indices) -> "ColumnCells":
         """The cells of some of the results."""
-        return ColumnCells(*(array[rows] for array in self))
+        arrays: list[Array] = [array[rows] for array in self]
+        return ColumnCells(*arrays)
 
     def window_levels(self, scheme: Scheme) -> Indices:
         """The levels of each cell's windows, as `[end, node, result]`."""

@@ -8,7 +8,7 @@ only operators and a few NumPy functions. The NumPy path calls them on arrays, a
 them on vector registers to emit its code, so the two cannot differ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from math import factorial
 from operator import add, mul
@@ -18,8 +18,9 @@ import numpy as np
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine import tables
-from gridspline_cli.engine.arrays import Indices
+from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.engine.axis import MOST_SNAP, MOST_STRAY
+from gridspline_cli.engine.wide_cells import SAMPLE_FRACTIONS
 from gridspline_cli.polynomials import algebra
 from gridspline_cli.polynomials.basis import alpha
 from gridspline_cli.polynomials.scheme import NEAREST, Scheme
@@ -28,14 +29,16 @@ from gridspline_cli.polynomials.scheme import NEAREST, Scheme
 Numbers = Any
 #: Coordinates or values at the nodes of the low end's window, and of the high end's. Each lists the
 #: end's own node, the cell's other node, then the rest; a short one is padded with its own node.
-Windows = Sequence[Sequence[Numbers]]
+Windows = Sequence[Sequence[Numbers]] | Array
+#: `numpy.where`, declared so as to take the kernel's vectors too.
+where: Callable[[Numbers, Numbers, Numbers], Numbers] = np.where
 
 
 class Rounding(NamedTuple):
     """A stored coordinate x may be `relative * |x| + absolute` from the number that was meant."""
 
-    relative: float
-    absolute: float
+    relative: Numbers
+    absolute: Numbers
 
     def at(self, x: Numbers) -> Numbers:
         """The rounding of the coordinate `x`."""
@@ -79,12 +82,12 @@ def fraction_of(
     if scheme == NEAREST:
         near = near + 0.5
     is_outside = np.abs(raw - 0.5) > 0.5 + slack
-    fraction = np.where(raw >= 1.0 - near, 1.0, np.where(raw <= near, 0.0, raw))
+    fraction = where(raw >= 1.0 - near, 1.0, where(raw <= near, 0.0, raw))
     if outside == "extrapolate":
         beyond = fraction if scheme == NEAREST else raw
-        fraction = np.where(is_outside, np.where(np.abs(raw) < np.inf, beyond, np.nan), fraction)
+        fraction = where(is_outside, where(np.abs(raw) < np.inf, beyond, np.nan), fraction)
     elif outside != "clamp":
-        fraction = np.where(is_outside, np.nan, fraction)
+        fraction = where(is_outside, np.nan, fraction)
     return fraction, is_outside
 
 
@@ -106,10 +109,6 @@ class CellSpline:
         #: `[end][power - 1][k - 1]` is the weight of f_k - f_own in the coefficient of u^power.
         self._taylor = [_taylor_weights(window, self.m) for window in coordinates if self.m]
 
-    def at(self, fraction: Numbers, order: int, values: Windows) -> Numbers:
-        """A derivative (0 is the value) of the spline through `values`, within the cell."""
-        return self.summed(self.weights(fraction, order), fraction, order, values)
-
     def weights(self, fraction: Numbers, order: int) -> tuple[Numbers, list[list[Numbers]]]:
         """The weight of f_high - f_low, and for each end those of f_k - f_own."""
         centred = fraction - 0.5
@@ -127,25 +126,44 @@ class CellSpline:
         for end, (factors, (own, *others)) in enumerate(zip(by_end, values, strict=False)):
             term = _dot(factors, [other - own for other in others])
             if 0 < order <= self.m:
-                term = np.where(fraction == 1.0 - end, 0.0, term)
+                term = where(fraction == 1.0 - end, 0.0, term)
             total = total - term if end and order % 2 else total + term
         if order:
             return total * reduce(mul, [1.0 / self.width] * order)
-        return np.where(fraction == 0.0, low, np.where(fraction == 1.0, high, low + total))
+        return where(fraction == 0.0, low, where(fraction == 1.0, high, low + total))
 
     def beyond(self, fraction: Numbers, order: int, values: Windows, outside: Outside) -> Numbers:
         """The result past the end of a column, under the policy "clamp" or "extrapolate"."""
         low, high = values[0][0], values[1][0]
-        edge = np.where(fraction > 0.5, high, low)
+        edge = where(fraction > 0.5, high, low)
         if outside == "extrapolate" and order == 0:
             on_node = (fraction == 0.0) | (fraction == 1.0)
-            return np.where(on_node, edge, low + fraction * (high - low))
+            return where(on_node, edge, low + fraction * (high - low))
         if outside == "extrapolate" and order == 1:
             return (high - low) / self.width
         return edge - edge if order else edge  # a zero that is missing where the value is
 
+    def magnification(self, levels: Windows) -> Numbers:
+        """The measure of `wide_cells`, given the numbers of the windows' levels."""
+        samples = [self._node_weights(fraction, levels) for fraction in SAMPLE_FRACTIONS]
+        return reduce(np.maximum, [reduce(add, map(np.abs, weights)) for weights in samples])
+
+    def _node_weights(self, fraction: float, levels: Windows) -> list[Numbers]:
+        """The value's weight on each place in the windows; of two at one level, one has it all."""
+        rise, by_end = self.weights(fraction, 0)
+        (high_in_low, *lows), (low_in_high, *highs) = by_end
+        low = 1.0 - rise + low_in_high - reduce(add, by_end[0])
+        high = rise + high_in_low - reduce(add, by_end[1])
+        for j, k in np.ndindex(len(lows), len(highs)):
+            same = levels[0][j + 2] == levels[1][k + 2]
+            lows[j], highs[k] = (
+                where(same, 0.0, lows[j]),
+                where(same, lows[j], 0.0) + highs[k],
+            )
+        return [low, high, *lows, *highs]
+
     def magnification_bound(self) -> Numbers:
-        """A cheap bound on the sum of the weights' magnitudes, anywhere in the cell."""
+        """A cheap upper bound of `magnification`, which clears all ordinary cells."""
         bound = 1.0
         for taylor in self._taylor:
             for power, weights in enumerate(taylor, start=1):
@@ -158,23 +176,23 @@ def corner_range(fraction: Numbers, low: Numbers, high: Numbers) -> tuple[Number
     """The least and greatest of a cell's two values, of those that are valid and have weight."""
     low_counts = (fraction < 1.0) & (np.abs(low) < np.inf)
     high_counts = (fraction > 0.0) & (np.abs(high) < np.inf)
-    first = np.where(low_counts, low, np.where(high_counts, high, np.nan))
-    second = np.where(high_counts, high, first)
+    first = where(low_counts, low, where(high_counts, high, np.nan))
+    second = where(high_counts, high, first)
     return np.minimum(first, second), np.maximum(first, second)
 
 
-def _taylor_weights(window: Sequence[Numbers], m: int) -> list[list[Numbers]]:
+def _taylor_weights(window: Numbers, m: int) -> list[list[Numbers]]:
     """For powers 1 to m, the weight of each f_k - f_own; see `CellSpline`."""
     own, other, *rest = window
     step = other - own
-    r = [1.0, *(np.where(x == own, 0.0, step / (x - own)) for x in rest)]
+    r: list[Numbers] = [1.0, *(where(x == own, 0.0, step / (x - own)) for x in rest)]
     slopes = []
     for k, r_k in enumerate(r):
         gaps = reduce(mul, [r_k - r_j for j, r_j in enumerate(r) if j != k])
         slope = reduce(mul, [r_k] * len(r)) / gaps
-        slopes.append(np.where(r_k == 0.0, 0.0, slope) if k else slope)
+        slopes.append(where(r_k == 0.0, 0.0, slope) if k else slope)
     # The series of the product of all 1 - u r_j, from which each node's own factor is divided out.
-    product = [1.0, *[0.0] * (m - 1)]
+    product: list[Numbers] = [1.0, *[0.0] * (m - 1)]
     for r_j in r:
         product[1:] = [
             term - r_j * lower for term, lower in zip(product[1:], product, strict=False)

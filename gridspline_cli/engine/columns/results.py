@@ -12,7 +12,7 @@ from gridspline_cli.engine.columns.cells import ColumnCells, locate
 from gridspline_cli.engine.columns.formula import CellSpline, Rounding, corner_range
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, SAMPLE_FRACTIONS
+from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
 
@@ -122,10 +122,6 @@ def _is_wide(
     is_wide = np.zeros(levels.shape[-1], bool)
     rows = np.flatnonzero(inside & (spline.magnification_bound() > MOST_MAGNIFICATION))
     if rows.size:
-        spline, levels = CellSpline(scheme, coordinates[..., rows]), levels[..., rows]
-        # The weight of a node is the spline of a field that is 1 there and 0 elsewhere.
-        nodes = levels.min(axis=(0, 1)) + np.arange(scheme.q)[:, None]
-        units = (levels[:, :, None] == nodes).astype(np.float64)
-        totals = [np.abs(spline.at(t, 0, units)).sum(axis=0) for t in SAMPLE_FRACTIONS]
-        is_wide[rows] = np.max(totals, axis=0) > MOST_MAGNIFICATION
+        found = CellSpline(scheme, coordinates[..., rows]).magnification(levels[..., rows])
+        is_wide[rows] = found > MOST_MAGNIFICATION
     return is_wide

@@ -5,6 +5,7 @@ level or one surface are combined first, so that few operations run over a whole
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,14 +131,9 @@ def _wrf_mass_height(hgt: Array, *geopotentials: Array) -> Array:
     return _plus(_wrf_mass_altitude(*geopotentials), -hgt)
 
 
-class _Downward(NamedTuple):
-    """Depth, from a function that gives altitude."""
-
-    altitude: Callable[..., Array]
-
-    def __call__(self, *terms: Array) -> Array:
-        z = self.altitude(*terms)
-        return np.negative(z, out=z)
+def _downward(altitude: Callable[..., Array], *terms: Array) -> Array:
+    z = altitude(*terms)
+    return np.negative(z, out=z)
 
 
 def _ocean(function: Callable[..., Array], terms: str, name: str) -> dict[str, Formula]:
@@ -145,7 +141,7 @@ def _ocean(function: Callable[..., Array], terms: str, name: str) -> dict[str, F
     text = f"{name} of " + ", ".join(f"{{{term}}}" for term in terms.split())
     return {
         "altitude": _formula(function, terms, text),
-        "depth": _formula(_Downward(function), terms, text),
+        "depth": _formula(partial(_downward, function), terms, text),
     }
 
 

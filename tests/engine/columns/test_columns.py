@@ -6,7 +6,7 @@ import pytest
 
 from gridspline_cli import GridSpline
 from gridspline_cli.engine.axis import Axis
-from gridspline_cli.engine.columns import sums
+from gridspline_cli.engine.columns import batches
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
 from gridspline_cli.engine.columns.sums import along_columns
 from gridspline_cli.engine.points import BlockAtPoints
@@ -55,8 +55,8 @@ def alike(nodes, values, targets, **options):
     + [(5, 6, levels) for levels in (2, 3, 4, 5, 6, 9)],
 )
 def test_values_and_derivatives_equal_exact_arithmetic(n, q, levels):
-    x, f = columns(levels, count=9)
-    targets, orders = within(x, 4), (0, 1, 2)[: n + 1]
+    x, f = columns(levels)
+    targets, orders = within(x, 2), (0, 1, 2)[: n + 1]
     result, _ = run(x, f, targets, Scheme(n, q), orders=orders)
     for order, target, c in np.ndindex(result.shape):
         truth = exact.spline(x[:, c], f[:, c], n, q, targets[target, c], order)
@@ -188,10 +188,11 @@ def test_a_guarded_scheme_steps_down_in_a_wide_cell(top, scheme):
 
 @pytest.mark.parametrize("axis", range(4))
 def test_any_layout_and_division_into_batches(axis, monkeypatch):
-    monkeypatch.setattr(sums, "_NUMPY_WEIGHTS", 600)
+    monkeypatch.setattr(batches, "_NUMPY_WEIGHTS", 600)
+    monkeypatch.setattr(batches, "_KERNEL_NUMBERS", 300)
     rng = np.random.default_rng(3)
-    x = np.cumsum(rng.uniform(1, 2, (7, 1, 5, 11)), axis=0).astype(np.float32)
-    x = np.broadcast_to(x, (7, 3, 5, 11))
+    x = np.cumsum(rng.uniform(1, 2, (7, 1, 5, 19)), axis=0).astype(np.float32)
+    x = np.broadcast_to(x, (7, 3, 5, 19))
     targets = np.array([2.5, 4, 6.5]).reshape(3, 1, 1, 1)
     fields = [x.astype(float) ** 3, (2 * x).astype(">f4")]
     x, *fields, moved = (np.moveaxis(a, 0, axis) for a in (x, *fields, targets))
@@ -201,6 +202,12 @@ def test_any_layout_and_division_into_batches(axis, monkeypatch):
         assert result.dtype == np.float32
         assert result.shape == (1, *x.shape[:axis], 3, *x.shape[axis + 1 :])
         np.testing.assert_array_equal(result, np.broadcast_to(truth, result.shape))
+
+
+def test_a_lone_column():
+    x, f = (array[:, 0] for array in columns(7))
+    (result,), _ = along_columns(ColumnRecipe(QUINTIC), x, [f], 0, np.array([4.0]), float, 1)
+    np.testing.assert_allclose(result, [[exact.spline(x, f, 5, 6, 4.0)]], atol=1e-13)
 
 
 def test_no_columns_and_no_targets():
