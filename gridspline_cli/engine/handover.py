@@ -1,13 +1,20 @@
 """When the compiled kernels take over from NumPy.
 
-Work is counted in the seconds that a kernel would save on it. A kernel is loaded once the work
-asked of it, in one call or in many, would have paid for loading it. ``benchmarks/handover.py``
-measures the constants.
+Loading Numba takes longer than a small job does, so every job starts on NumPy. Work is counted in
+the seconds that a kernel would have saved on it, and a kernel is loaded once the work asked of it,
+in one call or in many, would have paid for the loading. No job then takes much more than twice as
+long as the better choice would have. ``benchmarks/handover.py`` measures the constants.
+
+Every use of `kernels/` goes through `load`, so that NumPy carries on if they cannot be had.
 """
 
 import logging
+import os
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from threading import Thread, current_thread
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -16,13 +23,19 @@ T = TypeVar("T")
 START_SECONDS = 0.45
 LOAD_SECONDS = 0.005
 
-_CALL_SECONDS = 1e-4  # for each axis
+# What a kernel saves at points: on each axis of a call, on each weight, and on each node summed.
+_CALL_SECONDS = 1e-4
 _WEIGHT_SECONDS = 1e-8
 _NODE_SECONDS = 6e-9
+# What it saves on a grid: on each result, for each node of a stencil's width.
 _GRID_NODE_SECONDS = 7e-10
 
-_owed: defaultdict[Hashable, float] = defaultdict(float)  # by kernel; under None, in all
+_ALL_KERNELS = "all kernels"
+#: The seconds that each kernel, and all together, would have saved so far.
+_savings: defaultdict[Hashable, float] = defaultdict(float)
 _failures: list[Exception] = []
+#: The thread that loads Numba ahead of need, once there is one.
+_preloading: list[Thread] = []
 
 
 def point_seconds(points: int, widths: tuple[int, ...], nodes: int) -> float:
@@ -32,21 +45,31 @@ def point_seconds(points: int, widths: tuple[int, ...], nodes: int) -> float:
 
 
 def grid_seconds(results: int, width: int) -> float:
-    """The saving on a grid of this many results."""
+    """The saving on a grid of this many results, with stencils of this width."""
     return results * width * _GRID_NODE_SECONDS
 
 
 def expect(seconds: float) -> None:
-    """Announce work that will come in small pieces, so that the first need not wait for it."""
-    if seconds >= START_SECONDS:
-        _owed[None] += seconds
+    """Announce a job that will come in small pieces, and on which kernels would save `seconds`.
+
+    If that pays for them, its first piece uses them, and Numba loads while that piece is read.
+    """
+    if seconds < START_SECONDS:
+        return
+    _savings[_ALL_KERNELS] += seconds
+    if not _preloading and "numba" not in sys.modules:
+        # Not a daemon: an exit waits for it, which is safer than stopping it inside LLVM.
+        thread = Thread(target=_preload, name="gridspline-kernels", daemon=False)
+        with suppress(RuntimeError):  # no thread can be started
+            thread.start()
+            _preloading.append(thread)
 
 
 def worthwhile(kernel: Hashable, seconds: float) -> bool:
-    """Record work that `kernel` could do, and say whether it should."""
-    for account in (None, kernel):
-        _owed[account] += seconds
-    return _owed[None] >= START_SECONDS and _owed[kernel] >= LOAD_SECONDS
+    """Record work on which `kernel` would save `seconds`, and say whether it should do it."""
+    for account in (_ALL_KERNELS, kernel):
+        _savings[account] += seconds
+    return _savings[_ALL_KERNELS] >= START_SECONDS and _savings[kernel] >= LOAD_SECONDS
 
 
 def load(kernel: Hashable, seconds: float, loader: Callable[[], T]) -> T | None:
@@ -56,11 +79,34 @@ def load(kernel: Hashable, seconds: float, loader: Callable[[], T]) -> T | None:
     """
     if _failures or not worthwhile(kernel, seconds):
         return None
+    _await_preload()
     try:
         return loader()
+    except MemoryError:
+        raise
     except Exception as error:  # Numba and LLVM raise many types, and none need end the job
         _failures.append(error)
-        logging.getLogger("gridspline_cli").warning(
-            f"the compiled kernels cannot be used ({error}); NumPy gives the same results, slower"
-        )
+        if _failures[0] is error:  # several threads may fail at once
+            reason = str(error).strip().partition("\n")[0] or type(error).__name__
+            logging.getLogger("gridspline_cli").warning(
+                f"the compiled kernels cannot be used ({reason}); "
+                "NumPy gives the same results, more slowly"
+            )
         return None
+
+
+def _preload() -> None:
+    with suppress(Exception):  # `load` will meet the same error, and report it
+        from gridspline_cli.engine.kernels.cache import start_numba
+
+        start_numba()
+
+
+def _await_preload() -> None:
+    for thread in _preloading:
+        if thread is not current_thread():
+            thread.join()
+
+
+if hasattr(os, "register_at_fork"):  # a child must not inherit a half-imported Numba
+    os.register_at_fork(before=_await_preload)

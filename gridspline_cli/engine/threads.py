@@ -1,8 +1,15 @@
-"""Work shared among ordinary threads, which is safe inside Dask's own."""
+"""Work shared among ordinary threads. NumPy and the kernels release the GIL, so they run at once.
+
+One pool serves the whole process. The calling thread always works too, and never waits for a
+helper that has not begun, so calls may nest, and may come from Dask's threads, without deadlock.
+"""
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from numbers import Integral
 from typing import TypeVar
 
@@ -23,16 +30,50 @@ def thread_count(threads: int | None) -> int:
     return int(threads)
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    # Threads start only on need. Four a core leave room for helpers that wait on a disk.
+    return ThreadPoolExecutor(4 * thread_count(None), "gridspline")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """`work` done on each item, in order."""
+    """`[work(item) for item in items]`, on up to this many threads.
+
+    After an error no further item is begun, and the error of the earliest item is raised.
+    """
     if threads == 1 or len(items) <= 1:
         return [work(item) for item in items]
-    # A pool of its own, since a lasting one would not survive a fork.
-    pool = ThreadPoolExecutor(min(threads, len(items)))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    waiting = deque(enumerate(items))
+    results: dict[int, R] = {}
+    errors: dict[int, BaseException] = {}
+
+    def take_turns() -> None:
+        while not errors:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[index] = work(item)
+            except BaseException as error:  # raised again by the caller
+                errors[index] = error
+
+    helpers = []
+    with suppress(RuntimeError):  # at exit no thread can be started, and the caller does it all
+        for _ in range(min(threads, len(items)) - 1):
+            helpers.append(_pool().submit(take_turns))
+    take_turns()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    if errors:
+        raise errors[min(errors)]
+    # Popped, since a cancelled helper refers to `results` until the pool has dropped it.
+    return [results.pop(index) for index in range(len(items))]
 
 
 def ranges(count: int, size: int) -> list[slice]:

@@ -39,12 +39,12 @@ def test_the_path_is_the_one_that_was_asked_for(path, monkeypatch):
 
 
 def test_a_kernel_takes_over_once_the_work_would_have_paid_for_it(monkeypatch):
-    monkeypatch.setattr(handover, "_owed", defaultdict(float))
+    monkeypatch.setattr(handover, "_savings", defaultdict(float))
     monkeypatch.setattr(handover, "START_SECONDS", 10)
     monkeypatch.setattr(handover, "LOAD_SECONDS", 2)
     assert [handover.worthwhile("a", 4) for _ in range(3)] == [False, False, True]
     assert [handover.worthwhile("b", 1) for _ in range(2)] == [False, True]
-    handover._owed.clear()
+    handover._savings.clear()
     handover.expect(9)
     assert not handover.worthwhile("a", 2)
     handover.expect(10)

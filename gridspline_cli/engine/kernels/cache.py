@@ -1,6 +1,7 @@
-"""Compilation, with a disk cache that stays right."""
+"""Compilation by Numba, with a disk cache that is never stale and that mends itself."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
@@ -8,9 +9,11 @@ from threading import Lock
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-# Full fast-math would assume that there is no NaN, and missing values are NaN.
+# Full fast-math would assume that there is no NaN, and missing values are NaN. "contract" only
+# lets a product and a sum fuse.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 #: Marks a function that only kernels call.
@@ -21,8 +24,10 @@ _kernels: dict[str, Any] = {}
 
 
 @cache
-def _sources() -> bytes:
-    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+def _sources_digest() -> bytes:
+    """A hash of the whole engine, since kernels take constants and formulas from all of it."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
 def kernel(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
@@ -35,17 +40,39 @@ def compiled(
 ) -> Any:
     """`function`, compiled for one signature; `variant` names the constants that it captured.
 
+    The result is called from Python and releases the GIL or, if `by_address`, is a C function
+    with an `address`.
+
     Numba files a function under its name. Giving each variant a name of its own keeps two first
     runs from mixing their entries, and the sources' hash in it notices a change to any callee.
     """
-    digest = sha256(_sources() + repr(variant).encode()).hexdigest()[:20]
+    if numba.config.DISABLE_JIT:  # as plain Python, a kernel cannot follow an address
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    digest = sha256(_sources_digest() + repr(variant).encode()).hexdigest()[:20]
     name = f"{function.__name__}_{digest}"
     compiler = numba.cfunc if by_address else partial(numba.njit, nogil=True)
     with _lock:
         if name not in _kernels:
             function.__qualname__ = name
-            try:
-                _kernels[name] = compiler(signature, cache=True, **_OPTIONS)(function)
-            except (RuntimeError, OSError):  # nowhere to keep it: compile on every run
-                _kernels[name] = compiler(signature, **_OPTIONS)(function)
+            _kernels[name] = _through_cache(function, partial(compiler, signature, **_OPTIONS))
         return _kernels[name]
+
+
+def _through_cache(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
+    """Load or save the function; failing that, replace its entry; failing that, do without."""
+    with suppress(Exception):  # a damaged file raises whatever unpickling it happens to
+        return compiler(cache=True)(function)
+    with suppress(Exception):  # there may be nowhere to write
+        FunctionCache(function).flush()
+        return compiler(cache=True)(function)
+    return compiler()(function)
+
+
+def start_numba() -> None:
+    """Load a trivial kernel. Most of the time that Numba needs goes on whichever is the first."""
+    _nothing()
+
+
+@kernel(numba.types.void())
+def _nothing() -> None:
+    pass
