@@ -115,14 +115,18 @@ class Recipe:
                 np.copyto(results, narrower, where=mended)
                 lacking ^= mended
                 tally["narrowed"] += int(np.count_nonzero(mended[0]))
-        if self.has_value and len(results) > 1:
-            results[1:, ~np.isfinite(results[0])] = np.nan
+        self.hide_derivatives(results)
         if self.missing == "partial" and lacking[0].any():
             total, weight = corners()
             filled = lacking[0] & (weight > 0)
             results[0][filled] = total[filled] / weight[filled]
             tally["partial"] = int(np.count_nonzero(filled))
         return tally
+
+    def hide_derivatives(self, results: Array) -> None:
+        """Where the value is not finite, make its derivatives missing."""
+        if self.has_value and len(results) > 1:
+            results[1:, ~np.isfinite(results[0])] = np.nan
 
     def bound(self, values: Array, extremes: Callable[[], tuple[Floats, Floats]]) -> Tally:
         """Clip the values in place. `extremes` gives the range of each cell's valid corners."""

@@ -1,18 +1,20 @@
-"""The weights that take one axis of a grid to its target."""
+"""The weights that take one axis of a grid to its target nodes, and applying them with NumPy."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.variants import Reduction
 
 
 class TargetStencils:
-    """The entries of a block that each target reads, and their weights.
+    """The `entries[target, k]` of a block that each target reads, and their `weights[target, k]`.
 
-    If the block lacks some entries, `held` lists those that it has.
+    Entries are given along the whole axis. If the block has only some of them, `held` lists
+    those, ascending, and they are renumbered to their places in the block.
     """
 
     def __init__(self, entries: Indices, weights: Floats, held: Indices | None) -> None:
@@ -28,10 +30,15 @@ class TargetStencils:
 
 
 class Transfer:
-    """Stencils for a run of targets, renumbered to `source`, the part of the block they use."""
+    """The stencils of a run of targets, with entries counted within `source`.
+
+    `source` is the part of the block that they read along this axis: a slice, or a list of
+    entries if they use under half of their span, as when a grid is thinned.
+    """
 
     def __init__(self, stencils: TargetStencils, run: slice) -> None:
         entries, self.weights = stencils.entries[run], stencils.weights[run]
+        self.width: int = entries.shape[1]
         low, high = int(entries.min()), int(entries.max()) + 1
         self.source: slice | Indices = slice(low, high)
         self.entries = entries - low
@@ -42,19 +49,20 @@ class Transfer:
         if 2 * len(used) < high - low:
             self.source, self.entries = used + low, np.searchsorted(used, self.entries)
 
-    def apply(self, nodes: Floats, axis: int, out: Array, compiled: bool) -> None:
-        """Fill `out` from `nodes`, the source part of the block."""
-        if compiled:
-            from gridspline_cli.engine.kernels.passes import along
-
-            along(nodes, axis, self.entries, self.weights, out)
+    def apply(self, nodes: Array, axis: int, out: Array, reduction: Reduction) -> None:
+        """Fill `out`, which has the targets along `axis`, from `nodes`, which has the source."""
+        if reduction != "sum":
+            extreme = np.fmin if reduction == "min" else np.fmax
+            out[...] = reduce(extreme, (nodes.take(entries, axis) for entries in self.entries.T))
             return
         rows = np.moveaxis(nodes, axis, 0)
         target = np.moveaxis(out, axis, 0)
-        target[...] = (self._matrix @ rows.reshape(len(rows), -1)).reshape(target.shape)
+        with np.errstate(over="ignore"):  # past the largest float32 is infinite, on both paths
+            target[...] = (self._matrix @ rows.reshape(len(rows), -1)).reshape(target.shape)
 
     @cached_property
     def _matrix(self) -> Any:
+        """The weights as a sparse matrix. Zeros are left out, so that they meet no NaN."""
         from scipy.sparse import csr_array
 
         counts = self.weights != 0
@@ -64,7 +72,7 @@ class Transfer:
 
 
 def taken(array: Array, index: Sequence[slice | Indices]) -> Array:
-    """The outer selection of slices and index arrays, copying no more than the result."""
+    """Every combination of these slices and index arrays, copying no more than the result."""
     view = array[tuple(i if isinstance(i, slice) else slice(None) for i in index)]
     if all(isinstance(i, slice) for i in index):
         return view

@@ -1,65 +1,190 @@
-"""The generator of a pass along one axis of a grid. Each lane of a vector takes one line of it."""
+"""The generator of a pass along one axis of a grid.
+
+Every array is seen as `[outer, axis, inner]`, and a *line* is one `[o, :, i]`. All lines have the
+same stencils, so each lane of a vector takes one line, and no sum runs across lanes. If `inner` is
+long enough, neighbouring lines already lie side by side in memory. If it is not, as along the last
+axis, they are transposed into a scratch array and their results are transposed back.
+"""
 
 from collections.abc import Iterator
+from functools import partial, reduce
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from gridspline_cli.engine.arrays import aligned
+from gridspline_cli.engine.kernels.line_results import LineResults
 from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
+from gridspline_cli.engine.variants import PassVariant, Reduction
 
-#: Lines that are summed together, and so share the loads of entries and weights.
+#: Lines that are summed together: eight float64 fill a cache line, and an AVX-512 register.
 LINES = 8
+#: Neighbouring targets read the same rows. Taken in tiles of this many targets and lines, a
+#: quintic's rows (6 x 2 KB), and those of its fallbacks, stay in the first-level cache.
+_TILE_TARGETS = 16
+_TILE_LINES = 256
+#: What a row of zero weight is read from: a tile's width, and a vector before it for the overlap.
+ZEROS = aligned((LINES + _TILE_LINES,))
+ZEROS[:] = 0
 
 
-def line_sums(v: Vectors, arguments: Iterator[Any], width: int, dtype: str) -> Any:
+def line_pass(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
     """Set `out[o, t, i]` to the sum over k of `weights[t, k] * nodes[o, entries[t, k], i]`.
 
-    A node of zero weight is read from `zeros` instead, so that it cannot bring in a missing value.
+    That is for one input; `LineResults` makes one result of several. The arguments are those of
+    `_Sweep`, then those of a `_LineInput` for each input of the `PassVariant`.
     """
-    builder, size = v.builder, np.dtype(dtype).itemsize
-    outer, length, targets, inner = islice(arguments, 4)
-    nodes, entries, weights, out, zeros, scratch = islice(arguments, 6)
+    sweep = _Sweep(v, arguments, PassVariant(*constants))
+    with v.builder.if_else(v.at_least(sweep.inner, LINES)) as (side_by_side, apart):
+        with side_by_side:
+            sweep.side_by_side()
+        with apart:
+            sweep.transposed()
+    sweep.results.write_counts()
+    return INT(0)
 
-    def stencil(t: Any, source: Any, pitch: Any) -> list[tuple[Any, Any]]:
-        """A target's weights, each with the address of its nodes."""
-        terms = []
-        for k in range(width):
-            weight = v.item(v.moved(weights, t, 8 * width), k)
-            entry = v.item(v.moved(entries, t, 8 * width), k, INT)
-            row = v.moved(source, builder.mul(entry, pitch), 8)
-            counts = builder.fcmp_unordered("!=", weight, DOUBLE(0))
-            terms.append((v.splat(weight, LINES), builder.select(counts, row, zeros)))
+
+class _LineInput:
+    """One input: `nodes[outer, length, inner]`, its stencils, and `scratch[length, LINES]`."""
+
+    def __init__(
+        self, v: Vectors, arguments: Iterator[Any], reduction: Reduction, width: int, dtype: str
+    ) -> None:
+        self.v, self.reduction, self.width, self.dtype = v, reduction, width, dtype
+        self.size = np.dtype(dtype).itemsize
+        self.length, self.nodes, self.entries, self.weights, self.scratch = islice(arguments, 5)
+
+    def stencil(self, t: Any, first_row: Any, pitch: Any, zeros: Any) -> list[tuple[Any, Any]]:
+        """Target t's weights, each with the address of its row; rows are `pitch` bytes apart.
+
+        A row of zero weight is read from `zeros` instead, so that it brings in no missing value.
+        """
+        v, builder, terms = self.v, self.v.builder, []
+        for k in range(self.width):
+            weight = v.item(v.moved(self.weights, t, 8 * self.width), k)
+            entry = v.item(v.moved(self.entries, t, 8 * self.width), k, INT)
+            row = v.moved(first_row, builder.mul(entry, pitch))
+            if self.reduction == "sum":
+                row = builder.select(builder.fcmp_unordered("!=", weight, DOUBLE(0)), row, zeros)
+            terms.append((v.splat(weight, LINES), row))
         return terms
 
-    def total(terms: list[tuple[Any, Any]], i: Any) -> Any:
-        result = v.splat(DOUBLE(-0.0), LINES)
-        for weight, row in terms:
-            result = v.plus(result, v.times(weight, v.load(v.moved(row, i, 8), LINES)))
-        return v.narrowed(result, dtype)
+    def reduced(self, terms: list[tuple[Any, Any]], i: Any, dtype: str) -> Any:
+        """A stencil's sum or extreme, for the lines from i on, in rows of this type."""
+        v, size = self.v, np.dtype(dtype).itemsize
+        rows = [v.load(v.moved(row, i, size), LINES, dtype) for _, row in terms]
+        if self.reduction != "sum":
+            return reduce(v.fmin if self.reduction == "min" else v.fmax, rows)
+        return reduce(v.plus, map(v.times, (weight for weight, _ in terms), rows))
 
-    def place(array: Any, o: Any, count: Any, t: Any, i: Any, itemsize: int) -> Any:
-        """The address of `array[o, t, i]`, whose middle axis has this `count`."""
-        row = builder.add(builder.mul(o, count), t)
-        return v.moved(array, builder.add(builder.mul(row, inner), i), itemsize)
 
-    with builder.if_else(builder.icmp_signed(">=", inner, INT(LINES))) as (side_by_side, apart):
-        with side_by_side, v.loop(outer) as o, v.loop(targets) as t:
-            terms = stencil(t, place(nodes, o, length, INT(0), INT(0), 8), inner)
-            with v.loop(inner, LINES) as start:
-                i = v.least(start, v.moved(inner, -LINES))  # the last vector overlaps
-                v.write(place(out, o, targets, t, i, size), total(terms, i))
+class _Sweep:
+    """The two ways to visit all of `out[outer, targets, inner]`."""
 
-        # Along a last axis, lines are first copied side by side. The last one fills spare lanes.
-        with apart, v.loop(count := builder.mul(outer, inner), LINES) as start:
+    def __init__(self, v: Vectors, arguments: Iterator[Any], variant: PassVariant) -> None:
+        self.v, self.builder, self.dtype = v, v.builder, variant.dtype
+        self.size = np.dtype(variant.dtype).itemsize
+        self.outer, self.targets, self.inner, self.out, self.zeros = islice(arguments, 5)
+        self.results = LineResults(v, arguments, variant, LINES)
+        self.inputs = [_LineInput(v, arguments, *signature) for signature in variant.inputs]
+
+    def side_by_side(self) -> None:
+        """For an `inner` of at least `LINES`: load rows where they are, a tile at a time."""
+        v, builder = self.v, self.builder
+        with v.loop(self.outer) as o, v.loop(self.targets, _TILE_TARGETS) as first:
+            run = v.least(builder.sub(self.targets, first), INT(_TILE_TARGETS))
+            with v.loop(self.inner, _TILE_LINES) as start, v.loop(run) as k:
+                self._part_of_row(o, v.moved(first, k), start)
+
+    def _part_of_row(self, o: Any, t: Any, start: Any) -> None:
+        """Write `out[o, t, start : start + _TILE_LINES]`."""
+        v, builder, inner = self.v, self.builder, self.inner
+        count = v.least(builder.sub(inner, start), INT(_TILE_LINES))
+        spare = builder.urem(count, INT(LINES))
+        stencils = []
+        for source in self.inputs:
+            rows = self._place(source.nodes, o, source.length, start, source.size)
+            pitch = builder.mul(inner, INT(source.size))
+            stencils.append(source.stencil(t, rows, pitch, v.moved(self.zeros, LINES, 8)))
+        row = self._place(
+            self.out, o, self.targets, v.moved(builder.mul(t, inner), start), self.size
+        )
+
+        def write(i: Any, counted: Any) -> None:
+            pairs = zip(self.inputs, stencils, strict=True)
+            sums = [partial(source.reduced, terms, i, source.dtype) for source, terms in pairs]
+            v.write(v.moved(row, i, self.size), self.results.of(sums, counted))
+
+        with v.loop(builder.sub(count, spare), LINES) as i:
+            write(i, v.first_lanes(INT(LINES), LINES))
+        with builder.if_then(v.at_least(spare, 1)):  # a last vector overlaps the one before
+            repeated = v.first_lanes(builder.sub(INT(LINES), spare), LINES)
+            write(v.moved(count, -LINES), builder.not_(repeated))
+
+    def transposed(self) -> None:
+        """For a shorter `inner`: copy `LINES` lines at a time to lie side by side."""
+        v, builder = self.v, self.builder
+        count = builder.mul(self.outer, self.inner)
+        square = v.room(LINES * LINES)
+        with v.loop(count, LINES) as start:
+            # The last line fills any spare lanes, which are not counted.
             numbers = [v.least(v.moved(start, lane), v.moved(count, -1)) for lane in range(LINES)]
-            lines = [(builder.udiv(line, inner), builder.urem(line, inner)) for line in numbers]
-            sources = [place(nodes, o, length, INT(0), i, 8) for o, i in lines]
-            sinks = [place(out, o, targets, INT(0), i, size) for o, i in lines]
-            with v.loop(length) as entry:
-                column = [v.moved(line, builder.mul(entry, inner), 8) for line in sources]
-                v.write(v.moved(scratch, entry, 8 * LINES), v.gather(column, "f8"))
-            with v.loop(targets) as t:
-                column = [v.moved(line, builder.mul(t, inner), size) for line in sinks]
-                v.scatter(column, total(stencil(t, scratch, INT(LINES)), INT(0)))
-    return targets
+            lines = [(builder.udiv(n, self.inner), builder.urem(n, self.inner)) for n in numbers]
+            counted = v.first_lanes(builder.sub(count, start), LINES)
+            for source in self.inputs:
+                self._read_lines(source, lines)
+            sinks = [self._place(self.out, o, self.targets, i, self.size) for o, i in lines]
+            with v.loop(self.targets, LINES) as first:
+                run = v.least(builder.sub(self.targets, first), INT(LINES))
+                with v.loop(run) as k:
+                    sums = [partial(self._from_scratch, s, v.moved(first, k)) for s in self.inputs]
+                    v.write(v.moved(square, k, self.size * LINES), self.results.of(sums, counted))
+                self._write_lines(square, run, sinks, first)
+
+    def _from_scratch(self, source: _LineInput, t: Any) -> Any:
+        terms = source.stencil(t, source.scratch, INT(8 * LINES), self.zeros)
+        return source.reduced(terms, INT(0), "f8")
+
+    def _read_lines(self, source: _LineInput, lines: list[tuple[Any, Any]]) -> None:
+        """Copy an input's lines to the columns of its scratch array, as float64."""
+        v, builder, size = self.v, self.builder, source.size
+        starts = [self._place(source.nodes, o, source.length, i, size) for o, i in lines]
+        with v.loop(source.length, LINES) as first:
+            run = v.least(builder.sub(source.length, first), INT(LINES))
+            rows = v.moved(source.scratch, first, 8 * LINES)
+            with builder.if_else(self._is_square(run)) as (at_once, one_by_one):
+                with at_once:
+                    parts = [v.load(v.moved(s, first, size), LINES, source.dtype) for s in starts]
+                    for k, row in enumerate(v.transposed(parts)):
+                        v.write(v.moved(rows, k, 8 * LINES), row)
+                with one_by_one, v.loop(run) as k:
+                    offset = builder.mul(v.moved(first, k), self.inner)
+                    row = v.gather([v.moved(s, offset, size) for s in starts], source.dtype)
+                    v.write(v.moved(rows, k, 8 * LINES), row)
+
+    def _write_lines(self, square: Any, run: Any, sinks: list[Any], first: Any) -> None:
+        """Copy `square[run, LINES]`, the results of the targets from `first` on, to their lines."""
+        v, builder, size = self.v, self.builder, self.size
+
+        def row(k: Any) -> Any:
+            return v.stored(v.moved(square, k, size * LINES), LINES, self.dtype)
+
+        with builder.if_else(self._is_square(run)) as (at_once, one_by_one):
+            with at_once:
+                parts = v.transposed([row(k) for k in range(LINES)])
+                for sink, part in zip(sinks, parts, strict=True):
+                    v.write(v.moved(sink, first, size), part)
+            with one_by_one, v.loop(run) as k:
+                offset = builder.mul(v.moved(first, k), self.inner)
+                v.scatter([v.moved(sink, offset, size) for sink in sinks], row(k))
+
+    def _is_square(self, run: Any) -> Any:
+        """Whether each line has a whole, contiguous vector here, to transpose in registers."""
+        contiguous = self.builder.icmp_signed("==", self.inner, INT(1))
+        return self.builder.and_(contiguous, self.v.at_least(run, LINES))
+
+    def _place(self, array: Any, o: Any, length: Any, i: Any, size: int) -> Any:
+        """The address of `array[o, 0, i]`, whose middle axis has this `length`."""
+        before = self.builder.mul(self.builder.mul(o, length), self.inner)
+        return self.v.moved(array, self.builder.add(before, i), size)

@@ -1,4 +1,9 @@
-"""Vector operations in LLVM's portable form, which it maps to whatever the processor has."""
+"""The vocabulary of the generators: vector operations in LLVM's portable form.
+
+LLVM maps a vector of any length to whatever registers the processor has. No method here computes
+anything: each appends instructions to the routine that is being generated, and returns the LLVM
+value that will hold the result when it runs.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -32,6 +37,10 @@ class Vectors:
         """A place for a value that changes in a loop or a branch."""
         return cgutils.alloca_once_value(self.builder, value)
 
+    def room(self, count: int) -> Any:
+        """The address of room on the stack for this many float64."""
+        return self.builder.ptrtoint(cgutils.alloca_once(self.builder, DOUBLE, count), INT)
+
     @contextmanager
     def loop(self, count: Any, step: int = 1) -> Iterator[Any]:
         """Repeat what is emitted inside, for each index in `range(0, count, step)`."""
@@ -41,6 +50,10 @@ class Vectors:
     def least(self, a: Any, b: Any) -> Any:
         """The smaller of two integers."""
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
+
+    def at_least(self, a: Any, b: int) -> Any:
+        """Whether an integer is `b` or more."""
+        return self.builder.icmp_signed(">=", a, INT(b))
 
     def read(self, address: Any, kind: Any = DOUBLE) -> Any:
         """One scalar or vector, from an address that need not be aligned."""
@@ -58,8 +71,12 @@ class Vectors:
         self.builder.call(function, [pointer, LANE(0), LANE(3), LANE(1)])  # to read, to keep, data
 
     def load(self, address: Any, count: int, dtype: str = "f8") -> Any:
-        """`count` consecutive numbers of a NumPy type."""
-        return self._widened(self.read(address, ir.VectorType(_bits(dtype), count)), dtype)
+        """`count` consecutive numbers of a NumPy type, as float64."""
+        return self._widened(self.stored(address, count, dtype), dtype)
+
+    def stored(self, address: Any, count: int, dtype: str) -> Any:
+        """`count` consecutive numbers of a NumPy type, unconverted."""
+        return self.read(address, ir.VectorType(_bits(dtype), count))
 
     def gather(self, addresses: Sequence[Any], dtype: str) -> Any:
         """One number of a NumPy type from each address."""
@@ -87,8 +104,46 @@ class Vectors:
 
     def pick(self, vector: Any, lanes: Iterable[int]) -> Any:
         """These lanes, in this order."""
-        mask = [LANE(lane) for lane in lanes]
-        return self.builder.shuffle_vector(vector, vector, ir.VectorType(LANE, len(mask))(mask))
+        return self.builder.shuffle_vector(vector, vector, _integers(lanes))
+
+    def transposed(self, rows: Sequence[Any]) -> list[Any]:
+        """The columns of a square of vectors, whose side is a power of two."""
+        count, rows = len(rows), list(rows)
+        for side in (1 << power for power in range(count.bit_length() - 1)):
+            # Within each square of twice this side, swap the two blocks off the diagonal.
+            low = [lane + count - side if lane & side else lane for lane in range(count)]
+            masks = _integers(low), _integers([lane + side for lane in low])
+            for a in (row for row in range(count) if not row & side):
+                pair = rows[a], rows[a + side]
+                rows[a], rows[a + side] = (self.builder.shuffle_vector(*pair, m) for m in masks)
+        return rows
+
+    def first_lanes(self, number: Any, count: int) -> Any:
+        """A mask of `count` lanes, true in the first `number`."""
+        limit = self.builder.trunc(self.least(number, INT(count)), LANE)
+        limits = self.builder.insert_element(_integers([0]), limit, LANE(0))
+        return self.builder.icmp_signed(
+            "<", _integers(range(count)), self.pick(limits, [0] * count)
+        )
+
+    def is_nan(self, vector: Any) -> Any:
+        """A mask of the lanes that are NaN."""
+        return self.builder.fcmp_unordered("uno", vector, vector)
+
+    def any(self, mask: Any) -> Any:
+        """Whether some lane of a mask is true."""
+        bits = self.builder.bitcast(mask, ir.IntType(mask.type.count))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def fmin(self, a: Any, b: Any) -> Any:
+        """The smaller in each lane; NaN only if both are."""
+        smaller = self.builder.select(self.builder.fcmp_ordered("<", a, b), a, b)
+        return self.builder.select(self.is_nan(b), a, smaller)
+
+    def fmax(self, a: Any, b: Any) -> Any:
+        """The larger in each lane; NaN only if both are."""
+        larger = self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
+        return self.builder.select(self.is_nan(b), a, larger)
 
     def times(self, a: Any, b: Any) -> Any:
         """a * b."""
@@ -106,10 +161,7 @@ class Vectors:
 
     def any_zero(self, vector: Any) -> Any:
         """Whether some lane is zero."""
-        count = vector.type.count
-        zero = self.builder.fcmp_ordered("==", vector, self.zeros(count))
-        bits = self.builder.bitcast(zero, ir.IntType(count))
-        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+        return self.any(self.builder.fcmp_ordered("==", vector, self.zeros(vector.type.count)))
 
     def total(self, vector: Any) -> Any:
         """The sum of the lanes, by halving."""
@@ -135,7 +187,14 @@ class Vectors:
         return raw if stored.itemsize == 8 else self.builder.fpext(raw, wide)
 
 
+def _integers(numbers: Iterable[int]) -> Any:
+    """A constant vector of 32-bit integers."""
+    lanes = [LANE(number) for number in numbers]
+    return ir.VectorType(LANE, len(lanes))(lanes)
+
+
 def _bits(dtype: str) -> Any:
+    """The LLVM type that holds a number of this NumPy type."""
     stored = np.dtype(dtype)
     if stored.kind == "f":
         return {4: ir.FloatType(), 8: DOUBLE}[stored.itemsize]
