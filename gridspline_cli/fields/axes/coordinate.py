@@ -8,17 +8,23 @@ import numpy as np
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats, Indices
-from gridspline_cli.engine.axis import Axis, rounding_of
-from gridspline_cli.errors import OutsidePoint
+from gridspline_cli.engine.axis import Axis, outside_message, rounding_of
+from gridspline_cli.errors import CallError, DataError, OutsidePoint
+from gridspline_cli.fields.cf.coded_dates import DateCode
 from gridspline_cli.fields.cf.coordinate_kinds import CoordinateKind
 from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import TICKS
+from gridspline_cli.fields.cf.units import TICKS, same_units
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
-    """The engine's ascending `axis`, tied to the stored one."""
+    """The engine's ascending `axis`, tied to the dimension of a field that it stands for.
+
+    The field may store its nodes descending, shuffled, repeated or as dates. Here they are plain
+    ascending numbers in `units`, and `order` leads from each back to the stored index. `place`
+    takes such numbers to the engine, and `texts` and `as_stored` take them back to the user.
+    """
 
     dim: str
     axis: Axis
@@ -37,6 +43,14 @@ class Coordinate:
     duplicate_nodes: tuple[tuple[int, int], ...] = ()
     #: Pairs of indices that are a given period apart, if there are more than a seam has.
     period_repeats: tuple[tuple[int, int], ...] = ()
+    #: Pairs of indices that are a period apart at the seam. Only the first of each is used.
+    seam_copies: tuple[tuple[int, int], ...] = ()
+    #: The entries of an axis of text, such as seasons. Its nodes are then their indices.
+    labels: tuple[str, ...] | None = None
+    #: How the field codes its dates, as 20240131.5. The nodes are decoded, to `time_units`.
+    date_code: DateCode | None = None
+    #: If the dimension is only a list, the refusal for a place that is not one of its nodes.
+    between_nodes: str | None = None
 
     @property
     def name(self) -> str:
@@ -85,19 +99,31 @@ class Coordinate:
             # A float32 that was meant for the last node may have been rounded past it.
             inside = np.clip(x, *axis.domain)
             x = np.where(np.abs(x - inside) <= rounding_of(numbers), inside, x)
+        self._check_meaningful(x)
         if axis.outside == "error" and (outside := axis.is_outside(x)).any():
             index = int(outside.argmax())
             value, low, high = self.texts(np.array([numbers[index], *axis.domain], float))
-            raise OutsidePoint(
-                f"{self.name} = {value} is outside the axis, which runs from {low} to {high}; "
-                "--outside missing, clamp or extrapolate would accept it",
-                self.dim,
-                index,
-            )
+            raise OutsidePoint(outside_message(self.name, value, low, high), self.dim, index)
         return x
 
+    def _check_meaningful(self, x: Floats) -> None:
+        """Refuse places between the entries of a list, and degrees on an axis in radians."""
+        if self.between_nodes:
+            fractions = self.axis.locate(x)[1]
+            if (np.isfinite(fractions) & (fractions != 0) & (fractions != 1)).any():
+                raise CallError(self.between_nodes)
+        if self.kind in ("lat", "lon") and self.units and same_units(self.units, "rad"):
+            most = np.pi / 2 if self.kind == "lat" else 2 * np.pi
+            if (far := (np.abs(x) > 1.01 * most) & self.axis.is_outside(x)).any():
+                raise DataError(
+                    f"{self.name} is in radians, so it cannot be {x[far][0]:.12g}; "
+                    f"give radians, or write degrees as {x[far][0]:.12g}deg"
+                )
+
     def texts(self, numbers: Floats) -> list[str]:
-        """Numbers as a message shows them."""
+        """Numbers as a message shows them: dates on a time axis, labels on an axis of labels."""
+        if (labels := self.labels) is not None:
+            return [labels[round(x)] if -0.5 < x < len(labels) - 0.5 else "" for x in numbers]
         if self.time_units:
             try:
                 return self.time_units.texts(numbers)
@@ -107,6 +133,8 @@ class Coordinate:
 
     def as_stored(self, numbers: Array) -> Array:
         """Numbers in the form of the field's own coordinate: dates, if those are decoded."""
+        if self.labels is not None:
+            return np.array(self.texts(numbers), object)
         if self.dtype.kind in "MO" and self.time_units:
             return self.time_units.dates(numbers, self.dtype)
         if self.dtype.kind == "m":

@@ -1,5 +1,7 @@
 """From a coordinate variable, in whatever order and rounding, to an ascending axis."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -8,11 +10,12 @@ from gridspline_cli.engine.axis import Axis, rounding_of
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.cf import longitudes
+from gridspline_cli.fields.cf import coded_dates, longitudes
 from gridspline_cli.fields.cf.coordinate_kinds import CoordinateKind, holds_dates
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.units import TICKS, in_degrees, units_of
+from gridspline_cli.fields.cf.variable_roles import texts_of
 
 #: A longer axis is checked in slices and, if it is even, its nodes are not kept.
 _HELD_NODES = 1 << 20
@@ -22,6 +25,8 @@ def stored_coordinate(
     dim: str, name: str, variable: xr.Variable, kind: CoordinateKind | None
 ) -> Coordinate:
     """The axis whose nodes a variable holds, as yet with no period."""
+    if coded := coded_dates.decoded(name, variable):
+        return replace(stored_coordinate(dim, name, coded[0], "time"), date_code=coded[1])
     time_units = TimeUnits.of(variable)
     if variable.size > _HELD_NODES and kind not in ("lon", "rlon"):
         ends, units = coordinate_numbers(variable[:: variable.size - 1], time_units)
@@ -47,6 +52,7 @@ def stored_coordinate(
             "--coord can replace its nodes"
         )
     nodes, rounding = numbers.astype(np.float64), stored_rounding(numbers)
+    # Longitudes that wind more than twice are a distance travelled, not a place.
     is_angle = kind in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
     if is_angle and not longitudes.is_full_circle(nodes):
         moved = longitudes.unbroken(nodes)
@@ -67,6 +73,12 @@ def stored_coordinate(
         is_angle,
         duplicate_nodes=duplicate_nodes,
     )
+
+
+def labelled_coordinate(dim: str, name: str, variable: xr.Variable) -> Coordinate:
+    """The axis of indices that stands for a variable of labels."""
+    labels = tuple(texts_of(variable))
+    return Coordinate(dim, Axis.even(name, 0, 1, len(labels)), range(len(labels)), labels=labels)
 
 
 def coordinate_numbers(variable: xr.Variable, time_units: TimeUnits | None) -> tuple[Array, str]:
@@ -94,6 +106,7 @@ def stored_rounding(nodes: Array) -> Floats:
 def _is_even(
     variable: xr.Variable, time_units: TimeUnits | None, first: float, step: float
 ) -> bool:
+    """Whether every node is `first + i * step`, to rounding; read a slice at a time."""
     slack = 2 * np.spacing(max(abs(first), abs(first + step * variable.size)))
     for rows in ranges(variable.size, _HELD_NODES):
         line = first + step * np.arange(rows.start, rows.stop)

@@ -1,7 +1,10 @@
-"""A field's coordinates, understood: their order, their period and how far they reach."""
+"""A field's axes, ready for interpolation: their order, their period and how far they reach."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,32 +14,45 @@ from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.from_variable import stored_coordinate, stored_rounding
-from gridspline_cli.fields.axes.lookup import AxisLookup
-from gridspline_cli.fields.axes.reader import CoordinateReader
+from gridspline_cli.fields.axes.from_variable import labelled_coordinate, stored_coordinate
+from gridspline_cli.fields.axes.lookup import BY_OTHER_DATES, AxisLookup
+from gridspline_cli.fields.axes.other_dates import as_time_coordinate, is_plain_number
+from gridspline_cli.fields.axes.periods import Periodic, closed
 from gridspline_cli.fields.cf import longitudes
+from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
+from gridspline_cli.fields.cf.fill_values import with_given_fills
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import DAY, is_time_since, split_since
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.cf.units import conversion_factor, is_time_since, split_since
+from gridspline_cli.fields.cf.variable_roles import asked_names, data_names
+from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.options import Options, per_axis
 from gridspline_cli.fields.text.quantities import finite
 
 _POLE = 90.0
-#: An axis whose cells differ by less than this has a step, for the purpose of a default period.
-_NEARLY_EVEN = 0.025
 
 
 class Grid:
-    """The axes of a field, under the options that describe them."""
+    """A dataset together with the options that describe its axes and its missing values.
+
+    `dataset` is the one given, with ``--coord`` and ``--fill`` applied, and `names` finds its axes.
+    A `Coordinate` is made only for an axis that is asked for, so a fault in another does no harm.
+    """
 
     def __init__(self, dataset: xr.Dataset, options: Options) -> None:
         self.options = options
-        self.dataset = _with_coordinates(dataset, options)
-        self.names = names = AxisLookup(self.dataset, options.variables)
+        dataset, self._given_nodes = _with_coordinates(dataset, options)
+        if options.fills:
+            data = {*data_names(dataset), *asked_names(dataset, options.variables)}
+            dataset = with_given_fills(dataset, data - set(dataset.dims), options.fills)
+        self.dataset = dataset
+        self.names = names = AxisLookup(dataset, options.variables)
         self._spacings = names.resolved("--spacing", per_axis(options.spacing))
         self._origins = names.resolved("--origin", per_axis(options.origin))
-        self._periods = names.resolved("--periodic", options.periods)
+        self._periods = {
+            dim: Periodic.YES if period is None else Periodic.NO if period is False else period
+            for dim, period in names.resolved("--periodic", options.periods).items()
+        }
         for option, given in (("--spacing", self._spacings), ("--origin", self._origins)):
             owners = [d for d in names.coordinate_names if d in given]
             if owners or (given and len(names.coordinate_names) == len(names.dims)):
@@ -45,30 +61,68 @@ class Grid:
                     f"{listing(owners or names.dims)} already have them; leave it out"
                 )
 
-    def coordinates(self, dims: list[str]) -> dict[str, Coordinate]:
-        """The axes that are to be interpolated, with notes on what was assumed."""
-        coordinates = {dim: self.coordinate(dim) for dim in dims}
+    def queried_by(self, samples: Mapping[str, Any]) -> "Grid":
+        """This grid, with other dates as the nodes of any axis that is queried by them.
+
+        `samples` has the words that name axes, each with some of its values, or None. A forecast's
+        ``step`` then goes by `valid_time` if the word is that or ``time``. WRF's ``Time`` goes by
+        `Times` if it is given dates, and by its indices if it is given numbers.
+        """
+        names = self.names
+        chosen = {
+            dim: names.date_names[dim]
+            for word, sample in samples.items()
+            for dim in names.matches(word)[1]
+            if dim in names.date_names and self._wants_other_dates(dim, word, sample)
+        }
+        if not chosen:
+            return self
+        grid = copy(self)
+        grid.dataset = self.dataset.assign_coords(
+            {
+                name: as_time_coordinate(name, self.dataset.variables[name])
+                for name in chosen.values()
+            }
+        )
+        grid.names = AxisLookup(grid.dataset, self.options.variables, chosen)
+        return grid
+
+    def coordinates(self, dims: list[str], at_points: bool = False) -> dict[str, Coordinate]:
+        """The axes that are to be interpolated, with notes on what was assumed.
+
+        Only `at_points` may one be an axis of labels, or a list, from which entries are picked.
+        """
+        options = self.options
+        may_pick = at_points and not (options.derivative or options.gradient or options.hessian)
+        coordinates = {}
+        for dim in dims:
+            if not at_points and self.names.is_labelled(dim):
+                raise DataError(
+                    f"{self.names.name_of(dim)} holds labels, not numbers, so it cannot be "
+                    "interpolated along"
+                )
+            if may_pick and (refusal := self._refusal(dim)):
+                coordinates[dim] = replace(self._made(dim), between_nodes=refusal)
+            else:
+                coordinates[dim] = self.coordinate(dim)
         if indexed := [dim for dim in dims if self.is_indexed(dim)]:
-            note(
+            # Indices for "lat" would pass for degrees.
+            say = warn if any(kind_from_name(dim) in ("lat", "lon") for dim in indexed) else note
+            say(
                 f"no coordinates for {listing(indexed)}: using indices from 0; "
                 "--spacing, --origin or --coord gives others"
             )
-        for dim, c in coordinates.items():
-            if c.kind == "time" and not c.time_units and is_time_since(c.units):
-                note(f"the units of {c.name}, {c.units!r}, cannot be decoded: it is a numeric axis")
-            if not isinstance(c.order, range) and not c.is_angle:
-                note(
-                    f"the nodes of {c.name} are unordered or repeated: using them sorted, once each"
-                )
-            unit = split_since(c.units)[0]
-            if c.is_yearly:
-                note(f"{c.name} repeats with the calendar year")
-            elif c.axis.period and not c.is_angle and self._periods.get(dim) is None:
-                period = f"{c.axis.period:.10g} {unit}".strip()
-                note(f"the period of {c.name} is taken as nodes x step, {period}")
+        for c in coordinates.values():
+            self._tell_of(c)
         if idle := [dim for dim in self._periods if dim not in (BARE, *dims)]:
             note(f"--periodic has no effect on {listing(idle)}, which is not interpolated")
         return coordinates
+
+    def coordinate(self, dim: str) -> Coordinate:
+        """One axis, with no notes. A dimension that is only a list of places is refused."""
+        if refusal := self._refusal(dim):
+            raise DataError(refusal)
+        return self._made(dim)
 
     def is_indexed(self, dim: str) -> bool:
         """Whether nothing gives an axis coordinates."""
@@ -76,20 +130,48 @@ class Grid:
         return dim not in self.names.coordinate_names and not given & {dim, BARE}
 
     def spaced(self, dims: list[str]) -> dict[str, Floats]:
-        """The nodes of those of these axes to which options give coordinates by name."""
+        """The nodes of those of these axes that ``--spacing`` or ``--origin`` names."""
         named = [dim for dim in dims if dim in self._spacings or dim in self._origins]
         return {d: (c := self._stepped(d)).nodes()[:: c.direction] for d in named}
 
-    def coordinate(self, dim: str) -> Coordinate:
-        """One axis, understood."""
+    def _wants_other_dates(self, dim: str, word: str, sample: Any) -> bool:
+        names = self.names
+        if names.matches(word)[0] == BY_OTHER_DATES:
+            return True
+        own = self.dataset.variables.get(names.name_of(dim))
+        if kind_from_name(word) != "time" or (own is not None and TimeUnits.of(own)):
+            return False
+        if sample is None:
+            return word != dim and bare_name(word) != bare_name(names.coordinate_names.get(dim))
+        return not is_plain_number(sample)
+
+    def _refusal(self, dim: str) -> str | None:
+        """Why a dimension is no axis, unless it has labels or the user has given it nodes."""
+        if dim in {*self._given_nodes, *self._spacings} or self.names.is_labelled(dim):
+            return None
+        return self.names.lists.get(dim)
+
+    def _made(self, dim: str) -> Coordinate:
+        names = self.names
         if not self.dataset.sizes[dim]:
             raise DataError(f"the axis {dim} is empty: it has no nodes")
-        coordinate = self._stored(dim) if dim in self.names.coordinate_names else self._stepped(dim)
-        coordinate = self._cyclic(coordinate)
-        axis = coordinate.axis.bounded("missing", *self._poles(coordinate))
-        return replace(coordinate, axis=axis)
+        if dim not in names.coordinate_names:
+            c = self._stepped(dim)
+        else:
+            name, kind = names.name_of(dim), names.kinds[dim]
+            if names.is_labelled(dim):
+                return labelled_coordinate(dim, name, self.dataset.variables[name])
+            if dim in names.nominal and not kind:  # it still wraps and ends as an angle does
+                kind = "rlat" if names.nominal[dim] == "y" else "rlon"
+            c = stored_coordinate(dim, name, self.dataset.variables[name], kind)
+        c = closed(c, self._period(dim))
+        return replace(c, axis=c.axis.bounded("missing", *self._poles(c)))
+
+    def _period(self, dim: str) -> Periodic | Any:
+        return self._periods.get(dim, self._periods.get(BARE, Periodic.UNSTATED))
 
     def _stepped(self, dim: str) -> Coordinate:
+        """The axis of a dimension without coordinates: origin + index * spacing."""
         step = finite("--spacing", self._spacings.get(dim, self._spacings.get(BARE, 1)))
         origin = finite("--origin", self._origins.get(dim, self._origins.get(BARE, 0)))
         if not step:
@@ -98,46 +180,29 @@ class Grid:
         axis = Axis.even(dim, min(origin, origin + step * (size - 1)), abs(step), size)
         return Coordinate(dim, axis, range(size)[:: 1 if step > 0 else -1])
 
-    def _stored(self, dim: str) -> Coordinate:
-        name = self.names.coordinate_names[dim]
-        if self.names.is_labelled(dim):
-            raise DataError(f"{name} holds labels, not numbers, so it cannot be interpolated along")
-        return stored_coordinate(dim, name, self.dataset.variables[name], self.names.kinds[dim])
-
-    def _cyclic(self, c: Coordinate) -> Coordinate:
-        """The coordinate, closed by its period if it has one."""
-        given = self._periods.get(c.dim, self._periods.get(BARE, ...))
-        is_circle = c.is_angle and longitudes.is_full_circle(c.nodes())
-        if given is False or (given is ... and not is_circle):
-            return c
-        axis, is_yearly = c.axis, False
-        period = longitudes.TURN if is_circle else axis.size * axis.step
-        if given is not None and given is not ...:
-            period = CoordinateReader(c).length(f"the period of {c.name}", given)
-            if period <= 0:
-                raise CallError(f"the period of {c.name} is {given}; it must be positive")
-        elif c.time_units and (year := _year(c, c.time_units)):
-            period, is_yearly = year, True
-        elif not is_circle and not _has_step(axis):
-            raise CallError(f"{c.name} is uneven; give its period: --periodic {c.name}=PERIOD")
-        c = replace(c, is_angle=c.is_angle and period == longitudes.TURN)
-        if c.stored_nodes is None and abs(period / (axis.size * axis.step) - 1) < 1e-15:
-            return replace(c, axis=Axis.even(c.name, axis.start, axis.step, axis.size, period))
-        nodes = c.nodes()
-        rounding = stored_rounding(nodes.astype(c.dtype) if c.dtype.kind == "f" else nodes)
-        axis = Axis.through(c.name, nodes, period, rounding)
-        kept, beyond = slice(axis.size), range(axis.size, len(nodes))
-        if len(beyond) > 1 and period != longitudes.TURN:
-            pairs = [
-                (int(c.order[k % axis.size]), int(c.order[k])) for k in (beyond[1], beyond[-1])
-            ]
-            c = replace(c, period_repeats=tuple(pairs))
-        return replace(
-            c, axis=axis, order=c.order[kept], stored_nodes=nodes[kept], is_yearly=is_yearly
-        )
+    def _tell_of(self, c: Coordinate) -> None:
+        """Say how an axis was taken, where that is not plain."""
+        if c.kind == "time" and not c.time_units and is_time_since(c.units):
+            note(f"the units of {c.name}, {c.units!r}, cannot be decoded: it is a numeric axis")
+        if c.date_code:
+            note(f"{c.name} holds dates coded as {c.date_code.form}: they are taken as dates")
+        if not isinstance(c.order, range) and not c.is_angle:
+            note(f"the nodes of {c.name} are unordered or repeated: using them sorted, once each")
+        if c.is_yearly:
+            note(f"{c.name} repeats with the calendar year")
+        elif c.axis.period and not c.is_angle and isinstance(self._period(c.dim), Periodic):
+            period = f"{c.axis.period:.10g} {split_since(c.units)[0]}".strip()
+            note(f"the period of {c.name} is taken as nodes x step, {period}")
+        if c.kind in ("lat", "lon") and conversion_factor(c.units, "degrees") not in (None, 1):
+            warn(f"{c.name} is in {c.units}, and so are plain numbers that are given for it")
+        elif c.kind == "lat" and np.abs(c.ends).max() > _POLE + 2 * c.axis.step:  # past any halo
+            warn(
+                f"{c.name} runs from {' to '.join(c.texts(c.ends))}, so it is not a latitude in "
+                "degrees; it is taken as it is, and --coord can replace its nodes"
+            )
 
     def _poles(self, c: Coordinate) -> tuple[float, float]:
-        """The poles that lie within one step of a global grid's last latitudes."""
+        """The poles within one step of a global grid's last latitudes, for `Axis.bounded`."""
         if c.kind not in ("lat", "rlat") or c.axis.size < 2:
             return np.inf, -np.inf
         nodes = c.nodes()
@@ -149,18 +214,24 @@ class Grid:
     @cached_property
     def _circles(self) -> list[bool]:
         """For each longitude of more than one node, whether it goes all round."""
-        return [
-            longitudes.is_full_circle(coordinate_values(self.dataset.variables[name]).astype(float))
+        variables = [
+            self.dataset.variables[name]
             for dim, name in self.names.coordinate_names.items()
-            if self.names.kinds[dim] in ("lon", "rlon") and self.dataset.sizes[dim] > 1
+            if self.names.kinds[dim] in ("lon", "rlon") and not self.names.is_labelled(dim)
+        ]
+        lons = [coordinate_values(variable).astype(float) for variable in variables]
+        return [
+            longitudes.is_full_circle(x[np.isfinite(x)]) for x in lons if np.isfinite(x).sum() > 1
         ]
 
 
-def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+def _with_coordinates(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, list[str]]:
+    """The dataset with the nodes of ``--coord``, and the dimensions that got them."""
     if not options.coord:
-        return dataset
+        return dataset, []
     names = AxisLookup(dataset, options.variables)
-    for dim, given in names.resolved("--coord", options.coord).items():
+    by_dim = names.resolved("--coord", options.coord)
+    for dim, given in by_dim.items():
         nodes = np.asarray(given)
         if nodes.shape != (dataset.sizes[dim],):
             raise DataError(
@@ -171,20 +242,4 @@ def _with_coordinates(dataset: xr.Dataset, options: Options) -> xr.Dataset:
         if name in dataset.variables:
             note(f"--coord replaces the nodes of {name}")
         dataset = dataset.assign_coords({name: (dim, nodes, attrs)})
-    return dataset
-
-
-def _has_step(axis: Axis) -> bool:
-    return axis.knots is None or np.abs(np.diff(axis.knots) / axis.step - 1).max() <= _NEARLY_EVEN
-
-
-def _year(c: Coordinate, time_units: TimeUnits) -> float | None:
-    """The period of a time axis that covers one year, or None."""
-    axis = c.axis
-    year, span = time_units.year_from(axis.start), axis.size * axis.step
-    if axis.size < 2:
-        return None
-    if axis.knots is None and abs(span - year) <= 1.01 * DAY / time_units.tick:
-        return span
-    is_closed = abs(axis.stop - axis.start - year) < 0.01 * axis.step
-    return year if is_closed or abs(span - year) < axis.step / 2 else None
+    return dataset, list(by_dim)

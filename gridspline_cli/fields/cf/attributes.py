@@ -6,9 +6,11 @@ extended form, ``mapping: coordinate coordinate mapping: ...``.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from numbers import Number
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 #: Links to variables that only describe their owner, and so are not data.
@@ -16,6 +18,8 @@ LINKS = ("coordinates", "bounds", "climatology", "edges", "grid_mapping")
 #: Links to variables that may be data in their own right.
 LOOSE_LINKS = ("formula_terms", "cell_measures", "ancillary_variables")
 _PAIRED = ("formula_terms", "cell_measures")
+#: The key of a variable's encoding that holds the values of ``--fill``.
+GIVEN_FILLS = "given_fills"
 
 
 def attribute(variable: xr.Variable, key: str) -> Any:
@@ -29,6 +33,18 @@ def text_attribute(variable: xr.Variable, key: str) -> str:
     if isinstance(value, list | tuple):
         return " ".join(map(str, value))
     return "" if value is None else str(value).strip()
+
+
+def numbers_in(attributes: Mapping[Any, Any], key: str) -> list[Any]:
+    """An attribute's numbers, in their own type. Some files spell them as text, as "-999.f"."""
+    value = attributes.get(key, ())
+    if isinstance(value, str | bytes):
+        text = value if isinstance(value, str) else value.decode("latin-1")
+        try:
+            return [float(word.rstrip("fF")) for word in text.replace(",", " ").split()]
+        except ValueError:
+            return []
+    return [x for x in np.ravel(value) if isinstance(x, Number | np.bool_)]
 
 
 def linked(variable: xr.Variable, keys: Iterable[str]) -> list[str]:
@@ -60,6 +76,10 @@ def formula_terms(variable: xr.Variable) -> dict[str, str]:
 def cell_measures(variable: xr.Variable) -> dict[str, str]:
     """The variables that hold the "area" and the "volume" of a variable's cells."""
     return _pairs(variable, "cell_measures")
+
+
+#: The key of a variable's encoding that holds the values of ``--fill``.
+GIVEN_FILLS = "given_fills"
 
 
 def grid_mappings(variable: xr.Variable) -> dict[str, list[str]]:

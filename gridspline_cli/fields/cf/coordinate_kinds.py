@@ -6,7 +6,13 @@ from typing import Literal
 
 import xarray as xr
 
-from gridspline_cli.fields.cf.units import heading_of, is_time_since, units_of
+from gridspline_cli.fields.cf.units import (
+    heading_of,
+    in_degrees,
+    is_time_since,
+    measure_of,
+    units_of,
+)
 
 #: "x" and "y" are projected; "rlon" and "rlat" are angles about a moved pole.
 CoordinateKind = Literal["lon", "lat", "rlon", "rlat", "x", "y", "time"]
@@ -16,6 +22,13 @@ _KIND_OF_NAME: dict[str, CoordinateKind] = {
     **dict.fromkeys(("lat", "latitude"), "lat"),
     **dict.fromkeys(("lon", "long", "lng", "longitude"), "lon"),
     **dict.fromkeys(("time", "date", "datetime"), "time"),
+}
+#: What models call their true coordinates: XLAT_M, nav_lon, lat_rho, TLONG, gphit, clat, latCell.
+_PREFIX = r"([xtuvce]|nav_|geo|grid_?|grid_center_)?"
+_SUFFIX = r"(2d|c|cell|edge|vertex|_\w{1,4})?"
+_MODEL_NAMES: dict[CoordinateKind, str] = {
+    "lat": rf"{_PREFIX}lat(itude)?s?{_SUFFIX}|gphi[tuvf]",
+    "lon": rf"{_PREFIX}lon(g|gitude)?s?{_SUFFIX}|glam[tuvf]",
 }
 _STANDARD: dict[str, CoordinateKind] = {
     "latitude": "lat",
@@ -38,19 +51,25 @@ def bare_name(name: Hashable) -> str:
 
 
 def kind_from_name(name: Hashable) -> CoordinateKind | None:
-    """What people mean by a name."""
+    """The kind that a name alone suggests, as "lat" for a column called "Latitude"."""
     return _KIND_OF_NAME.get(bare_name(name))
 
 
 def holds_dates(variable: xr.Variable) -> bool:
     """Whether xarray has decoded the variable to dates."""
     if variable.dtype.kind == "O" and variable.size:
-        return hasattr(variable[(0,) * variable.ndim].values.item(), "timetuple")
+        first = variable[(0,) * variable.ndim].values.item()
+        if first is None or first != first:  # a gap tells nothing
+            first = next((x for x in variable.values.flat if x is not None and x == x), None)
+        return hasattr(first, "timetuple")
     return variable.dtype.kind == "M"
 
 
 def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | None:
-    """What a variable would mean as a coordinate."""
+    """The kind that a variable claims by its attributes or, failing those, by its name.
+
+    A claim may be false: `AxisLookup` sets it against the rest of the dataset.
+    """
     units = units_of(variable)
     kind = _STANDARD.get(str(variable.attrs.get("standard_name")))
     if kind in ("rlat", "rlon", "x", "y"):
@@ -62,3 +81,23 @@ def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | N
     if is_time_since(units) or variable.attrs.get("axis") == "T" or holds_dates(variable):
         return "time"
     return kind or kind_from_name(name)
+
+
+def sphere_kind(name: Hashable, variable: xr.Variable | None = None) -> CoordinateKind | None:
+    """Which of "lat" and "lon" a variable or a bare name is, knowing models' own names too."""
+    kind = kind_from_name(name) if variable is None else coordinate_kind(name, variable)
+    if kind:
+        return kind if kind in ("lat", "lon") else None
+    if variable is not None:
+        units = units_of(variable).lower()
+        if not (in_degrees(variable) or measure_of(units) == "angle"):
+            return None
+        if units.endswith(("latitude", "longitude")):
+            return "lat" if units.endswith("latitude") else "lon"
+    return kind_from_model_name(name)
+
+
+def kind_from_model_name(name: Hashable) -> CoordinateKind | None:
+    """Which of "lat" and "lon" a name is, in the habits of any common model."""
+    spelled = str(name).lower()
+    return next((kind for kind, form in _MODEL_NAMES.items() if re.fullmatch(form, spelled)), None)

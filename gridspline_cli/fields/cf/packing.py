@@ -1,87 +1,106 @@
-"""From stored numbers to values: packing, fill values and valid ranges, as CF defines them."""
+"""From stored numbers to values: packing, fill values and valid ranges, as CF defines them.
 
+A file stores *numbers*, and value = number * scale_factor + add_offset. Fill values and the valid
+range speak of the numbers, so holes are found by comparing numbers, which is exact.
+
+The commands see a variable as it is stored. The Python functions may get one that xarray has
+decoded: unpacked, with its declared fill values masked, but with no regard to its valid range or to
+NetCDF's default fill. Its numbers are then recovered by undoing the packing that xarray keeps in
+the encoding, so that the same comparisons find the same holes.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array
-from gridspline_cli.errors import DataError
+from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.fields.cf import valid_range
+from gridspline_cli.fields.cf.attributes import GIVEN_FILLS, attribute, numbers_in
+from gridspline_cli.fields.cf.categories import enum_members as enum_labels  # noqa: F401
+from gridspline_cli.fields.cf.categories import is_category, missing_flags  # noqa: F401
+from gridspline_cli.fields.cf.fill_values import DEFAULT_FILLS as DEFAULT_FILLS
+from gridspline_cli.fields.cf.fill_values import declared_fills, given_numbers, given_spans
+from gridspline_cli.fields.cf.stored_numbers import (
+    Scaling,
+    as_stored_number,
+    decoded_integers,
+    meant_type,
+    packing_factor,
+    scaling_in,
+)
+from gridspline_cli.fields.cf.units import conversion_factor, units_of
+from gridspline_cli.fields.cf.valid_range import UNLIMITED, Limits
 
 #: The attributes that describe stored numbers, not values.
 STORAGE = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
     *("valid_range", "valid_min", "valid_max"),
 )
-#: What NetCDF leaves where nothing was written.
-DEFAULT_FILLS = {
-    **{"i1": -127, "i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
-    **{"u1": 255, "u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
-    **{"f4": 9.969209968386869e36, "f8": 9.969209968386869e36},
-}
-_CATEGORY_NAMES = ("area_type", "region", "soil_type", "land_cover_lccs", "status_flag")
 
 
 @dataclass(frozen=True)
 class Packing:
-    """How one variable's numbers are stored. Whatever xarray has decoded is not done again."""
+    """How to turn blocks of one variable into values, with NaN for the missing ones.
 
-    #: The type of the stored numbers, and of the values.
+    `Packing.of(variable)` reads the attributes once, and `unpacked` then serves every block. Two
+    variables with equal packings can have their stored numbers joined as they are.
+    """
+
+    #: The type of the stored numbers, unsigned if they are meant so, and the type of the values.
     stored: np.dtype[Any]
     dtype: np.dtype[Any]
+    #: The stored numbers that mean "missing", those that the file declares first.
     fills: tuple[Any, ...]
-    #: The valid range of the stored numbers, and of the values.
-    stored_range: tuple[Any, Any]
-    value_range: tuple[Any, Any]
+    #: The valid range, in stored numbers as CF wants it, or else in values.
+    stored_range: Limits
+    value_range: Limits
+    #: The packing that is still to be applied; None where there is none.
     scale: Any
     offset: Any
+    #: If xarray has made floats of stored integers, the packing that it applied.
+    decoded: Scaling | None = None
+    #: Spans of values that mean "missing", for given fills that no one stored number stands for.
+    fill_spans: tuple[tuple[float, float], ...] = ()
+    #: Whether more is missing than the fill value marks: flagged, or named by ``--fill``.
+    has_other_fills: bool = False
+    #: A valid range that is not applied, since no data could lie in it.
+    impossible_range: Limits | None = None
 
     @classmethod
     def of(cls, variable: xr.Variable) -> "Packing":
-        """The packing that a variable's attributes describe."""
-        attrs, encoding, stored = (
-            variable.attrs,
-            variable.encoding,
-            variable.dtype.newbyteorder("="),
+        """The packing that a variable's attributes and encoding describe."""
+        scale, offset = (
+            packing_factor(variable.attrs, key) for key in ("scale_factor", "add_offset")
         )
-        fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
-        if stored.kind == "f" and not {"scale_factor", "add_offset"} & set(encoding):
-            fills += _numbers(encoding, "missing_value")  # xarray misses one of another type
-        unfilled = "_FillValue" not in attrs and encoding.get("_FillValue") is None
-        if unfilled and "source" in encoding and stored.itemsize > 1:
-            fills += [DEFAULT_FILLS[key] for key in [stored.str[1:]] if key in DEFAULT_FILLS]
-        if stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-            stored = np.dtype(f"u{stored.itemsize}")
-        scale, offset = (_first(attrs, key) for key in ("scale_factor", "add_offset"))
-        factors = [np.asarray(factor).dtype for factor in (scale, offset) if factor is not None]
-        if stored.kind in "fc":
-            dtype = np.promote_types(stored, np.float32) if stored.char != "g" else np.dtype(float)
-        else:
-            single = factors and set(factors) == {np.dtype("f4")} and stored.itemsize <= 2
-            dtype = np.dtype(np.float32 if single else np.float64)
+        native = variable.dtype.newbyteorder("=")
+        decoded = decoded_integers(variable)
+        in_file = np.dtype(variable.encoding["dtype"]) if decoded else native
+        stored = meant_type(variable, in_file.newbyteorder("="))
+        scaling = scaling_in(
+            variable.encoding if scale is None and offset is None else variable.attrs
+        )
 
-        limits = (*_numbers(attrs, "valid_range"), None, None)[:2]
-        low, high = _first(attrs, "valid_min", limits[0]), _first(attrs, "valid_max", limits[1])
-        whole = all(x is None or np.asarray(x).dtype.kind in "iu" for x in (low, high))
-        stored_range: tuple[Any, Any] = (None, None)
-        value_range = stored_range
-        if _is_stale(variable, low if high is None else high):
-            pass
-        elif factors and stored.kind in "iu" and not whole:  # some centres give it unpacked
-            slack = abs(scale or 1) / 2
-            value_range = (_moved(low, 1, -slack), _moved(high, 1, slack))
-        elif "scale_factor" in encoding or "add_offset" in encoding:
-            value_range = _decoded_range(low, high, whole, encoding)
-        elif encoding.get("_Unsigned") and whole:
-            unsigned = np.dtype(f"u{np.dtype(encoding.get('dtype', 'i1')).itemsize}")
-            value_range = (_as_stored(low, unsigned), _as_stored(high, unsigned))
-        else:
-            stored_range = (_as_stored(low, stored), _as_stored(high, stored))
-        fills = [_as_stored(fill, stored) for fill in fills if not np.isnan(fill)]
+        given = variable.encoding.get(GIVEN_FILLS, ())
+        flags = missing_flags(variable)
+        fills = [*declared_fills(variable, in_file), *flags]
+        fills = [as_stored_number(fill, stored) for fill in fills if not np.isnan(fill)]
+        fills += given_numbers(given, stored, scaling if decoded or native.kind != "f" else None)
+        stored_range, value_range, impossible = _ranges(variable, stored, scaling)
         return cls(
-            stored, dtype, tuple(dict.fromkeys(fills)), stored_range, value_range, scale, offset
+            stored,
+            _value_type(native, scale, offset),
+            tuple(dict.fromkeys(fills)),
+            stored_range,
+            value_range,
+            scale,
+            offset,
+            decoded,
+            given_spans(given, scaling) if stored.kind == "f" else (),
+            bool(given or flags),
+            impossible,
         )
 
     @property
@@ -89,24 +108,69 @@ class Packing:
         """Whether a valid range applies."""
         return any(limit is not None for limit in (*self.stored_range, *self.value_range))
 
+    @property
+    def may_have_holes(self) -> bool:
+        """Whether values may be missing though the variable has no fill value to mark them."""
+        return self.has_range or self.has_other_fills
+
     def unpacked(self, raw: Array) -> Array:
         """The values, NaN where missing. `raw` is never changed, and copied only on need."""
         if raw.dtype.kind == "i" and self.stored.kind == "u":
             raw = raw.astype(self.stored)
-        values = raw.astype(self.dtype, copy=False)
+        numbers, values = raw, raw.astype(self.dtype, copy=False)
+        if self.decoded and (self.fills or self.has_range or self.stored.kind == "u"):
+            numbers, values = self._recovered(self.decoded, values)
         if self.scale is not None:
-            values = values * self.dtype.type(self.scale)
+            with np.errstate(over="ignore", invalid="ignore"):  # as a fill value may
+                values = values * self.dtype.type(self.scale)
         if self.offset is not None:
             values = values + self.dtype.type(self.offset)
-        holes = [raw == fill for fill in self.fills]
-        for array, (low, high) in ((raw, self.stored_range), (values, self.value_range)):
-            holes += [] if low is None else [array < low]
-            holes += [] if high is None else [array > high]
-        for hole in holes:
-            if hole.any():
-                values = values.copy() if values is raw else np.asarray(values)
-                values[hole] = np.nan
+        for hole in list(self._holes(numbers, values)):
+            values = values.copy() if values is raw else np.asarray(values)
+            values[hole] = np.nan
         return values
+
+    def _recovered(self, decoded: Scaling, values: Array) -> tuple[Array, Array]:
+        """The stored numbers behind xarray's values, and those values with the right sign."""
+        numbers = np.rint(decoded.number(values.astype(np.float64)))
+        if self.stored.kind == "u" and (wrapped := numbers < 0).any():
+            numbers = np.where(wrapped, numbers + 2.0 ** (8 * self.stored.itemsize), numbers)
+            values = np.where(wrapped, decoded.value(numbers), values).astype(self.dtype)
+        return numbers, values
+
+    def _holes(self, numbers: Array, values: Array) -> Iterator[Mask]:
+        """A mask for each rule that finds something missing."""
+        masks = [numbers == fill for fill in self.fills]
+        masks += [(low <= values) & (values <= high) for low, high in self.fill_spans]
+        for array, (low, high) in ((numbers, self.stored_range), (values, self.value_range)):
+            masks += [] if low is None else [array < low]
+            masks += [] if high is None else [array > high]
+        return (mask for mask in masks if mask.any())
+
+
+def declare_given_fills(variable: xr.Variable) -> None:
+    """Turn ``--fill`` into an attribute, in place, on a variable that is copied as it is stored."""
+    if not variable.encoding.get(GIVEN_FILLS):
+        return
+    with_given = Packing.of(variable)
+    given = variable.encoding.pop(GIVEN_FILLS)
+    known = Packing.of(variable).fills
+    added = [fill for fill in with_given.fills if fill not in known]
+    added = added[: len(given)] if variable.dtype.kind == "f" and len(given) == 1 else added
+    if not added or variable.dtype.kind not in "iuf" or with_given.decoded:
+        return
+    fills = np.array(added, with_given.stored).astype(variable.dtype)
+    own = attribute(variable, "_FillValue")
+    if (
+        len(fills) == 1
+        and attribute(variable, "missing_value") is None
+        and (own is None or own != own)
+    ):
+        store = variable.encoding if "_FillValue" in variable.encoding else variable.attrs
+        store["_FillValue"] = fills[0]  # the one that every tool reads
+    elif "missing_value" not in variable.encoding:
+        declared = np.array(numbers_in(variable.attrs, "missing_value")).astype(variable.dtype)
+        variable.attrs["missing_value"] = np.append(declared, fills)
 
 
 def coordinate_values(variable: xr.Variable) -> Array:
@@ -117,79 +181,46 @@ def coordinate_values(variable: xr.Variable) -> Array:
     raw = variable.values
     if raw.dtype.kind not in "iuf":
         return raw
-    packing = replace(Packing.of(variable), stored_range=(None, None), value_range=(None, None))
+    packing = replace(Packing.of(variable), stored_range=UNLIMITED, value_range=UNLIMITED)
+    if packing.decoded:
+        return raw  # and without its packing too
     values = packing.unpacked(raw)
     return raw if raw.dtype.kind != "f" and np.array_equal(values, raw) else values
 
 
-def is_category(variable: xr.Variable) -> bool:
-    """Whether a variable's numbers are labels, between which there is nothing."""
-    name = str(variable.attrs.get("standard_name", ""))
-    flags = any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings"))
-    named = name.endswith((*_CATEGORY_NAMES, "_binary_mask", "quality_flag"))
-    is_boolean = variable.dtype.kind == "b" or variable.attrs.get("dtype") == "bool"
-    return flags or named or is_boolean or bool(enum_labels(variable))
+def degrees_of(variable: xr.Variable) -> Floats:
+    """A latitude's or longitude's values in degrees north or east, whatever its units."""
+    factor = conversion_factor(units_of(variable), "degrees") or 1
+    return coordinate_values(variable).astype(np.float64) * factor
 
 
-def enum_labels(variable: xr.Variable) -> dict[str, int]:
-    """The number of each label, if the variable is of one of NetCDF's enum types."""
-    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    return dict((dtype.metadata or {}).get("enum", {}))
+def _value_type(native: np.dtype[Any], scale: Any, offset: Any) -> np.dtype[Any]:
+    """Floats keep their precision. Short integers take that of their packing, as in CF."""
+    if native.kind in "fc":
+        return np.promote_types(native, np.float32) if native.char != "g" else np.dtype(float)
+    factors = {np.asarray(factor).dtype for factor in (scale, offset) if factor is not None}
+    is_single = factors == {np.dtype("f4")} and native.itemsize <= 2
+    return np.dtype(np.float32 if is_single else np.float64)
 
 
-def _is_stale(variable: xr.Variable, limit: Any) -> bool:
-    """Whether a valid range is in packed numbers whose packing xarray has since lost or mixed."""
-    limit, encoding = np.asarray(limit), variable.encoding
-    if variable.dtype.kind != "f" or limit.dtype.kind not in "iu":
-        return False
-    if "scale_factor" in encoding or "add_offset" in encoding:
-        return variable.size > prod(encoding.get("original_shape", variable.shape))
-    return limit.itemsize <= 2 and not encoding
-
-
-def _numbers(attrs: Any, key: str) -> list[Any]:
-    value = attrs.get(key, ())
-    if isinstance(value, str | bytes):
-        try:
-            return [float(word.rstrip("fF")) for word in str(value).replace(",", " ").split()]
-        except ValueError:
-            if key in ("scale_factor", "add_offset"):
-                raise DataError(f"the attribute {key} is {value!r}; it must be a number") from None
-            return []
-    return [x for x in np.ravel(value) if x is not None]
-
-
-def _first(attrs: Any, key: str, default: Any = None) -> Any:
-    return next(iter(_numbers(attrs, key)), default)
+def _ranges(
+    variable: xr.Variable, stored: np.dtype[Any], scaling: Scaling
+) -> tuple[Limits, Limits, Limits | None]:
+    """The valid range in stored numbers, the one in values, and one that is impossible."""
+    stated = valid_range.stated_limits(variable)
+    low, high = (as_stored_number(limit, stored) for limit in stated)
+    if valid_range.is_impossible((low, high)):
+        return UNLIMITED, UNLIMITED, stated
+    if valid_range.is_stale(variable):
+        return UNLIMITED, UNLIMITED, None
+    if stored.kind in "iu" and scaling != (1, 0) and not valid_range.are_integers(stated):
+        slack = abs(scaling.scale) / 2  # some centres give the range unpacked, so not on a step
+        return UNLIMITED, (_moved(low, 1, -slack), _moved(high, 1, slack)), None
+    if stored.kind == "f" and valid_range.is_packed_in_file(variable):
+        low, high = (_moved(limit, *scaling) for limit in stated)
+        return UNLIMITED, (low, high) if scaling.scale > 0 else (high, low), None
+    return (low, high), UNLIMITED, None
 
 
 def _moved(limit: Any, scale: float, offset: float) -> float | None:
     return None if limit is None else float(limit) * scale + offset
-
-
-def _decoded_range(low: Any, high: Any, whole: bool, encoding: Any) -> tuple[Any, Any]:
-    """xarray unpacks the values, but leaves their valid range as it was."""
-    scale = float(_first(encoding, "scale_factor", 1))
-    offset, slack = float(_first(encoding, "add_offset", 0)), abs(scale) / 2
-    stored = np.dtype(encoding.get("dtype", "i2"))
-    if stored.kind == "f":
-        slack = 0
-    elif not whole:
-        scale, offset = 1, 0
-    elif encoding.get("_Unsigned"):
-        low, high = (_as_stored(x, np.dtype(f"u{stored.itemsize}")) for x in (low, high))
-    if scale < 0:
-        low, high = high, low
-    return _moved(low, scale, offset - slack), _moved(high, scale, offset + slack)
-
-
-def _as_stored(number: Any, stored: np.dtype[Any]) -> Any:
-    """An attribute as the stored numbers would hold it, whatever type it was given."""
-    if number is None:
-        return None
-    if stored.kind == "f":
-        with np.errstate(over="ignore"):
-            return stored.type(number)
-    if stored.kind == "u" and np.asarray(number).dtype.kind == "i" and number < 0:
-        return int(number) + 2 ** (8 * stored.itemsize)
-    return np.asarray(number).item()

@@ -1,6 +1,5 @@
 """A time axis' numbers as dates in its own calendar, and back."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,76 +10,77 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.calendars import calendar_of as calendar_of
+from gridspline_cli.fields.cf.calendars import date_of_day, day_number, tick_in
+from gridspline_cli.fields.cf.calendars import same_calendar as same_calendar
 from gridspline_cli.fields.cf.coordinate_kinds import holds_dates
 from gridspline_cli.fields.cf.units import DAY, TICKS, split_since, units_of
 from gridspline_cli.fields.text.dates import Date, reference_date
 
-#: CF's other names for calendars. Leap seconds are not counted in any.
-_CALENDAR_NAMES = {
-    **dict.fromkeys(("", "gregorian", "utc", "tai"), "standard"),
-    **dict.fromkeys(("365_day", "no_leap"), "noleap"),
-    "366_day": "all_leap",
-}
-
-
-def calendar_of(variable: xr.Variable) -> str:
-    """The calendar that a variable's attributes name, in one spelling."""
-    name = text_attribute(variable, "calendar").lower()
-    return _CALENDAR_NAMES.get(name, name)
-
-
-def same_calendar(*names: str) -> bool:
-    """Whether calendars give the same dates. The two Gregorian ones do, from October 1582 on."""
-    spelled = {_CALENDAR_NAMES.get(name.lower(), name.lower()) for name in names}
-    return len(spelled) < 2 or spelled == {"standard", "proleptic_gregorian"}
-
 
 @dataclass(frozen=True)
 class TimeUnits:
-    """Counts `unit`, of `tick` nanoseconds, from `nanoseconds` into the calendar's day `day`."""
+    """CF's "UNIT since DATE" in one calendar: turns dates into an axis' numbers, and back.
 
+    An instant is held as two integers, a day of the calendar and the nanoseconds into that day,
+    since neither datetime64 nor float64 spans the years of climate runs at that precision. A date
+    from another calendar is taken by its year, month and day, not by the time that has elapsed.
+    """
+
+    #: The unit as it is spelled, and its length in nanoseconds.
     unit: str
     tick: int
     calendar: str
+    #: The instant of the number 0: its `day_number`, and the nanoseconds from that midnight.
     day: int = 0
     nanoseconds: int = 0
-    #: The stored number that the clock counts as 0, if float64 cannot hold the stored ones.
+    #: What is taken from stored integers that are too large for float64, to give the numbers.
     zero: int = 0
 
     @classmethod
     def of(cls, variable: xr.Variable) -> "TimeUnits | None":
-        """The clock of a variable that holds dates, or has CF units that can be decoded."""
-        unit, reference = split_since(units_of(variable))
-        calendar = calendar_of(variable)
-        if calendar != "standard":  # `info` shows the file's own word, which cftime knows too
-            calendar = text_attribute(variable, "calendar").lower().replace("no_leap", "noleap")
+        """The units of a variable that holds dates, or has CF units that can be decoded.
+
+        Months and years of no fixed length, and calendars of a file's own making, give None.
+        """
         if holds_dates(variable):
-            first = variable.values.ravel()[:1]
-            unit = unit if unit.lower() in TICKS else "seconds"
-            calendar = getattr(first[0], "calendar", "proleptic_gregorian")
-            time_units = cls(unit, TICKS[unit.lower()], calendar)
-            days, nanoseconds = time_units._instants(first)
-            return replace(time_units, day=int(days[0]), nanoseconds=int(nanoseconds[0]))
-        months = {"month": 30 * DAY, "months": 30 * DAY} if calendar == "360_day" else {}
-        if not reference or not (tick := (TICKS | months).get(unit.lower())):
+            return cls._of_dates(variable)
+        (unit, reference), calendar = split_since(units_of(variable)), calendar_of(variable)
+        tick = tick_in(calendar, unit)
+        if not reference or not tick or "month_lengths" in variable.attrs:
             return None
         try:
-            time_units, date = cls(unit, tick, calendar), reference_date(reference)
-            time_units = replace(
-                time_units, day=time_units._ordinal(*date[:3]), nanoseconds=date.nanoseconds
+            date = reference_date(reference)
+            time_units = cls(
+                unit, tick, calendar, day_number(calendar, *date[:3]), date.nanoseconds
             )
-        except ValueError:
+        except (ValueError, OverflowError):
             return None
-        if variable.dtype.kind in "iu" and variable.size:
+        if variable.dtype.kind in "iu" and variable.size and tick < TICKS["s"]:
             zero = int(variable[(0,) * variable.ndim].values)
-            if abs(zero) > 2**52 and tick < TICKS["s"]:
+            if abs(zero) > 2**52:
                 later, rest = divmod(time_units.nanoseconds + zero * tick, DAY)
                 return replace(time_units, day=time_units.day + later, nanoseconds=rest, zero=zero)
         return time_units
 
+    @classmethod
+    def _of_dates(cls, variable: xr.Variable) -> "TimeUnits":
+        """Units that count from the first date that is not missing."""
+        unit = split_since(units_of(variable))[0]
+        unit = unit if unit.lower() in TICKS else "seconds"
+        dates = variable.values.ravel()
+        first = next(
+            (dates[k : k + 1] for k, x in enumerate(dates) if x is not None and x == x), None
+        )
+        if first is None:
+            first = np.array(["1970-01-01"], "M8[s]")
+        calendar = getattr(first[0], "calendar", "proleptic_gregorian")
+        time_units = cls(unit, TICKS[unit.lower()], calendar)
+        days, nanoseconds = time_units._instants(first)
+        return replace(time_units, day=int(days[0]), nanoseconds=int(nanoseconds[0]))
+
     def numbers(self, dates: Array | Sequence[Date]) -> Floats:
-        """The numbers of datetime64s, date objects or `Date`s, each taken by its label."""
+        """The numbers of datetime64s, date objects or `Date`s, NaN for a missing one."""
         days, nanoseconds = self._instants(dates)
         whole = (days - self.day) * DAY
         nanoseconds = nanoseconds - self.nanoseconds
@@ -89,7 +89,7 @@ class TimeUnits:
         return (days - self.day) * (DAY // self.tick) + nanoseconds / self.tick
 
     def converted(self, numbers: Floats, other: "TimeUnits") -> Floats:
-        """Another clock's numbers on this one, which has the same calendar."""
+        """Numbers in `other` units, of the same calendar, as numbers in these."""
         shift = (other.day - self.day) * DAY + other.nanoseconds - self.nanoseconds
         return (numbers * (other.tick / TICKS["s"]) + shift / TICKS["s"]) / (self.tick / TICKS["s"])
 
@@ -117,7 +117,7 @@ class TimeUnits:
             return np.where(known, np.array(dates, object), np.array(None))
         unit = _coarsest_unit(nanoseconds)
         times = (nanoseconds // TICKS[unit]).astype(f"m8[{unit}]")
-        stamps = (days - self._ordinal(1970, 1, 1)).astype("M8[D]") + times
+        stamps = (days - self._day_number(1970, 1, 1)).astype("M8[D]") + times
         return np.where(
             known, stamps.astype(np.result_type(like, stamps)), np.datetime64("NaT", "s")
         )
@@ -125,7 +125,7 @@ class TimeUnits:
     def year_from(self, start: float) -> float:
         """The length of the year that begins at `start`."""
         first = self._date(self._split(np.array([start]))[0][0])
-        ends = [self._ordinal(first.year + k, first.month, 1) for k in (0, 1)]
+        ends = [self._day_number(first.year + k, first.month, 1) for k in (0, 1)]
         return (ends[1] - ends[0]) * DAY / self.tick
 
     def in_year_from(self, start: float, numbers: Floats) -> Floats:
@@ -136,7 +136,7 @@ class TimeUnits:
         for day in days:
             date = self._date(day)
             year = first.year + ((date.month, date.day) < (first.month, first.day))
-            moves.append(self._ordinal(year, date.month, 1) + date.day - 1 - day)
+            moves.append(self._day_number(year, date.month, 1) + date.day - 1 - day)
         return numbers + np.array(moves)[inverse] * (DAY / self.tick)
 
     def _instants(self, dates: Array | Sequence[Date]) -> tuple[Floats, Array]:
@@ -145,23 +145,24 @@ class TimeUnits:
             midnights = dates.astype("M8[D]")
             nanoseconds = (dates - midnights).astype("m8[ns]").astype(np.int64)
             unique, index, inverse = np.unique(midnights, return_index=True, return_inverse=True)
-            labels = [None if np.isnat(day) else str(day).rsplit("-", 2) for day in unique]
-            days = np.array(list(map(self._day_of, labels, index)), float)
+            fields = [None if np.isnat(day) else str(day).rsplit("-", 2) for day in unique]
+            days = np.array(list(map(self._day_of, fields, index)), float)
             return days[inverse], np.where(np.isnat(dates), 0, nanoseconds)
-        spelled = [date if isinstance(date, Date) else _spelled(date) for date in dates]
+        spelled = [date if isinstance(date, Date) else _as_date(date) for date in dates]
         known: dict[Any, float] = {}
         for row, date in enumerate(spelled):
-            if (label := date and date[:3]) not in known:
-                known[label] = self._day_of(label, row)
+            if (fields := date and date[:3]) not in known:
+                known[fields] = self._day_of(fields, row)
         days = np.array([known[date and date[:3]] for date in spelled], float)
         return days, np.array([date.nanoseconds if date else 0 for date in spelled], np.int64)
 
-    def _day_of(self, label: Any, index: Any) -> float:
-        if label is None:
+    def _day_of(self, fields: Any, index: Any) -> float:
+        """The number of the day (year, month, day), or NaN for None. `index` is for an error."""
+        if fields is None:
             return np.nan
-        year, month, day = map(int, label)
+        year, month, day = map(int, fields)
         try:
-            return self._ordinal(year, month, day)
+            return self._day_number(year, month, day)
         except ValueError:
             raise UnreadableValue(
                 f"the {self.calendar} calendar has no date {year:04}-{month:02}-{day:02}",
@@ -169,7 +170,11 @@ class TimeUnits:
             ) from None
 
     def _split(self, numbers: Floats) -> tuple[Indices, Indices]:
-        """Days and nanoseconds, rounded to what float64 can tell apart."""
+        """Each number's day, and its nanoseconds into that day.
+
+        They are rounded to the power of ten that float64 can tell apart, so that a third of a day
+        is 08:00:00, not 07:59:59.999997. Four roundings allow for the sums that gave the number.
+        """
         days = np.floor(numbers * (self.tick / DAY))
         rest = (numbers - days * (DAY / self.tick)) * self.tick
         blur = 4 * np.spacing(max(np.abs(numbers).max(initial=0), DAY / self.tick)) * self.tick
@@ -177,23 +182,20 @@ class TimeUnits:
         nanoseconds = np.round(rest / grain).astype(np.int64) * grain + self.nanoseconds
         return days.astype(np.int64) + nanoseconds // DAY + self.day, nanoseconds % DAY
 
-    def _ordinal(self, year: int, month: int, day: int) -> int:
-        if year == 0 and self.calendar in ("standard", "julian"):
-            raise ValueError("the calendar has no year 0")
-        with warnings.catch_warnings(action="ignore"):  # of years before 1
-            return int(cftime.datetime(year, month, day, calendar=self.calendar).toordinal())
+    def _day_number(self, year: int, month: int, day: int) -> int:
+        return day_number(self.calendar, year, month, day)
 
     def _date(self, day: Any) -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return cftime.datetime.fromordinal(int(day) - 0.5, calendar=self.calendar)
+        return date_of_day(self.calendar, day)
 
 
 def _coarsest_unit(nanoseconds: Indices) -> str:
+    """The largest of NumPy's units, up to a second, that holds all these times exactly."""
     return next(u for u in ("s", "ms", "us", "ns") if not (nanoseconds % TICKS[u]).any())
 
 
-def _spelled(date: Any) -> Date | None:
-    """The label of a date object of Python, pandas or cftime."""
+def _as_date(date: Any) -> Date | None:
+    """A date object of Python, pandas or cftime as a `Date`; None if it is missing."""
     if date is None or date != date:
         return None
     hour, minute, second, microsecond, nanosecond = (

@@ -64,7 +64,7 @@ _MULTIPLES: dict[str, dict[float, str]] = {
         101325: "atm atmosphere",
     },
     "deg": {
-        1: "deg degree ° º grad arc_degree arcdeg decimal_degree degree_true degrees_true degt",
+        1: "deg degree ° º grad arc_degree arcdeg",
         1 / 60: "arcmin arcminute arc_minute",
         1 / 3600: "arcsec arcsecond arc_second",
         180 / pi: "rad radian",
@@ -222,7 +222,7 @@ def _parsed(units: str) -> _Unit:
         sign, heading = _HEADINGS[match[1][0].lower()]
         return _Unit(sign, frozenset({("deg", 1)}), heading)
     text = re.sub(rf"(?i){_DEGREE}[_ ]?(c|k|f)(?:elsius|elvin|ahrenheit)?\b", r"deg_\1", text)
-    text = re.sub(r"(?i)\bdecimal degree", "degree", text)
+    text = re.sub(rf"(?i)^{_DEGREE}([_ ]?t(rue)?)?$", "deg", text)  # a bearing from true north
     size, position, powers = 1.0, 0, Counter[str]()
     while position < len(text) and (match := _FACTOR.match(text, position)):
         power = int(match["power"] or 1) * (-1 if match["over"] else 1)

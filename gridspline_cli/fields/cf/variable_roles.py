@@ -1,17 +1,39 @@
 """Which variables are data, and which only describe others."""
 
 import re
+from collections.abc import Iterable
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.cf.attributes import LINKS, linked
-from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
+from gridspline_cli.fields.cf.attributes import LINKS, formula_terms, linked
+from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind, holds_dates
+
+#: What ROMS defines on land too: its grid, and the masks themselves.
+_ROMS_GRID = r"(mask|wetdry_mask|lat|lon|x|y)_(rho|u|v|psi)|h|hraw|f|pm|pn|dndx|dmde|angle"
 
 
 def is_numeric(variable: xr.Variable) -> bool:
     """Whether a variable can be summed."""
     return variable.dtype.kind in "biufc"
+
+
+def is_text(variable: xr.Variable) -> bool:
+    """Whether a variable holds one text for each node of its first dimension."""
+    if variable.ndim == 2:
+        return variable.dtype == "S1"  # NetCDF-3 spells a string along a second dimension
+    return variable.ndim == 1 and variable.dtype.kind in "SUTO" and not holds_dates(variable)
+
+
+def texts_of(variable: xr.Variable) -> list[str]:
+    """A variable's entry for each node of its first dimension, as text without padding."""
+    entries = variable.values.tolist()
+    if variable.ndim > 1:
+        entries = [b"".join(np.ravel(row)) for row in entries]
+    return [
+        (x.decode(errors="replace") if isinstance(x, bytes) else str(x)).strip() for x in entries
+    ]
 
 
 def data_names(dataset: xr.Dataset) -> list[str]:
@@ -59,3 +81,32 @@ def with_support(dataset: xr.Dataset, names: list[str]) -> list[str]:
         if not (more := (more & set(map(str, dataset.variables))) - kept):
             return [str(name) for name in dataset.variables if name in kept]
         kept |= more
+
+
+def formula_terms_of(dataset: xr.Dataset, names: Iterable[str]) -> list[str]:
+    """The variables, such as ``ps``, that the vertical coordinates of these variables refer to."""
+    dims = {dim for name in names for dim in dataset.variables[name].dims}
+    terms = (
+        term
+        for variable in dataset.variables.values()
+        if set(variable.dims) <= dims
+        for term in formula_terms(variable).values()
+    )
+    return [term for term in dict.fromkeys(terms) if term in dataset.variables]
+
+
+def land_mask_of(dataset: xr.Dataset, name: str) -> str | None:
+    """ROMS' mask for a variable, if it has one: 0 on land, where the variable may hold zeros."""
+    variable = dataset.variables[name]
+    if re.fullmatch(_ROMS_GRID, name):
+        return None
+    grids = [
+        grid
+        for grid in ("rho", "u", "v", "psi")
+        if (mask := dataset.variables.get(f"mask_{grid}")) is not None
+        and mask.ndim == 2
+        and set(mask.dims) <= set(variable.dims)
+    ]
+    # Some tools give all the grids the same dimensions.
+    named = [grid for grid in grids if f"lon_{grid}" in linked(variable, ["coordinates"])]
+    return next((f"mask_{grid}" for grid in named or grids), None)

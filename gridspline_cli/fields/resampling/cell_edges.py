@@ -12,7 +12,7 @@ from gridspline_cli.fields.cf.longitudes import nearest_turn
 
 
 def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
-    """Edges midway between two or more nodes. None passes a pole."""
+    """The n + 1 edges around n >= 2 nodes, midway between them. Latitudes stop at the poles."""
     x = nodes.astype(np.float64)
     before, after = 2 * x[0] - x[1], 2 * x[-1] - x[-2]
     if period:
@@ -27,10 +27,10 @@ def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:
     nodes = c.nodes()
     name = bounds_of(dataset, c.name) if c.name in dataset.variables else None
     if name and dataset.variables[name].shape[1:] == (2,):
-        bounds = coordinate_numbers(dataset.variables[name], c.time_units)[0][
-            np.asarray(c.order)
-        ].astype(float)
+        stored = coordinate_numbers(dataset.variables[name], c.time_units)[0]
+        bounds = stored[np.asarray(c.order)].astype(float)
         low, high = np.sort(nearest_turn(bounds, nodes[:, None]) if c.is_angle else bounds).T
+        # A thousandth of a step allows for bounds in float32, or typed with a few decimals.
         joined = np.allclose(high[:-1], low[1:], rtol=0, atol=1e-3 * c.axis.step)
         if joined and (low <= nodes).all() and (nodes <= high).all() and (low < high).all():
             return np.append(low, high[-1])

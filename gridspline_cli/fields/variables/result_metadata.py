@@ -1,6 +1,5 @@
-"""The attributes that still hold for a result."""
+"""The attributes of a result: which of its source's still hold, and how they are written."""
 
-import re
 from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Any
@@ -10,8 +9,19 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, attribute
-from gridspline_cli.fields.cf.packing import STORAGE
+from gridspline_cli.fields.cf.attributes import (
+    LINKS,
+    LOOSE_LINKS,
+    attribute,
+    cell_measures,
+    grid_mappings,
+    linked,
+    text_attribute,
+)
+from gridspline_cli.fields.cf.categories import FLAG_ATTRIBUTES, missing_flags
+from gridspline_cli.fields.cf.packing import STORAGE, declare_given_fills
+from gridspline_cli.fields.variables.grid_attributes import NODE_ATTRIBUTES
+from gridspline_cli.fields.variables.grid_attributes import drop_old_geometry as drop_old_geometry
 
 _RANGES = ("actual_range", "unpacked_valid_range", "data_min", "data_max", "vmin", "vmax")
 _PRECISION = ("least_significant_digit", "precision", "_ChunkSizes", "_Netcdf4Dimid")
@@ -24,23 +34,17 @@ _OF_OWN_TYPE = {
     "valid_min",
     "valid_max",
 }
-#: Attributes that describe the old grid.
-_GEOMETRY = re.compile(
-    r"node_offset|GeoTransform|CDI_grid_(type|num_LPE)|point_spacing|modulo|"
-    r"GRIB_(N[xy]?|numberOfPoints|[ij]DirectionIncrementInDegrees|\w+GridPointInDegrees)"
-)
-_EXTENT = {
-    "lat": r"geospatial_(lat_(min|max|resolution)|bounds)|spatial_resolution",
-    "lon": r"geospatial_(lon_(min|max|resolution)|bounds)|spatial_resolution",
-    "time": r"time_coverage_\w+",
-}
+#: How NCAR's older files name the terms of their hybrid levels.
+_NAMING = ("A_var", "B_var", "P0_var", "PS_var")
 
 
 def fresh_attributes(variable: xr.Variable) -> dict[str, Any]:
     """A variable's attributes, without those about how it was stored or what range it had."""
-    stale = (*STORAGE, *_RANGES, *_PRECISION)
+    stale = (*STORAGE, *_RANGES, *_PRECISION, *(FLAG_ATTRIBUTES if missing_flags(variable) else ()))
     return {
-        k: v for k, v in variable.attrs.items() if k not in stale and not _GEOMETRY.fullmatch(k)
+        key: value
+        for key, value in variable.attrs.items()
+        if key not in stale and not NODE_ATTRIBUTES.fullmatch(str(key))
     }
 
 
@@ -59,40 +63,41 @@ def coordinate_variable(
     encoding = {**fresh_encoding(old), "_FillValue": None}
     if values.dtype.kind in "MO" and "units" in encoding:
         encoding["dtype"] = np.dtype(np.float64)  # the old units may not count the new dates
-    return xr.Variable(dim, values, fresh_attributes(old), encoding)
+    attrs = fresh_attributes(old)
+    if coordinate.date_code and coordinate.time_units:  # the new nodes are not coded
+        attrs = {key: value for key, value in attrs.items() if key != "long_name"}
+        attrs |= {"units": coordinate.units, "calendar": coordinate.time_units.calendar}
+    if coordinate.labels is not None:
+        attrs.pop("_Encoding", None)
+    return xr.Variable(dim, values, attrs, encoding)
 
 
 def assembled(
     dataset: xr.Dataset, variables: dict[str, xr.Variable], coords: Collection[str]
 ) -> xr.Dataset:
-    """A result that holds these variables, and names no other."""
+    """A result of `dataset` that holds these variables, and whose attributes name no other."""
     variables = {name: variable.copy(deep=False) for name, variable in variables.items()}
     gone = set(dataset.variables) - set(variables)
     for variable in variables.values():
-        for store in (variable.attrs, variable.encoding):
+        declare_given_fills(variable)
+        for store in (variable.encoding, variable.attrs):
             for key in {*LINKS, *LOOSE_LINKS} & set(store):
-                if not (kept := _existing(str(store[key] or ""), key, variables, gone)):
-                    del store[key]
-                else:
+                link = xr.Variable((), 0, {key: store[key]})
+                if kept := _surviving_link(link, key, variables, gone):
                     store[key] = kept
+                else:
+                    del store[key]
+        for key in _NAMING:
+            if text_attribute(variable, key) in gone:
+                del variable.attrs[key]
     result = xr.Dataset(variables, attrs=dict(dataset.attrs))
     result = result.set_coords([name for name in coords if name in variables])
     if "coordinates" in result.attrs:
-        result.attrs["coordinates"] = _existing(result.attrs["coordinates"], "", variables, gone)
+        names = str(result.attrs["coordinates"]).split()
+        result.attrs["coordinates"] = " ".join(name for name in names if name in variables)
     unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(result.dims)
     result.encoding = {"unlimited_dims": unlimited}
     return result
-
-
-def drop_old_geometry(result: xr.Dataset, changed: Collection[Coordinate]) -> None:
-    """Remove the attributes that gave the extent or the spacing of axes that have changed."""
-    patterns = [_GEOMETRY.pattern, *(_EXTENT[c.kind] for c in changed if c.kind in _EXTENT)]
-    result.attrs = {
-        k: v for k, v in result.attrs.items() if not re.fullmatch("|".join(patterns), k)
-    }
-    if any(c.kind != "time" for c in changed):
-        for variable in result.variables.values():
-            variable.attrs.pop("GeoTransform", None)
 
 
 def written_attributes(variable: xr.Variable) -> dict[str, Any]:
@@ -122,12 +127,19 @@ def add_history(result: xr.Dataset, command: str) -> None:
     result.attrs["history"] = "\n".join([entry, *older])
 
 
-def _existing(text: str, key: str, variables: Collection[str], gone: set[Any]) -> str:
-    """A list of names, or of ``term: name`` pairs, without the names that are gone."""
+def _surviving_link(variable: xr.Variable, key: str, kept: Collection[str], gone: set[Any]) -> str:
+    """A link without the variables that are gone; "" if nothing useful is left of it."""
     if key == "grid_mapping":
-        return text if text.split(":")[0].strip() in variables else ""
+        mappings = {m: names for m, names in grid_mappings(variable).items() if m in kept}
+        parts = [
+            f"{mapping}: {' '.join(names)}" if names else mapping
+            for mapping, names in mappings.items()
+            if set(names) <= set(kept)
+        ]
+        return " ".join(parts)
     if key == "cell_measures":  # CF lets these live in another file
-        return text if gone.isdisjoint(text.split()) else ""
-    if key == "formula_terms":
-        return text if all(name in variables for name in re.findall(r":\s*(\S+)", text)) else ""
-    return " ".join(name for name in text.split() if name in variables)
+        pairs = cell_measures(variable).items()
+        return " ".join(f"{measure}: {name}" for measure, name in pairs if name not in gone)
+    if key == "formula_terms":  # a formula that lacks a term is no formula
+        return text_attribute(variable, key) if set(linked(variable, [key])) <= set(kept) else ""
+    return " ".join(name for name in linked(variable, [key]) if name in kept)
