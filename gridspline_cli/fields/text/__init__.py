@@ -1,5 +1,6 @@
-"""Numbers, angles, durations and dates, as people type them.
+"""Numbers, angles and dates, as people type them.
 
-These modules read text and know nothing of any field. `quantities` reads numbers and angles;
-`dates` reads dates, with no regard to a calendar.
+These modules read text, and know nothing of any field, calendar or unit. `quantities` reads
+numbers, and splits a number from its unit; `angles` reads degrees, minutes and seconds; `dates`
+reads dates and times of day.
 """

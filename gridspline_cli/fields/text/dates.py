@@ -1,16 +1,16 @@
 """Dates as people spell them, read without regard to any calendar."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.text.quantities import TICKS
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
+#: What may follow a date: a time of day, with or without colons, then AM or PM, and a zone.
 _TIME = re.compile(
     r"""(?:(?<=[0-9])[t_]|[\s,]+(?:at\s+)?)
     (?P<hour>[0-9]{1,2})(?::?(?P<minute>[0-9]{1,2})
@@ -22,6 +22,7 @@ _TIME = re.compile(
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _DAY, _MONTH, _YEAR = r"(?P<d>[0-9]{1,2})(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})", "(?P<y>[0-9]{4})"
 _GAP = r"[-/.,\s]*"
+#: The spellings of a day. In the second, either of the groups a and b may be the month.
 _DATES = [
     re.compile(_WEEKDAY + pattern + r"(?:\s*(?:z|utc|gmt))?(?=$|[t_,\s])")
     for pattern in (
@@ -35,10 +36,23 @@ _DATES = [
         rf"{_MONTH}{_GAP}{_YEAR}",
     )
 ]
+#: The reference of CF's time units. All after the year may be left out, and so may the sign of a
+#: zone that follows a time. A "-" straight after the date continues it, and begins no zone.
+_REFERENCE = re.compile(
+    r"""(?P<y>[-+]?[0-9]{1,4})(?:-(?P<m>[0-9]{1,2})(?:-(?P<d>[0-9]{1,2}))?)?
+    (?:(?:t|\s+)(?P<time>[0-9][0-9:.]*))?
+    \s*(?:z|utc?|gmt)?\s*
+    (?:(?P<sign>\+|(?(time)-|(?<![0-9])-)|(?<=\s))(?P<zone>[0-9]{1,2}(?::?[0-9]{2})?))?""",
+    re.VERBOSE,
+)
 
 
 class Date(NamedTuple):
-    """A day, and the nanoseconds from its midnight in UTC, which a zone may push out of the day."""
+    """A date as it was written, which a calendar may or may not have.
+
+    `nanoseconds` count from that day's midnight in UTC. A zone may make them negative, or more
+    than a day.
+    """
 
     year: int
     month: int
@@ -47,43 +61,72 @@ class Date(NamedTuple):
 
 
 class DateReader:
-    """Reads one column of dates. Its own values must tell whether the day or the month is first."""
+    """Reads the dates of one column.
+
+    In 01/02/2001 the day or the month may be first. The column's first date that can be read only
+    one way, such as 13/02/2001, decides for all. If the column comes in parts, give every part to
+    `survey` before any is read.
+    """
 
     def __init__(self) -> None:
-        self._day_first: bool | None = None
+        #: The groups of `_DATES` that hold the day and the month, once a date has shown them.
+        self._day_and_month = ""
+
+    def survey(self, texts: Iterable[str]) -> None:
+        """Look for a date that shows whether the day or the month is first."""
+        for text in texts:
+            if self._day_and_month:
+                return
+            if match := _DATES[1].match(text.strip().lower()):
+                if int(match["a"]) > 12 or match["s"] == ".":
+                    self._day_and_month = "ab"
+                elif int(match["b"]) > 12:
+                    self._day_and_month = "ba"
 
     def __call__(self, texts: Sequence[str]) -> list[Date]:
-        """The dates; `UnreadableValue` tells which text is none."""
-        spelled = [_parts(text, index) for index, text in enumerate(texts)]
-        for parts, _ in spelled:
-            if "a" in parts and self._day_first is None:
-                if int(parts["a"]) > 12 or parts["s"] == ".":  # dots are never month first
-                    self._day_first = True
-                elif int(parts["b"]) > 12:
-                    self._day_first = False
-        dates = []
-        for index, (parts, nanoseconds) in enumerate(spelled):
-            if "a" in parts:
-                if self._day_first is None and int(parts["a"]) != int(parts["b"]):
-                    raise UnreadableValue(
-                        f"{texts[index]!r} is ambiguous: the day or the month may be first. "
-                        "Write it as YYYY-MM-DD",
-                        index,
-                    )
-                parts["d"], parts["m"] = (parts[k] for k in ("ab" if self._day_first else "ba"))
-            dates.append(Date(int(parts["y"]), _month(parts["m"]), int(parts["d"]), nanoseconds))
-        return dates
+        """The dates. An `UnreadableValue` has the index of the first text that is refused."""
+        self.survey(texts)
+        return [self._date(text, index) for index, text in enumerate(texts)]
+
+    def _date(self, text: str, index: int) -> Date:
+        parts, nanoseconds = _parts(text, index)
+        if "a" in parts:
+            order = "ab" if parts["s"] == "." else self._day_and_month  # dots are never month first
+            if not order and int(parts["a"]) != int(parts["b"]):
+                raise UnreadableValue(
+                    f"{text!r} is ambiguous: the day or the month may be first. "
+                    "Write it as YYYY-MM-DD",
+                    index,
+                )
+            parts["d"], parts["m"] = (parts[group] for group in order or "ab")
+            if int(parts["m"]) > 12:
+                raise UnreadableValue(
+                    f"{text!r} is not a date if the {'day' if order == 'ab' else 'month'} is "
+                    "first, as the column shows it to be. Write every date as YYYY-MM-DD",
+                    index,
+                )
+        return Date(int(parts["y"]), _month(parts["m"]), int(parts["d"]), nanoseconds)
 
 
 def reference_date(text: str) -> Date:
-    """The date in CF units, whose year comes first however short it is, as in ``1-1-1``."""
-    text = re.sub(
-        r"^([0-9]{1,2})(?=-[0-9]{1,2}-[0-9]{1,2}\b)", lambda m: m[1].zfill(4), text.strip()
-    )
-    return DateReader()([re.sub(r"(:[0-9.]+) +(?=0?0:00$)", r"\1 +", text)])[0]
+    """The date after "since" in CF's time units, where the year is first however short it is.
+
+    >>> reference_date("1-1-1")
+    Date(year=1, month=1, day=1, nanoseconds=0)
+    >>> reference_date("1992-10-8 6:00 5:30") == reference_date("19921008T0030Z")
+    True
+    """
+    spelled = text.strip().lower()
+    spelled = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})(?![0-9])", r"\1-\2-\3", spelled)
+    spelled = re.sub(r"^([0-9]{4})([0-9]{2})(?![-0-9])", r"\1-\2", spelled)
+    if match := _REFERENCE.fullmatch(spelled):
+        day = f"{int(match['y']):05}-{match['m'] or 1}-{match['d'] or 1}"
+        text = f"{day} {match['time'] or 0} {match['sign'] or '+'}{match['zone'] or 0}"
+    return DateReader()([text])[0]
 
 
 def _parts(text: str, index: int) -> tuple[dict[str, str], int]:
+    """The groups of the spelling that a text has, and the nanoseconds of its time of day."""
     spelled = re.sub(r"^([0-9]{8})(?=(?:[0-9]{2}){1,3}z?$)", r"\1t", text.strip().lower())
     for pattern in _DATES:
         if match := pattern.match(spelled):
@@ -106,6 +149,7 @@ def _month(text: str) -> int:
 
 
 def _time_of_day(text: str, start: int) -> int | None:
+    """The nanoseconds from midnight in UTC that `text[start:]` gives, or None if it is no time."""
     if start == len(text):
         return 0
     if not (match := _TIME.fullmatch(text, start)):
@@ -121,4 +165,4 @@ def _time_of_day(text: str, start: int) -> int | None:
         return None
     minute -= (hours * 60 + minutes) * (-1 if match["sign"] == "-" else 1)
     decimals = int((match["decimals"] or "").ljust(9, "0")[:9])
-    return ((hour * 60 + minute) * 60 + second) * TICKS["s"] + decimals
+    return ((hour * 60 + minute) * 60 + second) * 10**9 + decimals

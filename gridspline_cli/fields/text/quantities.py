@@ -1,14 +1,22 @@
-"""Numbers, angles and durations as people type them."""
+"""Numbers as people type them, alone or followed by a unit."""
 
 import re
 from math import isfinite, nan
 from typing import Any
 
-import numpy as np
-
 from gridspline_cli.errors import CallError
 
-#: Nanoseconds in each unit of time that has one length in every calendar.
+#: An unsigned decimal number, as a regular expression.
+DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+
+#: C programs print NaN with a sign, and on Windows as "-nan(ind)".
+_BLANK = re.compile(r"|[-+]?nan(?:\(\w*\))?|na|#?n/a|null|none|nat|--?")
+#: Fortran writes a D for the E of an exponent.
+_NUMBER = re.compile(rf"[-+]?(?:{DIGITS}(?:[ed][-+]?[0-9]+)?|inf|infinity)")
+#: A unit has digits only as powers, so that "1h30" and "5m12" are not taken for products.
+_WITH_UNIT = re.compile(
+    rf"([-+]?{DIGITS}(?:[eE][-+]?[0-9]+)?)\s*((?:[^\W\d]|[°%])(?:[^\W\d]|[ /]|(?:\^-?|-)[0-9])*)"
+)
 TICKS = {
     name: ticks
     for ticks, names in {
@@ -23,59 +31,47 @@ TICKS = {
     }.items()
     for name in names.split()
 }
-DAY = TICKS["d"]
 
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
-_DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
-_NUMBER = re.compile(rf"[-+]?(?:{_DIGITS}(?:[ed][-+]?[0-9]+)?|inf|infinity)")
-_ANGLE = re.compile(
-    rf"""([nsew]?)\s*([-+]?)({_DIGITS})\s*
-    (?:(?:[°º]|deg|:)\s*(?:({_DIGITS})\s*(?:['\u2032:]\s*(?:({_DIGITS})\s*(?:["\u2033]|'')?)?)?)?)?
-    \s*([nsew]?)""",
-    re.VERBOSE,
-)
+
+def cleaned(text: str) -> str:
+    """A text without padding, and with a plain minus sign.
+
+    The apostrophe that keeps a spreadsheet from running ``-5km`` as a formula goes too, so that a
+    table that we wrote can be read again.
+    """
+    text = text.strip().replace("\u2212", "-")
+    return text[1:] if text.startswith(("'-", "'+")) else text
 
 
 def is_blank(text: str) -> bool:
-    """Whether a text says that there is no value."""
-    return text.strip().lower() in _BLANKS
+    """Whether a text is empty, or is a word such as NaN or NA that stands for no value."""
+    return bool(_BLANK.fullmatch(cleaned(text).lower()))
 
 
-def number(text: str, hemispheres: str = "") -> float | None:
+def number(text: str) -> float | None:
     """The number in a text, NaN if it is blank, or None if it is something else.
 
-    `hemispheres` has the positive and the negative letter that an angle may carry.
-
-    >>> number("48°30'S", "ns"), number("1.5D2"), number("48.1N", "ew")
-    (-48.5, 150.0, None)
+    >>> number("1.5D2"), number("NA"), number("2km")
+    (150.0, nan, None)
     """
-    text = text.strip().lower().replace("\u2212", "-")
-    if text in _BLANKS:
-        return nan
+    text = cleaned(text).lower()
     if _NUMBER.fullmatch(text):
         return float(text.replace("d", "e"))
-    if not hemispheres or not (match := _ANGLE.fullmatch(text)):
-        return None
-    before, sign, degrees, minutes, seconds, after = match.groups("0")
-    letter = before + after
-    if letter not in ("", *hemispheres) or (letter and sign == "-"):
-        return None
-    if max(float(minutes), float(seconds)) >= 60:
-        return None
-    angle = float(degrees) + float(minutes) / 60 + float(seconds) / 3600
-    return -angle if sign == "-" or letter == hemispheres[1] else angle
+    return nan if _BLANK.fullmatch(text) else None
 
 
-def duration(value: Any) -> float | None:
-    """The nanoseconds in a timedelta, or in a text such as ``30min``; otherwise None."""
-    if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
-        return float(np.timedelta64(value) / np.timedelta64(1, "ns"))
-    match = re.fullmatch(rf"([-+]?{_DIGITS})?\s*([a-z]+)", str(value).strip().lower())
-    return float(match[1] or 1) * TICKS[match[2]] if match and match[2] in TICKS else None
+def number_and_unit(text: str) -> tuple[float, str] | None:
+    """A number and the words after it, which may or may not be a unit; None for any other text.
+
+    >>> number_and_unit("850hPa"), number_and_unit("-2 m s-1"), number_and_unit("1h30")
+    ((850.0, 'hPa'), (-2.0, 'm s-1'), None)
+    """
+    match = _WITH_UNIT.fullmatch(cleaned(text))
+    return (float(match[1]), match[2]) if match else None
 
 
 def finite(what: str, value: Any) -> float:
-    """The finite number that an option must be."""
+    """An option's value as a finite number. `what` names the option, if it is refused."""
     result = number(str(value))
     if result is None or not isfinite(result):
         raise CallError(f"{what} is {value!r}; it must be a number")
@@ -83,7 +79,7 @@ def finite(what: str, value: Any) -> float:
 
 
 def count(what: str, value: Any, remedy: str = "") -> int:
-    """The whole number, 1 or more, that an option must be."""
+    """An option's value as a whole number, 1 or more. `remedy` ends the message if it is none."""
     result = number(str(value))
     if result is None or not isfinite(result) or result < 1 or result % 1:
         raise CallError(f"{what} is {value!r}; it must be a whole number, 1 or more{remedy}")

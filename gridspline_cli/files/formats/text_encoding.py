@@ -16,7 +16,11 @@ from gridspline_cli.fields.notes import warn
 
 STDIN = Path("-")
 _CHUNK_BYTES = 4 << 20
-_MARKS = {
+_GZIP_SIGNATURE = b"\x1f\x8b"
+#: Of Microsoft's compound files, which hold .xls workbooks and any that have a password.
+_COMPOUND_SIGNATURE = b"\xd0\xcf\x11\xe0"
+#: UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -29,15 +33,20 @@ def _as_cp1252(error: Any) -> tuple[str, int]:
 
 
 codecs.register_error("gridspline-cp1252", _as_cp1252)
+#: Files that were pasted together may be UTF-8 in part, so only the other bytes are Windows-1252.
 _MIXED = {"UTF-8 or cp1252": ("utf-8", "gridspline-cp1252")}
 
 
 def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[bytes]:
-    """The text in UTF-8, at its first character. The stack closes it."""
+    """A file's text as seekable UTF-8, positioned at its first character. `stack` closes it.
+
+    A pipe, a gzipped file or one in another encoding is copied to a temporary file. Unless an
+    `encoding` is named, it is found from the bytes.
+    """
     file: IO[bytes] = sys.stdin.buffer if path == STDIN else stack.enter_context(path.open("rb"))
     if path == STDIN or not file.seekable():
         file = _spooled(file, stack)
-    if _head(file)[:2] == b"\x1f\x8b":
+    if _head(file).startswith(_GZIP_SIGNATURE):
         try:
             file = _spooled(gzip.GzipFile(fileobj=file), stack)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -55,15 +64,15 @@ def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[b
     return file
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, encoding: str | None = None) -> str:
     """All of a small file, with plain line ends."""
     with ExitStack() as stack:
-        text = open_text(path, stack).read().decode()
+        text = open_text(path, stack, encoding).read().decode()
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """The rest of a file."""
+    """The rest of a file, a few megabytes at a time."""
     return iter(lambda: file.read(_CHUNK_BYTES), b"")
 
 
@@ -78,18 +87,23 @@ def _known(encoding: str) -> str:
 
 
 def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
-    """The file's encoding, unless it is UTF-8."""
+    """The encoding that a file's bytes show, or None for UTF-8."""
     head = _head(file)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
+    if head.startswith(_COMPOUND_SIGNATURE):
+        raise DataError(
+            f"{path} is an old .xls workbook, or one with a password; save it as XLSX or CSV"
+        )
     if b"\0" in head:
+        # In UTF-16 with no mark, every other byte of Latin text is zero, and few of the rest are.
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         if path == STDIN:
             raise DataError("standard input is not text; give other formats by their file's name")
-        raise DataError(f"{path} is not text; a spreadsheet must be saved as CSV")
+        raise DataError(f"{path} is not text; a spreadsheet must be saved as XLSX or CSV")
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for chunk in chunks(file):

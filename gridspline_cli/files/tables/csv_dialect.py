@@ -1,11 +1,19 @@
-"""How a text table is laid out: its delimiter, its header, and where its rows begin."""
+"""How a text table is laid out: its delimiter, its header, and where its rows begin.
+
+The first lines are split under each possible delimiter. The header is the line that names most
+coordinates and has fitting rows below it. If no line names one, the delimiter is the one that
+leaves most numbers, and the rows begin where the numbers do.
+"""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from gridspline_cli.fields.axes.given_units import is_other_zone
+from gridspline_cli.fields.cf.units import is_known, is_time_since
+from gridspline_cli.fields.text.angles import EAST_WEST, NORTH_SOUTH, angle
 from gridspline_cli.fields.text.quantities import is_blank, number
 from gridspline_cli.files.tables.table import ColumnHints
 
@@ -13,20 +21,27 @@ from gridspline_cli.files.tables.table import ColumnHints
 DELIMITERS = (",", "\t", ";", "|", " ")
 #: GMT begins each segment of a track with ">". A spreadsheet's #N/A is a cell, not a comment.
 COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|>)"
+#: A comment with one of these words is a sentence about the columns, and not their header.
 _PROSE = {"and", "in", "of", "are", "is", "the"}
-_UNIT = re.compile(r"[(\[]?((deg(rees?)?|°)[_ ]?(n|e|north|east)?|utc|m)[)\]]?", re.I)
 
 
 class Dialect(NamedTuple):
-    """`names` is None if there is no header; `skip` counts the lines above the first row."""
+    """The layout of a text table."""
 
     delimiter: str
+    #: The cells of the header, or None if there is none.
     names: list[str] | None
     width: int
+    #: The number of lines above the first row.
     skip: int
     #: The lines above the table that are neither blank nor comments.
     titles: list[str]
+    #: The header as it stands in the file, or "".
+    header_line: str = ""
+    #: False if every row begins with the sign of a comment, and so is no comment.
     has_comments: bool = True
+    #: The cells of a row of units below the header.
+    units: Sequence[str] = ()
 
 
 def is_comment(line: str) -> bool:
@@ -47,19 +62,23 @@ def filled(cells: list[str]) -> list[str]:
     return cells[: max((k for k, cell in enumerate(cells, 1) if cell), default=0)]
 
 
-def dialect_of(lines: list[str], hints: ColumnHints) -> Dialect:
-    """The layout of a table that begins with these lines."""
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-    if declared:
-        lines = ["", *lines[1:]]
-    tables = [_Split(lines, d, hints) for d in ([declared[1]] if declared else DELIMITERS)]
-    if headers := [found for table in tables for found in table.headers()]:
+def dialect_of(lines: list[str], hints: ColumnHints, delimiter: str | None = None) -> Dialect:
+    """The layout of a table that begins with these lines. A `delimiter` that is given is used."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # as Excel reads it
+        lines, delimiter = ["", *lines[1:]], declared[1]
+    splits = [_SplitLines(lines, d, hints) for d in ([delimiter] if delimiter else DELIMITERS)]
+    if headers := [found for split in splits for found in split.headers()]:
         return max(headers, key=lambda found: found[0])[1]
-    return max(tables, key=lambda table: table.numeric_share).unnamed()
+    return max(splits, key=lambda split: split.numeric_share).unnamed()
 
 
-class _Split:
-    """The first lines, under one delimiter."""
+class _SplitLines:
+    """The first lines of a table, split at one delimiter. `at` is always the index of a line.
+
+    For each line, `marked` tells whether it begins as a comment does, `cells` has its cells, and
+    `rows` has them without the empty ones at the end. `body` lists the lines that are neither
+    blank nor marked.
+    """
 
     def __init__(self, lines: list[str], delimiter: str, hints: ColumnHints) -> None:
         self.lines, self.delimiter, self.hints = lines, delimiter, hints
@@ -69,7 +88,7 @@ class _Split:
         self.body = [i for i, row in enumerate(self.rows) if row and not self.marked[i]]
 
     def headers(self) -> Iterator[tuple[tuple[int, ...], Dialect]]:
-        """Each line that names an axis, with how well it serves as the header."""
+        """Each line that names an axis, with a score for how well it serves as the header."""
         for at, marked in enumerate(self.marked):
             names = self._names(at)
             columns = [k for k, n in enumerate(names) if n[:1].isalpha() and self.hints.is_axis(n)]
@@ -79,19 +98,22 @@ class _Split:
             tagged = [i for i in range(skip, len(self.rows)) if self.marked[i]]
             if not below and not marked and any(self._fits(i, names, columns) for i in tagged):
                 below, has_comments = tagged, False  # every row begins with a sign, as in "#7"
-            if below and all(map(_UNIT.fullmatch, self._picked(below[0], columns))):
-                skip = below.pop(0) + 1
+            units = []
+            if self._begins_with_units(below, columns):
+                units, skip = self.rows[below[0]], below.pop(0) + 1
             fits = self._fits(below[0], names, columns) if below else not marked
             is_first = not any(self._is_data(i) for i in self.body if i < at)
             if not marked or (fits and is_first and _PROSE.isdisjoint(names)):
                 score = (fits and is_first, len(columns), not marked, is_first)
-                titles = self._titles(at)
-                yield score, Dialect(self.delimiter, names, len(names), skip, titles, has_comments)
+                dialect = self._dialect(names, at, skip)
+                yield score, dialect._replace(has_comments=has_comments, units=units)
 
     @property
     def numeric_share(self) -> float:
         """How much of the last rows this delimiter leaves as numbers."""
         cells = [cell for i in self.body[-20:] for cell in self.rows[i]]
+        if all(len(self.rows[i]) == 1 for i in self.body[-20:]):
+            cells = [cell for cell in cells if " " not in cell]  # 10 20 30 is then no angle
         return sum(map(_is_value, cells)) / max(len(cells), 1)
 
     def unnamed(self) -> Dialect:
@@ -105,9 +127,23 @@ class _Split:
             rows = [i for i in self.body if self._has_coordinates(i)]
         first = min([*rows, *filter(self._is_data, self.body), len(self.rows)])
         if header := next((i + 1 for i in reversed(full) if i < first), 0):
-            names = self.cells[header - 1][:width]
-            return Dialect(self.delimiter, names, width, header, self._titles(header - 1))
+            return self._dialect(self.cells[header - 1][:width], header - 1, header)
         return Dialect(self.delimiter, None, width, first, self._titles(first))
+
+    def _dialect(self, names: list[str], at: int, skip: int) -> Dialect:
+        line = self.lines[at].strip()
+        return Dialect(self.delimiter, names, len(names), skip, self._titles(at), line)
+
+    def _begins_with_units(self, below: list[int], columns: list[int]) -> bool:
+        """Whether the first of the lines `below` a header gives units for the coordinates."""
+        first, second = ([self._picked(at, columns) for at in below[:2]] + [[], []])[:2]
+        if any(re.search("[0-9]", cell) and not _is_unit(cell) for cell in first):
+            return False
+        # A label such as "m" is told from a unit by the label below it.
+        return any(
+            _is_unit(cell) and (not second or _may_be_number(second[k]))
+            for k, cell in enumerate(first)
+        )
 
     def _split(self, line: str) -> list[str]:
         return next(split_rows([line], self.delimiter), [])
@@ -131,9 +167,8 @@ class _Split:
         is_full = count == len(names) or (
             len(self.cells[at]) > 1 and count < len(names) and self.delimiter != " "
         )
-        return is_full and all(
-            is_blank(c) or re.search("[0-9]", c) for c in self._picked(at, columns)
-        )
+        cells = self._picked(at, columns)  # some of which may be labels
+        return is_full and (all(map(_may_be_number, cells)) or any(map(_is_value, cells)))
 
     def _has_coordinates(self, at: int) -> bool:
         """Whether the columns that were given by number hold numbers or gaps."""
@@ -143,6 +178,7 @@ class _Split:
         return any(map(_is_value, cells)) or all(map(is_blank, cells))
 
     def _is_data(self, at: int) -> bool:
+        """Whether most of a line's cells are numbers, angles or dates."""
         return 2 * sum(map(_is_value, self.rows[at])) > len(self.rows[at])
 
 
@@ -151,4 +187,23 @@ def _is_value(cell: str) -> bool:
     if re.fullmatch(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}[-0-9T:. Z+]*|(?i:nan)", cell):
         return True
     cell = cell.replace(",", ".")
-    return not is_blank(cell) and any(number(cell, sides) is not None for sides in ("ns", "ew"))
+    is_angle = any(angle(cell, sides) is not None for sides in (NORTH_SOUTH, EAST_WEST))
+    return is_angle or (number(cell) is not None and not is_blank(cell))
+
+
+def _may_be_number(cell: str) -> bool:
+    return is_blank(cell) or bool(re.search("[0-9]", cell))
+
+
+def _is_unit(cell: str) -> bool:
+    units = without_brackets(cell)
+    if is_blank(units) or not re.match(r"[^\W\d]|[°%]", units):
+        return False
+    is_zone = units.upper() in ("UTC", "GMT") or is_other_zone(units)
+    # N48 is a latitude, though it would pass for a power.
+    return is_zone or is_time_since(units) or (is_known(units) and not _is_value(units))
+
+
+def without_brackets(cell: str) -> str:
+    """The units in a cell of a row of units."""
+    return cell[1:-1].strip() if cell.startswith(("(", "[")) and cell.endswith((")", "]")) else cell

@@ -1,32 +1,33 @@
 """A table in delimited text. pyarrow reads clean rows; Python's reader takes any others."""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from itertools import islice
-from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.notes import note
-from gridspline_cli.files.formats.text_encoding import STDIN, chunks, open_text
+from gridspline_cli.fields.text.quantities import is_blank
+from gridspline_cli.files.tables.csv_bytes import TableBytes, quotes_span_lines
 from gridspline_cli.files.tables.csv_dialect import (
-    COMMENT,
     dialect_of,
     filled,
     is_comment,
     split_rows,
+    without_brackets,
 )
 from gridspline_cli.files.tables.table import ColumnHints, Table, rebatched
 
-_SAMPLE_LINES = 50
-_MOST_PREAMBLE = 2000
+#: The layout is judged from this many lines with numbers, below a preamble of at most that many.
+_SAMPLE_LINES, _MOST_PREAMBLE = 50, 2000
+#: Rows that Python holds as lists, a few megabytes, before they become columns.
 _PYTHON_ROWS = 1 << 14
+#: pyarrow parses blocks of this size, one a thread, and is given eight of them at a time.
 _ARROW_BYTES = 1 << 20
 #: Rows that are in memory at once must fit pyarrow's 32-bit offsets, once more when written.
 _MOST_BYTES = 1 << 29
@@ -40,24 +41,27 @@ _CAUSES = {
 
 
 class CsvTable(Table):
-    """Every cell is kept as text, so that ``007`` stays ``007``."""
+    """The table in a `file` of UTF-8, from its present position. `where` names it in messages.
+
+    Every cell is kept as text, so that ``007`` stays ``007``. The layout, and the `delimiter`
+    unless that is given, are found from the first lines (see `csv_dialect`). pyarrow reads the rows
+    until it meets one that is untidy; Python's slower reader takes over from that row on.
+    """
 
     def __init__(
-        self, path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints
+        self, where: str, file: IO[bytes], hints: ColumnHints, delimiter: str | None = None
     ) -> None:
-        self.where = "standard input" if path == STDIN else str(path)
-        self._file = open_text(path, stack, encoding)
-        self._start = self._file.tell()
-        lines = self._first_lines()
+        self.where, start = where, file.tell()
+        lines = _first_lines(TableBytes(file, start).lines())
         try:
-            self._dialect = dialect = dialect_of(lines, hints)
+            self._dialect = dialect = dialect_of(lines, hints, delimiter)
         except csv.Error as error:
             raise DataError(f"{self.where} is not a table ({error})") from error
         if not dialect.width:
             raise DataError(f"{self.where} is empty: it has no header and no rows")
         self.delimiter, self.names, self.width = dialect.delimiter, dialect.names, dialect.width
         self.row_bytes = 4 * self.width + sum(map(len, lines)) // len(lines)
-        self._start += sum(len(line.encode()) for line in lines[: dialect.skip])
+        self._bytes = TableBytes(file, start + len("".join(lines[: dialect.skip]).encode()))
         self._schema = pa.schema([(str(k), pa.string()) for k in range(self.width)])
         axes = hints.indices | {k for k, n in enumerate(self.names or ()) if hints.is_axis(n)}
         # A short row may lack cells only after its last coordinate, and never between spaces.
@@ -65,8 +69,7 @@ class CsvTable(Table):
         # Where a row is nothing but coordinates, bare delimiters are a point that is missing.
         self._keeps_empty = len(axes) in (0, self.width)
         self._told: set[str] = set()
-        self._has_quotes = False
-        self._is_clean = self._scan(lines[dialect.skip - 1].strip() if self.names else "")
+        self._is_clean = self._bytes.are_clean(dialect, dialect.header_line)
         if dialect.titles:
             note(f"{self.where}: skipped as a title: {listing(map(repr, dialect.titles), 2)}")
 
@@ -77,42 +80,12 @@ class CsvTable(Table):
         line, _ = next(islice(self._rows(), row, None))
         return f"{self.where}, row {row + 1} (line {line}), column {column}"
 
-    def _first_lines(self) -> list[str]:
-        """Any preamble, and then enough rows to judge by."""
-        lines, rows = [], 0
-        for line in islice(self._lines(), _MOST_PREAMBLE):
-            lines.append(line)
-            rows += bool(re.match(r"[^#%>]*[0-9]", line))
-            if rows > _SAMPLE_LINES:
-                break
-        return lines
+    def units(self, column: int) -> str:
+        cell = without_brackets("".join(self._dialect.units[column : column + 1]))
+        return super().units(column) if is_blank(cell) else cell
 
-    def _lines(self) -> Iterator[str]:
-        self._file.seek(self._start)
-        text = io.TextIOWrapper(self._file, "utf-8", newline="")
-        try:
-            yield from (line.rstrip("\x1a") for line in text)
-        finally:
-            if not self._file.closed:
-                text.detach()
-
-    def _scan(self, header: str) -> bool:
-        """Whether the rows are free of all that pyarrow would misread without complaint."""
-        odd = [b"\x1a", *[header.encode()] * bool(header)]
-        if self.delimiter == " " or self.width == 1:
-            odd += [b"  ", b"\t", b"\n ", b"\r ", b" \n", b" \r", b"\xc2\xa0"]
-        self._file.seek(self._start)
-        last, quotes = b"\n", 0
-        for chunk in chunks(self._file):
-            chunk, quotes = last + chunk, quotes + chunk.count(b'"')
-            if any(pattern in chunk for pattern in odd) or (quotes and b' "' in chunk):
-                return False
-            has_sign = self._dialect.has_comments and any(sign in chunk for sign in b"#%/>")
-            if has_sign and re.search(rf"[\r\n]{COMMENT}".encode(), chunk):
-                return False
-            last = chunk[-1:].replace(b'"', b"")
-        self._has_quotes = bool(quotes)
-        return quotes % 2 == 0
+    def may_have_decimal_commas(self) -> bool:
+        return self._bytes.have_comma_before_digit(self._dialect.delimiter)
 
     def _tables(self) -> Iterator[pa.Table]:
         done = 0
@@ -141,14 +114,10 @@ class CsvTable(Table):
             ),
         }
         # Fed whole lines by us: its own streaming reader would read far ahead, on another thread.
-        offset = self._start
-        while True:
-            self._file.seek(offset)
-            if not (text := self._file.read(8 * _ARROW_BYTES) + self._file.readline(_ARROW_BYTES)):
-                return
-            offset += len(text)
-            is_cut = not text.endswith(b"\n") and self._file.read(1)
-            if is_cut or (self._has_quotes and _quotes_span_lines(text)):
+        file = self._bytes.open()
+        while text := file.read(8 * _ARROW_BYTES) + file.readline(_ARROW_BYTES):
+            is_cut = not text.endswith(b"\n") and file.read(1)
+            if is_cut or (self._bytes.has_quotes and quotes_span_lines(text)):
                 raise pa.ArrowInvalid("rows do not end where lines do")
             columns = arrow_csv.read_csv(pa.BufferReader(text), **options).columns
             blanks = {b" ", b"\t"} - {self._dialect.delimiter.encode()}
@@ -165,10 +134,12 @@ class CsvTable(Table):
         """Each row's line number and cells."""
         number = begin = self._dialect.skip
         is_within_row = False
+        # Files that were joined repeat their header, and their row of units.
+        repeats = [row for row in (self.names, self._dialect.units) if row]
 
         def lines() -> Iterator[str]:
             nonlocal number, begin, is_within_row
-            for line in self._lines():
+            for line in self._bytes.lines():
                 number += 1
                 if not is_within_row and self._is_no_row(line, number):
                     continue
@@ -182,7 +153,7 @@ class CsvTable(Table):
                 is_within_row = False
                 if not any(cells) and not (self._keeps_empty and len(cells) == self.width):
                     self._tell("empty", _EMPTY_ROWS)
-                elif cells != self.names:  # joined files repeat their header
+                elif filled(cells) not in repeats:
                     yield begin, self._fitted(cells, begin)
         except csv.Error as error:
             raise DataError(
@@ -199,6 +170,7 @@ class CsvTable(Table):
         return True
 
     def _fitted(self, cells: list[str], line: int) -> list[str]:
+        """A row with as many cells as the table has columns, unless that would be a guess."""
         if len(cells) == self.width:
             return cells
         if len(filled(cells)) > self.width or len(cells) < self._least_width:
@@ -211,12 +183,17 @@ class CsvTable(Table):
         return [*cells, *[""] * self.width][: self.width]
 
     def _tell(self, kind: str, message: str) -> None:
+        """Give a note once for each `kind`, however many rows and passes call for it."""
         if kind not in self._told:
             self._told.add(kind)
             note(f"{self.where}: {message}")
 
 
-def _quotes_span_lines(text: bytes) -> bool:
-    """Whether some line ends within quotes."""
-    marks = text.translate(None, bytes(set(range(256)) - set(b'"\n')))
-    return b'"' in marks.replace(b'""', b"")
+def _first_lines(lines: Iterable[str]) -> list[str]:
+    """Any preamble, and then enough rows to judge by."""
+    first, rows = [], 0
+    for line in islice(lines, _MOST_PREAMBLE):
+        first.append(line)
+        if re.match(r"[^#%>]*[0-9]", line) and (rows := rows + 1) > _SAMPLE_LINES:
+            break
+    return first

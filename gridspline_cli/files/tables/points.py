@@ -1,7 +1,6 @@
 """A table's rows as points: the numbers in its coordinate columns."""
 
-import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -9,29 +8,32 @@ import pyarrow as pa
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.threads import in_threads
-from gridspline_cli.errors import (
-    CallError,
-    DataError,
-    GridsplineError,
-    OutsidePoint,
-    UnreadableValue,
-)
+from gridspline_cli.errors import DataError, OutsidePoint, UnreadableValue
 from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.given_units import GivenUnits
 from gridspline_cli.fields.axes.reader import CoordinateReader
-from gridspline_cli.fields.cf.coordinate_kinds import bare_name
-from gridspline_cli.files.tables import cell_values
-from gridspline_cli.files.tables.column_units import check_unit
-from gridspline_cli.files.tables.table import Table
+from gridspline_cli.fields.notes import note
+from gridspline_cli.files.tables.cell_values import CellValues, cell_values
+from gridspline_cli.files.tables.date_and_time import DateAndTime
+from gridspline_cli.files.tables.decimal_commas import DecimalCommas
+from gridspline_cli.files.tables.table import Table, without_units
+
+#: With fewer rows than this in a batch, memory is so tight that speed is given up already. The
+#: table is then read through once beforehand, so that a bad cell leaves no half output, just as if
+#: all rows were one batch. A survey, which is made beside a batch, also takes no more at a time.
+_MANY_ROWS = 1 << 16
 
 
 @dataclass
 class Batch:
-    """Some rows of a table, and their coordinates by axis."""
+    """Consecutive rows of a table, the first of which is the row `start`, counted from 0."""
 
     start: int
+    #: Every column of the table, as it is to be written.
     columns: list[pa.Array]
+    #: For each coordinate, a float for each row: in its units, or the index of a label.
     numbers: dict[str, Array]
-    #: The columns of text that are known to hold plain numbers.
+    #: The columns that are known to hold only plain numbers or dates, which CSV need not quote.
     plain: set[int]
 
     def __len__(self) -> int:
@@ -42,7 +44,13 @@ class PointReader:
     """A table whose coordinate columns are read as numbers.
 
     `columns` has the index of the column for each of the `coordinates`, under the same key. The
-    keys in `guessed` were matched by the column's name; the others were given by --column.
+    keys in `guessed` were matched by the column's name, and the others were given by --column.
+    A column's units are converted or refused, unless its key is in `by_number`.
+
+    Some cells can be read only in the light of their whole column: 01/02/2001, 20011231, 1,500, or
+    the time of day 15. So that nothing depends on where batches are cut, the first batch that may
+    hold such a cell sets off a *survey*, a pass over the whole table that keeps only what it
+    decides. A table of plain numbers and ISO dates needs none.
     """
 
     def __init__(
@@ -51,20 +59,43 @@ class PointReader:
         columns: dict[str, int],
         coordinates: Mapping[str, Coordinate],
         guessed: Collection[str],
+        by_number: Collection[str] = (),
     ) -> None:
         self.table, self.columns, self.coordinates = table, columns, coordinates
-        for key in guessed:
-            check_unit(table, columns[key], coordinates[key])
-        self._day_and_time = _day_and_time(table, [columns[key] for key in guessed])
-        self._readers = {key: CoordinateReader(c) for key, c in coordinates.items()}
-        axes = {index: coordinates[key].name for key, index in columns.items()}
-        names = [*(table.names or ()), *[""] * table.width][: table.width]
+        by_column = {index: coordinates[key] for key, index in columns.items()}
         #: A name for every column.
-        self.names = [name or axes.get(k, f"column_{k + 1}") for k, name in enumerate(names)]
+        self.names = [
+            name or (by_column[k].name if k in by_column else f"column_{k + 1}")
+            for k, name in enumerate(table.names or [""] * table.width)
+        ]
+        self._pairs = {
+            key: pair
+            for key in guessed
+            if coordinates[key].time_units and (pair := DateAndTime.beside(table, columns[key]))
+        }
+        as_they_are = {*by_number, *self._pairs}  # a pair judges its own units
+        self._readers = {
+            key: CoordinateReader(c, None if key in as_they_are else self._units(key))
+            for key, c in coordinates.items()
+        }
+        #: The columns whose numbers are in other units than their coordinate's.
+        self.converted = {columns[key] for key, r in self._readers.items() if r.units.differ}
+        for index in self.converted:  # an output's cells stay as typed, so it must say in what
+            if without_units(name := self.names[index]) == name:
+                self.names[index] = f"{name} [{table.units(index)}]"
+        self._commas = None
+        if table.delimiter and table.may_have_decimal_commas():
+            self._commas = DecimalCommas(by_column, table.width, table.delimiter)
+        self._is_surveyed = False
+
+    def coordinate_name(self, key: str) -> str:
+        """A name for a coordinate's numbers: its column's, less any units that they are not in."""
+        index = self.columns[key]
+        return without_units(self.names[index]) if index in self.converted else self.names[index]
 
     @contextmanager
     def naming_rows(self, start: int) -> Iterator[None]:
-        """Give a point that is refused its row, among points that begin at the row `start`."""
+        """Add its row and column to an `OutsidePoint` among points from the row `start` on."""
         try:
             yield
         except OutsidePoint as error:
@@ -72,74 +103,87 @@ class PointReader:
             raise DataError(f"{self.table.cell(start + error.index, column)}: {error}") from None
 
     def batches(self, rows: int, threads: int) -> Iterator[Batch]:
-        """Up to `rows` points at a time. A fault names its row and column."""
-        start, indices = 0, list(self.columns.values())
+        """Up to `rows` points at a time. An error names the table's first cell that is refused."""
+        if rows < _MANY_ROWS:
+            for _ in self._batches(rows, threads):
+                pass
+        yield from self._batches(rows, threads)
+
+    def _batches(self, rows: int, threads: int) -> Iterator[Batch]:
+        if self._commas or self._pairs:
+            self._survey(rows)
+        start = 0
         for columns in self.table.batches(rows):
-            found = in_threads(cell_values.plain_numbers, [columns[i] for i in indices], threads)
-            plains = {i: x for i, x in zip(indices, found, strict=True) if x is not None}
-            batch = Batch(start, columns, {}, set(plains))
-            if self.table.delimiter and len(plains) < len(indices):
-                self._use_decimal_points(batch, self.table.delimiter)
-            for dim, index in self.columns.items():
-                with self._naming(start, index, self.table.fault):
-                    batch.numbers[dim] = self._read(dim, batch, plains.get(index))
+            batch = self._batch(start, columns, rows, threads)
             start += len(batch)
             yield batch
 
-    def _read(self, key: str, batch: Batch, numbers: Array | None) -> Array:
-        index, c, reader = self.columns[key], self.coordinates[key], self._readers[key]
-        if c.time_units and self._day_and_time and index in self._day_and_time:
-            joined = cell_values.moments(*(batch.columns[i] for i in self._day_and_time))
-            if joined is not None:
-                return cell_values.read_column(reader, joined)
-            if index == self._day_and_time[0] or numbers is not None:
-                both = " and ".join(self.names[i] for i in self._day_and_time)
-                raise CallError(
-                    f"{self.table.where}: the columns {both} are not a date and a time of day, "
-                    f"such as 09:30; choose one with --column {c.name}=NAME"
-                )
-        return (
-            cell_values.read_column(reader, batch.columns[index])
-            if numbers is None
-            else reader.read(numbers)
-        )
+    def _batch(self, start: int, typed: list[pa.Array], rows: int, threads: int) -> Batch:
+        columns = self._commas.as_points(typed) if self._commas else typed
+        found = in_threads(lambda key: self._cell_values(key, columns), list(self.columns), threads)
+        cells = dict(zip(self.columns, found, strict=True))
+        if not self._is_surveyed and any(self._needs_survey(*item) for item in cells.items()):
+            self._survey(rows)
+        numbers = {}
+        for key, index in self.columns.items():
+            try:
+                if self._commas:
+                    self._commas.check(index, typed[index])
+                numbers[key] = cells[key].read(self._readers[key])
+            except UnreadableValue as error:
+                # A larger batch would have met any row of the wrong length first, and a smaller
+                # one any earlier bad cell. Each of these raises its own error.
+                self._survey(rows)
+                if error.index:
+                    self._batch(start, [column[: error.index] for column in typed], rows, threads)
+                cell = self.table.cell(start + error.index, self.names[index])
+                raise self.table.fault(f"{cell}: {error}") from None
+        plain = [key for key in cells if not cells[key].are_texts and key not in self._pairs]
+        return Batch(start, columns, numbers, {self.columns[key] for key in plain})
 
-    def _use_decimal_points(self, batch: Batch, delimiter: str) -> None:
-        """Turn decimal commas into points, unless one of the two may be grouping thousands."""
-        own = {index: batch.columns[index] for index in self.columns.values()}
-        if not (doubtful := cell_values.doubtful_marks(own, delimiter)):
+    def _cell_values(self, key: str, columns: Sequence[pa.Array]) -> CellValues:
+        pair = self._pairs.get(key)
+        column = pair.joined(columns) if pair else columns[self.columns[key]]
+        return cell_values(column, self.coordinates[key])
+
+    def _needs_survey(self, key: str, cells: CellValues) -> bool:
+        if cells.are_texts:
+            return bool(self.coordinates[key].time_units)
+        return self._readers[key].needs_survey(cells.values)
+
+    def _survey(self, rows: int) -> None:
+        """Decide how each column is read, unless that is done."""
+        if self._is_surveyed:
             return
-        for dim, index in self.columns.items():
-            is_angle = self.coordinates[dim].kind in ("lat", "lon")  # which has no thousands
-            if doubtful[index].any() and not is_angle:
-                row = int(doubtful[index].argmax())
-                raise DataError(
-                    f"{self.table.cell(batch.start + row, self.names[index])}: "
-                    f"{own[index][row].as_py()!r} is ambiguous: its mark may be decimal, or group "
-                    "thousands. Use decimal points, and no grouping"
-                )
-        batch.columns = [
-            cell_values.with_decimal_points(c, k in own) for k, c in enumerate(batch.columns)
-        ]
+        rows = min(rows, _MANY_ROWS)
+        times = [key for key in self.columns if self.coordinates[key].time_units]
+        # Commas and pairs come first, since they decide what the cells of a time are.
+        layouts: list[DateAndTime | DecimalCommas] = list(self._pairs.values())
+        if self._commas:
+            layouts.append(self._commas)
+        if layouts or not times:
+            for columns in self.table.batches(rows):
+                for layout in layouts:
+                    layout.survey(columns)
+        for key, pair in self._pairs.items():
+            pair.check(self.columns[key], self.coordinates[key].name)
+        self._pairs = {key: pair for key, pair in self._pairs.items() if pair.can_join}
+        if times:
+            for typed in self.table.batches(rows):
+                columns = self._commas.as_points(typed) if self._commas else typed
+                for key in times:
+                    self._readers[key].survey(self._cell_values(key, columns).values)
+        self._is_surveyed = True
 
-    @contextmanager
-    def _naming(self, start: int, column: int, kind: type[GridsplineError]) -> Iterator[None]:
-        """Give a value that cannot be read its row and column."""
-        try:
-            yield
-        except UnreadableValue as error:
-            raise kind(
-                f"{self.table.cell(start + error.index, self.names[column])}: {error}"
-            ) from None
-
-
-_TIME_OF_DAY = r"(time|hour|hr)([ _]?(utc|gmt|z))?|utc|hhmm"
-
-
-def _day_and_time(table: Table, used: Collection[int]) -> tuple[int, int] | None:
-    """The columns of a date and of a time of day, if one of them was taken for an axis."""
-    words = list(map(bare_name, table.names or ()))
-    times = [k for k, word in enumerate(words) if re.fullmatch(_TIME_OF_DAY, word)]
-    if "date" in words and times and {words.index("date"), times[0]} & set(used):
-        return words.index("date"), times[0]
-    return None
+    def _units(self, key: str) -> GivenUnits:
+        table, index, c = self.table, self.columns[key], self.coordinates[key]
+        subject = f"{table.where}: the column {self.names[index]}"
+        units = GivenUnits(
+            c,
+            {**table.attributes(index), "units": table.units(index)},
+            subject,
+            f"Convert it or, if it is right as it is, give --column {c.name}={index + 1}",
+        )
+        if units.differ:
+            note(f"{subject} is converted from {units.units} to {c.units or 'degrees'}")
+        return units

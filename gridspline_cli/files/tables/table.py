@@ -1,15 +1,22 @@
 """What the commands need of a table of points, whatever its format."""
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from gridspline_cli.engine.arrays import Array, Mask
 from gridspline_cli.errors import DataError, GridsplineError
 from gridspline_cli.fields.axes.from_variable import coordinate_numbers
+from gridspline_cli.fields.cf.packing import Packing, coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
+
+#: About the bytes that a typed cell takes: 8 for a number, and more for a short text.
+CELL_BYTES = 24
+_BRACKETS = re.compile(r"\s*[(\[]\s*(.+?)\s*[)\]]$")
 
 
 class ColumnHints(NamedTuple):
@@ -22,18 +29,23 @@ class ColumnHints(NamedTuple):
 
 
 class Table:
-    """Columns that can be read in batches, more than once."""
+    """Rows that are read in batches, each batch as one pyarrow array for each column.
 
-    #: What messages call it.
+    A table can be read more than once, and one pass may begin while another is under way. A
+    column's type and cells do not depend on the size of the batches.
+    """
+
+    #: What messages call the table, such as its path.
     where: str
     #: The columns' names, or None if they have none.
     names: list[str] | None
+    #: The number of columns.
     width: int
     #: About the bytes of one row in memory.
     row_bytes: int
-    #: Of a text table: what separates its cells, which are all text.
+    #: What separates the cells of a text table, which are all text. None if columns have types.
     delimiter: str | None = None
-    #: Whose fault a cell is that cannot be read.
+    #: The error for a cell that cannot be read.
     fault: type[GridsplineError] = DataError
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
@@ -45,8 +57,22 @@ class Table:
         return f"{self.where}, row {row + 1}, column {column}"
 
     def attributes(self, column: int) -> dict[str, object]:
-        """What the file says about a column."""
+        """The NetCDF attributes, such as ``long_name``, that the file gives a column."""
         return {}
+
+    def units(self, column: int) -> str:
+        """A column's units, from its attributes or from brackets in its name; "" if it has none."""
+        match = _BRACKETS.search(self.names[column]) if self.names else None
+        return str(self.attributes(column).get("units", "")).strip() or (match[1] if match else "")
+
+    def may_have_decimal_commas(self) -> bool:
+        """False if a quick look shows that no cell is a number with a decimal comma."""
+        return False
+
+
+def without_units(name: str) -> str:
+    """A column's name without the brackets at its end."""
+    return _BRACKETS.sub("", name)
 
 
 def rebatched(tables: Iterator[pa.Table], rows: int, schema: pa.Schema) -> Iterator[list[pa.Array]]:
@@ -62,27 +88,49 @@ def rebatched(tables: Iterator[pa.Table], rows: int, schema: pa.Schema) -> Itera
         yield columns
 
 
-def column_of(variable: xr.Variable, sizes: Mapping[Any, int] | None = None) -> pa.Array:
-    """The variable's values, broadcast to `sizes` if those are given, in one column."""
-    dims, time_units = (
-        variable.dims,
-        TimeUnits.of(variable) if variable.dtype.kind in "iuf" else None,
-    )
-    values = (
-        coordinate_numbers(variable, time_units)[0]
-        if variable.dtype.kind in "iuf"
-        else variable.values
-    )
+def column_of(
+    variable: xr.Variable,
+    sizes: Mapping[Any, int] | None = None,
+    other_times: Sequence[float] = (),
+) -> pa.Array:
+    """A variable's values, unpacked and broadcast to `sizes` if those are given, as one column.
+
+    Characters are joined along a last dimension that is not in `sizes`. Times become ISO text, so
+    that any calendar fits, with the decimals of a second that they and `other_times` need.
+    """
+    dims, gaps = variable.dims, None
+    if variable.dtype.kind not in "iuf":
+        values = variable.values
+    elif time_units := TimeUnits.of(variable):
+        numbers = coordinate_numbers(variable, time_units)[0].astype(float)
+        texts = time_units.texts(np.append(numbers, other_times))
+        values = np.array(texts[: numbers.size], object).reshape(numbers.shape)
+    else:
+        values, gaps = _unpacked(variable.compute())
     if values.dtype == "S1" and dims and (dims[-1] not in sizes if sizes else len(dims) > 1):
         values, dims = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], dims[:-1]
     if values.dtype.kind == "S":
         values = np.char.strip(np.char.decode(values, "utf-8", "replace"))
-    if time_units:
-        values = np.array(time_units.texts(values.astype(float).ravel()), object).reshape(
-            values.shape
-        )
-    if sizes is not None:
-        values = xr.Variable(dims, values).set_dims(dict(sizes)).transpose(*sizes).values
-    if values.dtype.kind in "OU":
-        return pa.array(values.ravel().astype(object), pa.string())
-    return pa.array(values.ravel().astype(values.dtype.newbyteorder("="), copy=False))
+    column = _arrow_array(values.ravel(), None if gaps is None else gaps.ravel())
+    if sizes is None or tuple(sizes) == dims:
+        return column
+    places = xr.Variable(dims, np.arange(values.size).reshape(values.shape))
+    return column.take(places.set_dims(dict(sizes)).transpose(*sizes).values.ravel())
+
+
+def _unpacked(variable: xr.Variable) -> tuple[Array, Mask | None]:
+    """Numbers in a type that does not depend on their values; for integers, also their gaps."""
+    values, packing = coordinate_values(variable), Packing.of(variable)
+    if packing.stored.kind == "f" or packing.scale is not None or packing.offset is not None:
+        return values.astype(packing.dtype, copy=False), None
+    return variable.values.astype(packing.stored, copy=False), np.isnan(values)
+
+
+def _arrow_array(values: Array, gaps: Mask | None) -> pa.Array:
+    if values.dtype.kind in "OUT":
+        texts = [x if x is None or isinstance(x, str) else str(x) for x in values.tolist()]
+        return pa.array(texts, pa.string())
+    dtype = values.dtype.newbyteorder("=")
+    if dtype.kind in "Mm" and np.datetime_data(dtype)[0] in ("W", "D", "h", "m"):
+        dtype = np.dtype(f"{dtype.kind}8[s]")  # pyarrow's coarsest unit
+    return pa.array(values.astype(dtype, copy=False), mask=gaps)
