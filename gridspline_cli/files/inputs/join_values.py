@@ -1,7 +1,7 @@
 """One variable whose parts lie in several files, each with its own packing and time units."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -9,162 +9,187 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Indices
-from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.cf import variable_roles
+from gridspline_cli.engine.threads import in_threads
+from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.packing import STORAGE, Packing
-from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import same_units, units_of
+from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.execution.blocks import stored_values
-from gridspline_cli.fields.execution.tiling import Region, shape_of
+from gridspline_cli.fields.execution.tiling import Region, chunk_shape, is_compressed, shape_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
+from gridspline_cli.files.inputs.join_members import Parts
+from gridspline_cli.files.inputs.join_nodes import JoinedAxis, Place
+from gridspline_cli.files.inputs.join_units import TimeConversion, time_conversions
 
-_CALENDARS = {"proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+#: Files are read on several threads if their chunks have a size between these. For smaller ones
+#: most of the work holds the GIL; larger ones would hold too much memory at once.
+_THREADED_CHUNK_BYTES = range(512 << 10, 32 << 20)
 
-#: For each axis, where each file's nodes are among those of all the files.
-Places = dict[Any, dict[Path, Indices]]
+
+def covers(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
+    """Whether every node of a variable is in some file.
+
+    Along each axis, nodes that lie in just the same files form a class. A table with one entry for
+    each combination of classes shows any hole, and is far smaller than the variable.
+    """
+    its_axes = [axes[str(dim)] for dim in next(iter(parts.values())).dims]
+    classes = [_node_classes(axis.size, [axis.places[p] for p in parts]) for axis in its_axes]
+    covered = np.zeros([count for count, _ in classes], bool)
+    for of_one_file in zip(*(of_each_file for _, of_each_file in classes), strict=True):
+        covered[np.ix_(*of_one_file)] = True
+    return bool(covered.all())
 
 
-def conversion(
-    name: str, path: Path, parts: Mapping[Path, xr.Variable]
-) -> tuple[TimeUnits, TimeUnits] | None:
-    """The clocks between which one file's times must be converted. Other units must agree."""
-    (first_path, first), part = next(iter(parts.items())), parts[path]
-    ours, theirs = (TimeUnits.of(v) if " since " in units_of(v) else None for v in (first, part))
-    if ours and theirs:
-        if (
-            len(
-                {
-                    _CALENDARS.get(time_units.calendar, time_units.calendar)
-                    for time_units in (ours, theirs)
-                }
-            )
-            > 1
-        ):
-            raise DataError(
-                f"{name} has the {ours.calendar} calendar in {first_path}, "
-                f"but {theirs.calendar} in {path}"
-            )
-        return None if units_of(first) == units_of(part) else (ours, theirs)
-    if not same_units(units_of(first), units_of(part)):
-        raise DataError(
-            f"{name} is in {units_of(first)!r} in {first_path}, but in {units_of(part)!r} in {path}"
+def _node_classes(size: int, places: list[Place]) -> tuple[int, list[Indices]]:
+    """The number of classes on an axis, and the classes that each place is made of."""
+    keys = [place if isinstance(place, range) else place.tobytes() for place in places]
+    distinct = {
+        key: np.asarray(place, int) for key, place in dict(zip(keys, places, strict=True)).items()
+    }
+    classes, count = np.zeros(size, int), 1
+    for place in distinct.values():  # each place splits the classes that it touches
+        touched, renumbered = np.unique(classes[place], return_inverse=True)
+        classes[place], count = count + renumbered, count + len(touched)
+    used, classes = np.unique(classes, return_inverse=True)
+    by_key = {key: np.unique(classes[place]) for key, place in distinct.items()}
+    return len(used), [by_key[key] for key in keys]
+
+
+def mosaic(name: str, parts: Parts, axes: dict[str, JoinedAxis], threads: int) -> xr.Variable:
+    """The whole variable, unread, from parts that have the same dimensions and cover it.
+
+    If all files store it alike it stays packed. Otherwise each is unpacked by its own attributes.
+    """
+    first = next(iter(parts.values()))
+    its_axes = [axes[str(dim)] for dim in first.dims]
+    conversions = time_conversions(name, parts)
+    tiles = [
+        _FileTile(
+            path,
+            part if part.dims == first.dims else part.transpose(*first.dims),
+            [axis.places[path] for axis in its_axes],
+            Packing.of(part) if is_numeric(part) else None,
+            conversions.get(path),
         )
-    return None
-
-
-def converted(values: Array, clocks: tuple[TimeUnits, TimeUnits] | None) -> Array:
-    """Times under a `conversion`, if there is one."""
-    if clocks is None:
-        return values
-    ours, theirs = clocks
-    return ours.converted((values - theirs.zero).astype(float), theirs) + ours.zero
+        for path, part in parts.items()
+    ]
+    stale = {"actual_range"}
+    if not conversions and all(tile.packing == tiles[0].packing for tile in tiles):
+        tiles = [replace(tile, packing=None) for tile in tiles]
+        dtypes = {part.dtype for part in parts.values()}
+    else:
+        stale |= set(STORAGE)
+        dtypes = {
+            tile.packing.dtype if tile.packing and not tile.conversion else np.dtype(float)
+            for tile in tiles
+        }
+    chunk_bytes = prod(chunk_shape(first)) * first.dtype.itemsize
+    if not is_compressed(first) or chunk_bytes not in _THREADED_CHUNK_BYTES:
+        threads = 1
+    array = _Mosaic(name, tiles, [axis.size for axis in its_axes], np.result_type(*dtypes), threads)
+    attrs = {key: value for key, value in first.attrs.items() if key not in stale}
+    return array.variable(first.dims, attrs, dict(first.encoding))
 
 
 @dataclass(frozen=True, eq=False)
-class _Tile:
-    """One file's part of a variable."""
+class _FileTile:
+    """One file's part of a variable, with its place on each axis."""
 
     path: Path
     variable: xr.Variable
-    places: list[Indices]
+    places: list[Place]
+    #: What is done to the stored numbers, if the files differ in these.
     packing: Packing | None
-    clocks: tuple[TimeUnits, TimeUnits] | None
+    conversion: TimeConversion | None
 
+    def within(self, region: Region) -> tuple[list[Place], list[Place]]:
+        """Its nodes in a region of the whole: their indices in the file, and in the region."""
+        in_file: list[Place] = []
+        in_region: list[Place] = []
+        for place, rows in zip(self.places, region, strict=True):
+            if isinstance(place, range):
+                start, stop = max(place.start, rows.start), min(place.stop, rows.stop)
+                in_file.append(range(start - place.start, stop - place.start))
+                in_region.append(range(start - rows.start, stop - rows.start))
+            else:
+                in_file.append(np.flatnonzero((place >= rows.start) & (place < rows.stop)))
+                in_region.append(place[in_file[-1]] - rows.start)
+        return in_file, in_region
 
-def mosaic(
-    name: str, parts: dict[Path, xr.Variable], places: Places, shape: list[int]
-) -> xr.Variable:
-    """The whole variable, which reads from the files only on need."""
-    (first_path, first), tiles = next(iter(parts.items())), []
-    for path, part in parts.items():
-        if set(part.dims) != set(first.dims):
-            raise DataError(
-                f"{name} has the axes {listing(first.dims)} in {first_path}, "
-                f"but {listing(part.dims)} in {path}"
-            )
-        part = part if part.dims == first.dims else part.transpose(*first.dims)
-        packing = Packing.of(part) if variable_roles.is_numeric(part) else None
-        own = [places[dim][path] for dim in first.dims]
-        tiles.append(_Tile(path, part, own, packing, conversion(name, path, parts)))
-    _check_cover(name, tiles, shape)
-    attrs, encoding = dict(first.attrs), dict(first.encoding)
-    if all(tile.packing == tiles[0].packing and not tile.clocks for tile in tiles):
-        tiles = [replace(tile, packing=None) for tile in tiles]
-        dtype = np.result_type(*{part.dtype for part in parts.values()})
-    else:  # each file is unpacked by its own attributes
-        attrs = {key: value for key, value in attrs.items() if key not in STORAGE}
-        dtype = np.result_type(
-            *{np.float64 if t.clocks or not t.packing else t.packing.dtype for t in tiles}
-        )
-    attrs.pop("actual_range", None)
-    return _Mosaic(name, tiles, tuple(shape), dtype).variable(first.dims, attrs, encoding)
-
-
-def _check_cover(name: str, tiles: list[_Tile], shape: list[int]) -> None:
-    """Nodes that lie in the same files form one class, so a small table shows any hole."""
-    classes = []
-    for axis, size in enumerate(shape):
-        labels = np.zeros(size, np.uint64)
-        for tile, mark in zip(
-            tiles, np.random.default_rng(0).integers(2**63, size=len(tiles)), strict=True
-        ):
-            labels[tile.places[axis]] += np.uint64(mark)
-        classes.append(np.unique(labels, return_inverse=True)[1])
-    covered = np.zeros([int(c.max(initial=-1)) + 1 for c in classes], bool)
-    for tile in tiles:
-        covered[np.ix_(*(np.unique(c[p]) for c, p in zip(classes, tile.places, strict=True)))] = (
-            True
-        )
-    if not covered.all():
-        raise DataError(
-            f"the files that hold {name} ({listing((tile.path for tile in tiles), 3)}) do not fill "
-            "the grid that all the files span; give only files that share or tile one grid"
-        )
+    def read(self, indices: list[Place]) -> Array:
+        """The values at ascending indices along each axis of the file."""
+        values = stored_values(self.variable[tuple(slice(i[0], i[-1] + 1) for i in indices)])
+        if values.shape != tuple(map(len, indices)):
+            values = values[np.ix_(*(np.subtract(i, i[0]) for i in indices))]
+        if self.packing:
+            values = self.packing.unpacked(values)
+        return self.conversion.applied(values) if self.conversion else values
 
 
 class _Mosaic(LazyArray):
-    def __init__(self, name: str, tiles: list[_Tile], shape: tuple[int, ...], dtype: Any) -> None:
-        self.name, self.tiles, self.shape, self.dtype = name, tiles, shape, dtype
+    """Reads a region from the tiles that it meets, and checks those that overlap there."""
+
+    def __init__(
+        self, name: str, tiles: list[_FileTile], shape: list[int], dtype: Any, threads: int
+    ) -> None:
+        self.name, self.shape, self.dtype, self.threads = name, tuple(shape), dtype, threads
+        self.tiles = [tile for tile in tiles if tile.variable.size]
+        #: As `[tile, axis, 2]`, the lowest and highest index of each tile.
+        self.extents = np.array([list(map(_extent, tile.places)) for tile in self.tiles])
 
     def read(self, region: Region) -> Array:
+        starts, stops = np.array([(rows.start, rows.stop) for rows in region]).T
+        is_near = ((self.extents[..., 0] < stops) & (self.extents[..., 1] >= starts)).all(axis=1)
+        near = [self.tiles[k] for k in np.flatnonzero(is_near)]
+        met = [(tile, *tile.within(region)) for tile in near]
+        met = [(tile, in_file, to) for tile, in_file, to in met if all(map(len, to))]
+        if len(met) == 1 and all(isinstance(place, range) for place in met[0][2]):
+            return met[0][0].read(met[0][1]).astype(self.dtype, copy=False)
         values = np.empty(shape_of(region), self.dtype)
-        done: list[tuple[_Tile, list[Indices], list[tuple[int, int]]]] = []
-        for tile in self.tiles:
-            pairs = list(zip(tile.places, region, strict=True))
-            own = [np.flatnonzero((p >= rows.start) & (p < rows.stop)) for p, rows in pairs]
-            if not all(map(len, own)):
-                continue
-            part = stored_values(tile.variable[tuple(slice(i[0], i[-1] + 1) for i in own)])
-            part = part[_index([i - i[0] for i in own])]
-            part = converted(tile.packing.unpacked(part), tile.clocks) if tile.packing else part
-            to = [p[i] - rows.start for i, (p, rows) in zip(own, pairs, strict=True)]
-            spans = [(int(i.min()), int(i.max())) for i in to]
-            for other, filled, reach in done:
-                if any(a > d or c > b for (a, b), (c, d) in zip(spans, reach, strict=True)):
-                    continue
-                shared = [np.flatnonzero(np.isin(a, b)) for a, b in zip(to, filled, strict=True)]
-                if all(map(len, shared)):
-                    there = values[_index([a[i] for a, i in zip(to, shared, strict=True)])]
-                    self._check_same(there, part[_index(shared)], other, tile)
-            values[_index(to)] = part
-            done.append((tile, to, spans))
+
+        def fill(item: tuple[_FileTile, list[Place], list[Place]]) -> None:
+            tile, in_file, in_region = item
+            values[_outer_index(in_region)] = tile.read(in_file)
+
+        # The tiles cover the region, so they overlap just if they hold more values than it does.
+        has_overlap = sum(prod(map(len, to)) for _, _, to in met) > values.size
+        if has_overlap and values.dtype.kind in "biufc":
+            self._fill_and_compare(values, met)
+        else:
+            in_threads(fill, met, 1 if has_overlap else self.threads)
         return values
 
-    def _check_same(self, a: Array, b: Array, first: _Tile, second: _Tile) -> None:
-        quanta = [abs(t.packing.scale or 0) for t in (first, second) if t.packing]
+    def _fill_and_compare(
+        self, values: Array, met: list[tuple[_FileTile, list[Place], list[Place]]]
+    ) -> None:
+        #: For each value, which of the tiles gave it, counted from 1.
+        givers = np.zeros(values.shape, np.min_scalar_type(len(met)))
+        for number, (tile, in_file, in_region) in enumerate(met, 1):
+            index, part = _outer_index(in_region), tile.read(in_file)
+            earlier = givers[index]
+            for other in np.unique(earlier[earlier > 0]).tolist():
+                shared = earlier == other
+                self._require_same(values[index][shared], part[shared], met[other - 1][0], tile)
+            values[index], givers[index] = part, number
+
+    def _require_same(self, a: Array, b: Array, first: _FileTile, second: _FileTile) -> None:
+        """Values that were packed otherwise may differ by the steps of their packings."""
+        slack = sum(abs(tile.packing.scale or 0) for tile in (first, second) if tile.packing)
         if a.dtype.kind in "fc":
-            same = np.allclose(a, b, rtol=0, atol=sum(quanta), equal_nan=True)
+            is_same = np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
         else:
-            same = np.array_equal(a, b)
-        if not same:
+            is_same = np.array_equal(a, b)
+        if not is_same:
             raise DataError(
                 f"{first.path} and {second.path} give different values of {self.name} at the same "
-                "nodes; give only one of them"
+                "nodes; give only one of them, or give each its own time coordinate"
             )
 
 
-def _index(indices: list[Indices]) -> tuple[Any, ...]:
-    """An outer index, as slices if it can be, for those are much faster."""
-    if all((np.diff(i) == 1).all() for i in indices):
-        return tuple(slice(i[0], i[-1] + 1) for i in indices)
-    return np.ix_(*indices)
+def _extent(place: Place) -> tuple[int, int]:
+    return (place[0], place[-1]) if isinstance(place, range) else (place.min(), place.max())
+
+
+def _outer_index(places: list[Place]) -> tuple[Any, ...]:
+    """An index of every combination of places: as slices if it can be, which are much faster."""
+    slices = tuple(slice(p.start, p.stop) for p in places if isinstance(p, range))
+    return slices if len(slices) == len(places) else np.ix_(*places)

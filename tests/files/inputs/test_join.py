@@ -1,10 +1,17 @@
 """Several files as one field."""
 
+from itertools import product
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 from made import globe, line, series, smooth, store
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gridspline_cli.files.formats.netcdf_reader import open_netcdf
+from gridspline_cli.files.inputs import join_values
+from gridspline_cli.files.inputs.join_files import joined
 
 AT = "--at lat=10,lon=-1"
 
@@ -89,3 +96,158 @@ def test_files_of_other_calendars_are_refused(cli):
     store("a.nc", series([0.0, 1]))
     store("b.nc", series([2.0, 3], calendar="noleap"))
     assert "noleap in b.nc" in cli("info a.nc b.nc", 1).err
+
+
+def maps(values, dim="time"):
+    """Maps on 6 x 6 nodes, each of one value."""
+    values = np.asarray(values, float)
+    dims = (dim, "y", "x")[-values.ndim - 2 :]
+    return xr.Variable(dims, values[..., None, None] + np.zeros((6, 6)))
+
+
+def bent_grid():
+    j, i = np.mgrid[:6, :6]
+    return 40.0 + j + 0.1 * i, 10.0 + i - 0.1 * j
+
+
+def wrf_times(*texts):
+    return ("Time", "DateStrLen"), np.array(texts, "S19").view("S1").reshape(-1, 19)
+
+
+def opened(*names):
+    return joined({Path(name): open_netcdf(Path(name), None) for name in names})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_tiling_in_any_order_gives_the_whole(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(join_values, "_THREADED_CHUNK_BYTES", range(1 << 30))
+    nodes = {dim: np.arange(float(size)) for dim, size in zip("zyx", (7, 6, 5), strict=True)}
+    whole = xr.Dataset({"f": (list(nodes), rng.random((7, 6, 5)), {}, {"zlib": True})}, nodes)
+    cut, overlap = rng.integers(2, 5), seed % 2
+    ways = {
+        "z": [[0, 3, 4], [1, 2, 6], [5]],
+        "y": [slice(cut + overlap), slice(cut, None)],
+        "x": [slice(None, None, -1 if seed % 3 else 1)],
+    }
+    tiles = [whole.isel(dict(zip(ways, pick, strict=True))) for pick in product(*ways.values())]
+    tiles = [tiles[k].transpose(*rng.permutation(list(nodes))) for k in rng.permutation(6)]
+    result = joined({Path(str(k)): tile for k, tile in enumerate(tiles)}, threads=2).f
+    region = {dim: slice(rng.integers(3), rng.integers(3, 8)) for dim in nodes}
+    for part in (result.isel(region), result):
+        expected = whole.f.sel({dim: part[dim].values for dim in nodes}).transpose(*part.dims)
+        assert_array_equal(part.values, expected.values)
+    assert result.size == whole.f.size
+
+
+def test_units_that_are_only_spelled_otherwise(cli):
+    for day, units in enumerate(["m s-1", "m/s", "m s**-1", "km/h"]):
+        part = series([float(day)])
+        part.f.attrs["units"] = units
+        store(f"{day}.nc", part)
+    assert cli("interpolate [012].nc --at time=2000-01-02T12").numbers("f") == pytest.approx([1.5])
+    assert "'km/h' in 3.nc" in cli("info ?.nc", 1).err
+
+
+def test_metadata_that_each_file_gives_in_its_own_way(cli):
+    first, second = series([0.0, 1, 2]), series([3.0, 4])
+    first["expver"], second["expver"] = ("time", ["0001"] * 3), ((), "0005")
+    first["remark"] = "letter", np.array([*"abc"], "S1")
+    second["remark"] = "letter", np.array([*"abcde"], "S1")
+    first["time_bnds"] = ("time", "two"), np.zeros((3, 2))
+    store("a.nc", first)
+    store("b.nc", second)
+    assert opened("b.nc", "a.nc").expver.values.tolist() == ["0001"] * 3 + ["0005"] * 2
+    result = cli("interpolate b.nc a.nc --at time=2000-01-03T12")
+    assert result.numbers("f") == pytest.approx([2.5])
+    assert "dropped remark" in result.err
+    assert "dropped time_bnds" in result.err
+
+
+@pytest.mark.parametrize(
+    "dating",
+    [
+        {"time_coverage_start": "2022-04-0{}T06:00:00.000Z"},
+        {"time_coverage_start": "2022040{}T060000Z", "start_date": "1999-01-0{}"},
+        {"RangeBeginningDate": "2022-04-0{}", "RangeBeginningTime": "06:00:00.000000"},
+        {"start_time": "2022-04-0{} 06:00"},
+    ],
+)
+@pytest.mark.parametrize("has_record", [False, True])
+def test_files_that_are_dated_only_in_their_attributes(cli, dating, has_record):
+    for name, day in zip("abc", (3, 1, 2), strict=True):
+        attrs = {key: text.format(day) for key, text in dating.items()}
+        store(f"{name}.nc", xr.Dataset({"f": maps([day] if has_record else day)}, attrs=attrs))
+    result = cli("interpolate ?.nc --at x=1,y=1,time=2022-04-02T18:00")
+    assert result.numbers("f") == pytest.approx([2.5])
+    assert f"placed at its {next(iter(dating))}" in result.err
+    assert next(iter(dating)) not in opened("a.nc", "b.nc").attrs
+
+
+def test_dates_in_attributes_do_not_part_tiles_or_variables(cli):
+    field = line(np.arange(8.0))
+    parts = [field.isel(x=slice(4)), field.isel(x=slice(4, 8)), field.rename(f="g")]
+    for k, part in enumerate(parts):
+        store(f"{k}.nc", part.assign_attrs(time_coverage_start=f"2022-04-0{k + 1}"))
+    assert opened("0.nc", "1.nc", "2.nc").sizes == {"x": 8}
+    store("3.nc", parts[0].assign_attrs(time_coverage_start="soon"))
+    assert "3.nc has no time coordinate" in cli("info 0.nc 3.nc", 1).err
+
+
+@pytest.mark.parametrize("hours", [([6], [0], [3]), ([6, 9], [0, 3])])
+def test_wrf_files_are_placed_by_their_text_dates(cli, hours):
+    lat, lon = bent_grid()
+    for k, own in enumerate(hours):
+        variables = {
+            "Times": wrf_times(*(f"2024-03-31_{hour:02}:00:00" for hour in own)),
+            "T2": maps(own, "Time") + xr.Variable(("y", "x"), lat),
+            "XLAT": (("Time", "y", "x"), [lat] * len(own), {"units": "degree_north"}),
+            "XLONG": (("Time", "y", "x"), [lon] * len(own), {"units": "degree_east"}),
+        }
+        store(f"wrfout{k}.nc", xr.Dataset(variables))
+    field = opened(*(f"wrfout{k}.nc" for k in range(len(hours))))
+    assert_allclose(field.T2[:, 0, 0], 40 + np.sort(np.concatenate(hours)))
+    assert_array_equal(field.XLAT[-1], lat)
+    assert field.Times.values[1].tobytes() == b"2024-03-31_03:00:00"
+
+
+@pytest.mark.parametrize("style", ["wrf", "nemo", "dated", "roms"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_true_coordinates_from_a_grid_file(cli, style, order):
+    lat, lon = bent_grid()
+    dim = "Time" if style == "wrf" else "time"
+    grid = xr.Dataset({"lat_u": (("y", "x"), lat), "lon_u": (("y", "x"), lon), "mask": maps(1)})
+    grid = (grid if style == "roms" else grid.expand_dims(dim)).assign_attrs(MAP_PROJ=1)
+    data = xr.Dataset({"f": maps([1, 2, 3], dim)})
+    data[dim] = dim, [1.0, 2, 3], {"units": "days since 2000-01-01"}
+    if style == "wrf":
+        grid["Times"], grid["height"] = wrf_times("0000-00-00_00:00:00"), maps([5], dim)
+        data["height"] = maps([7, 7, 7], dim)
+    elif style == "nemo":
+        grid["time"] = [0.0]
+        data["lat_u"] = ("y", "x"), np.where(lon < 12, -1, lat)
+    elif style == "dated":
+        grid["time"] = "time", [0.0], {"units": "seconds since 1900-01-01"}
+    store("data.nc", data)
+    store("grid.nc", grid)
+    field = opened(*["data.nc", "grid.nc"][::order])
+    assert_array_equal(field[dim], [1, 2, 3])
+    assert_array_equal(field.lat_u, lat)
+    assert (field.mask.dims, field.attrs["MAP_PROJ"]) == (("y", "x"), 1)
+    assert style != "wrf" or (field.height == 7).all()
+
+
+def test_a_grid_file_of_another_grid_is_refused(cli):
+    lat, lon = bent_grid()
+    grid = xr.Dataset({"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon)})
+    store("data.nc", grid.assign(f=maps([1, 2]), time=series([0.0, 1]).time))
+    store("grid.nc", grid + 0.01)
+    assert "on different grids" in cli("info data.nc grid.nc", 1).err
+
+
+def test_data_of_one_moment_is_not_taken_to_hold_at_all_times(cli):
+    lat, lon = bent_grid()
+    grid = xr.Dataset({"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon)})
+    store("f.nc", grid.assign(f=maps([1, 2]), time=series([0.0, 1]).time))
+    store("g.nc", grid.assign(g=maps([1]), time=series([0.0]).time))
+    assert "do not fill" in cli("info f.nc g.nc", 1).err
