@@ -88,23 +88,8 @@ class Grid:
         return grid
 
     def coordinates(self, dims: list[str], at_points: bool = False) -> dict[str, Coordinate]:
-        """The axes that are to be interpolated, with notes on what was assumed.
-
-        Only `at_points` may one be an axis of labels, or a list, from which entries are picked.
-        """
-        options = self.options
-        may_pick = at_points and not (options.derivative or options.gradient or options.hessian)
-        coordinates = {}
-        for dim in dims:
-            if not at_points and self.names.is_labelled(dim):
-                raise DataError(
-                    f"{self.names.name_of(dim)} holds labels, not numbers, so it cannot be "
-                    "interpolated along"
-                )
-            if may_pick and (refusal := self._refusal(dim)):
-                coordinates[dim] = replace(self._made(dim), between_nodes=refusal)
-            else:
-                coordinates[dim] = self.coordinate(dim)
+        """The `coordinate` of each axis to be interpolated, with notes on what was assumed."""
+        coordinates = {dim: self.coordinate(dim, at_points) for dim in dims}
         if indexed := [dim for dim in dims if self.is_indexed(dim)]:
             # Indices for "lat" would pass for degrees.
             say = warn if any(kind_from_name(dim) in ("lat", "lon") for dim in indexed) else note
@@ -118,11 +103,27 @@ class Grid:
             note(f"--periodic has no effect on {listing(idle)}, which is not interpolated")
         return coordinates
 
-    def coordinate(self, dim: str) -> Coordinate:
-        """One axis, with no notes. A dimension that is only a list of places is refused."""
-        if refusal := self._refusal(dim):
+    def coordinate(self, dim: str, at_points: bool = False) -> Coordinate:
+        """One axis, with no notes.
+
+        Nothing lies between the entries of an axis of labels, or of a list such as a mesh's cells.
+        These are refused, except `at_points`, which may pick their entries.
+        """
+        names, options = self.names, self.options
+        if not self.dataset.sizes[dim]:
+            raise DataError(f"the axis {dim} is empty: it has no nodes")
+        if names.is_labelled(dim):
+            name = names.name_of(dim)
+            if at_points:
+                return labelled_coordinate(dim, name, self.dataset.variables[name])
+            raise DataError(f"{name} holds labels, not numbers, so it cannot be interpolated along")
+        # Nodes that the user gives make an axis of any list.
+        refusal = None if dim in {*self._given_nodes, *self._spacings} else names.lists.get(dim)
+        if refusal and (not at_points or options.derivative or options.gradient or options.hessian):
             raise DataError(refusal)
-        return self._made(dim)
+        c = self._stored(dim) if dim in names.coordinate_names else self._stepped(dim)
+        c = closed(c, self._period(dim))
+        return replace(c, axis=c.axis.bounded("missing", *self._poles(c)), between_nodes=refusal)
 
     def is_indexed(self, dim: str) -> bool:
         """Whether nothing gives an axis coordinates."""
@@ -145,27 +146,11 @@ class Grid:
             return word != dim and bare_name(word) != bare_name(names.coordinate_names.get(dim))
         return not is_plain_number(sample)
 
-    def _refusal(self, dim: str) -> str | None:
-        """Why a dimension is no axis, unless it has labels or the user has given it nodes."""
-        if dim in {*self._given_nodes, *self._spacings} or self.names.is_labelled(dim):
-            return None
-        return self.names.lists.get(dim)
-
-    def _made(self, dim: str) -> Coordinate:
-        names = self.names
-        if not self.dataset.sizes[dim]:
-            raise DataError(f"the axis {dim} is empty: it has no nodes")
-        if dim not in names.coordinate_names:
-            c = self._stepped(dim)
-        else:
-            name, kind = names.name_of(dim), names.kinds[dim]
-            if names.is_labelled(dim):
-                return labelled_coordinate(dim, name, self.dataset.variables[name])
-            if dim in names.nominal and not kind:  # it still wraps and ends as an angle does
-                kind = "rlat" if names.nominal[dim] == "y" else "rlon"
-            c = stored_coordinate(dim, name, self.dataset.variables[name], kind)
-        c = closed(c, self._period(dim))
-        return replace(c, axis=c.axis.bounded("missing", *self._poles(c)))
+    def _stored(self, dim: str) -> Coordinate:
+        name, kind = self.names.name_of(dim), self.names.kinds[dim]
+        if dim in self.names.nominal and not kind:  # it still wraps and ends as an angle does
+            kind = "rlat" if self.names.nominal[dim] == "y" else "rlon"
+        return stored_coordinate(dim, name, self.dataset.variables[name], kind)
 
     def _period(self, dim: str) -> Periodic | Any:
         return self._periods.get(dim, self._periods.get(BARE, Periodic.UNSTATED))

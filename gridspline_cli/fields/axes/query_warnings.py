@@ -98,8 +98,8 @@ def warn_of_sums(grid: Grid, names: Iterable[str], changed_dims: Collection[str]
     if summed:
         axes = dict.fromkeys(axis for along in summed.values() for axis in along)
         warn(
-            f"the values of {listing(summed)} are sums over each cell of {listing(axes)}: they stay "
-            "amounts per old cell, so their total is not kept"
+            f"the values of {listing(summed)} are sums over each cell of {listing(axes)}: they "
+            "stay amounts per old cell, so their total is not kept"
         )
 
 
