@@ -57,7 +57,7 @@ def stored_coordinate(
     if is_angle and not longitudes.is_full_circle(nodes):
         moved = longitudes.unbroken(nodes)
         nodes, rounding = moved, np.where(moved == nodes, rounding, rounding.max())
-    order, duplicate_nodes = _ascending(nodes)
+    order, repeats = _ascending(nodes)
     index = np.asarray(order)
     axis = Axis.through(name, nodes[index], rounding=rounding[index])
     dtype = numbers.dtype if variable.dtype.kind in "iuf" else variable.dtype
@@ -71,7 +71,8 @@ def stored_coordinate(
         units,
         time_units,
         is_angle,
-        duplicate_nodes=duplicate_nodes,
+        duplicate_nodes=tuple((a, b) for a, b in repeats if numbers[a] == numbers[b]),
+        seam_copies=tuple((a, b) for a, b in repeats if numbers[a] != numbers[b]),
     )
 
 

@@ -75,6 +75,8 @@ def sentinel_in(block: Array) -> float | None:
         return None
     least, most = float(rest.min()), float(rest.max())
     for mark in marks:
+        if 0 < mark < 100:  # a percentage
+            continue
         gap = max(least - float(mark), float(mark) - most)
         if gap > abs(float(mark)) / 2 and (gap > most - least or mark < 0 <= least):
             return float(str(mark))  # -99.9, not the -99.90000153 that float32 makes of it

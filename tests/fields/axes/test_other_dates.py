@@ -1,0 +1,115 @@
+"""A forecast's valid time and WRF's Times, and the warnings for times that may mean another."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from made import series
+from numpy.testing import assert_array_equal
+
+from gridspline_cli.fields.axes import query_warnings
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.options import Options
+
+HOURS = np.array([0, 3, 6, 12])
+START = np.datetime64("2024-03-31T00:00:00")
+DATES = START + HOURS.astype("m8[h]")
+REFERENCE = {"standard_name": "forecast_reference_time"}
+RUN = xr.Dataset(
+    {"f": ("step", HOURS)},
+    {
+        "time": ((), START, REFERENCE),
+        "step": ("step", HOURS, {"units": "hours"}),
+        "valid_time": ("step", DATES),
+    },
+)
+RUNS = xr.Dataset(
+    {"f": ("time", HOURS)},
+    {"time": ("time", DATES - 86400, REFERENCE), "valid_time": ("time", DATES)},
+)
+TEXTS = np.char.replace(DATES.astype(str), "T", "_").astype("S19")
+WRF = xr.Dataset({"f": ("Time", HOURS), "Times": (("Time", "n"), TEXTS.view("S1").reshape(4, 19))})
+XTIME = WRF.assign(XTIME=("Time", HOURS * 60.0, {"units": "minutes since 2024-03-31"}))
+
+
+@pytest.mark.parametrize(
+    ("field", "word", "sample", "name"),
+    [
+        (RUN, "valid_time", None, "valid_time"),
+        (RUN, "Date", "2024-03-31", "valid_time"),
+        (RUN, "step", "6h", "step"),
+        (RUNS, "valid_time", "2024-03-31", "valid_time"),
+        (RUNS, "time", "2024-03-31", "time"),
+        (WRF, "Times", "2024-03-31", "Times"),
+        (WRF.assign(Times=("Time", TEXTS)), "Time", DATES, "Times"),
+        (WRF, "time", "20240331", "Times"),
+        (WRF, "time", "1h", "Times"),
+        (WRF, "time", "1.5", "Time"),
+        (WRF, "Time", "0/3/0.5", "Time"),
+        (WRF, "Time", [np.nan, 2], "Time"),
+        (XTIME, "time", "2024-03-31", "XTIME"),
+        (XTIME, "Times", "2024-03-31", "Times"),
+    ],
+)
+def test_a_word_and_its_values_choose_the_coordinate(field, word, sample, name):
+    grid = Grid(field, Options()).queried_by({word: sample})
+    c = grid.coordinate(grid.names.require(word))
+    assert c.name == name
+    if name in ("valid_time", "Times", "XTIME"):
+        assert_array_equal(c.texts(c.nodes()), DATES.astype(str))
+
+
+def test_an_axis_own_name_outranks_its_other_dates():
+    names = Grid(RUN, Options()).names
+    assert names.matches("step")[0] < names.matches("time")[0]
+
+
+SNAPSHOT = xr.Dataset(
+    {"f": ("x", HOURS)},
+    {"valid_time": START, "plev": ((), 500.0, {"units": "hPa", "positive": "down"})},
+)
+
+
+@pytest.mark.parametrize(
+    ("field", "matched", "unmatched", "expected"),
+    [
+        (RUNS, {"date": "time"}, [], "--column valid_time=date"),
+        (RUNS.assign_coords(valid_time=RUNS.time), {"time": "time"}, [], None),
+        (SNAPSHOT, {"x": "x"}, ["Time"], "one valid_time only, 2024-03-31T00:00:00"),
+        (SNAPSHOT, {"x": "x"}, ["pressure"], "one plev only, 500.0 hPa"),
+        (SNAPSHOT, {"x": "x"}, ["station", "height"], None),
+    ],
+)
+def test_columns_that_may_mean_something_else(caplog, field, matched, unmatched, expected):
+    query_warnings.warn_of_columns(Grid(field, Options()), matched, unmatched)
+    assert expected in caplog.text if expected else not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"), [([3, 4, np.nan], True), ([3.5], False), ([3, 3.25], False)]
+)
+@pytest.mark.parametrize("has_bounds", [True, False])
+def test_a_bare_date_on_daily_means(caplog, times, expected, has_bounds):
+    field = series(np.arange(9) + 0.5)
+    if has_bounds:
+        field["edges"] = ("time", "nv"), field.time.values[:, None] + [-0.5, 0.5]
+        field.time.attrs["bounds"] = "edges"
+    else:
+        field.f.attrs["cell_methods"] = "time: mean"
+    grid = Grid(field, Options())
+    warned = query_warnings.warn_of_period_edges(grid, grid.coordinate("time"), np.array(times))
+    assert warned == expected == ("2000-01-04T12:00:00" in caplog.text)
+
+
+@pytest.mark.parametrize("method", ["sum", "mean"])
+def test_sums_over_cells(caplog, method):
+    field = series(np.arange(9.0))
+    field.f.attrs["cell_methods"] = f"area: sum time: {method}"
+    query_warnings.warn_of_sums(Grid(field, Options()), ["f"], ["time"])
+    assert ("sums over each cell of time" in caplog.text) == (method == "sum")
+
+
+def test_labels_stand_for_their_indices():
+    field = xr.Dataset({"f": ("season", [1.0, 2])}, {"season": np.array([b"DJF ", b"JJA"])})
+    c = Grid(field, Options()).coordinate("season", at_points=True)
+    assert c.labels == ("DJF", "JJA")
+    assert list(c.as_stored(np.array([1, np.nan, 0]))) == ["JJA", "", "DJF"]
