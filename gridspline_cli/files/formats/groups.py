@@ -17,6 +17,7 @@ from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, linked, text_attribute
 from gridspline_cli.fields.cf.variable_roles import data_names
 from gridspline_cli.fields.notes import note, warn
+from gridspline_cli.files.formats.lazy_array import dataset_of
 
 _ROOT = "/"
 
@@ -34,26 +35,26 @@ def open_group(
     """
 
     @cache
-    def dataset_of(name: str) -> xr.Dataset:
+    def read_group(name: str) -> xr.Dataset:
         return opened(name.strip("/") or None)
 
     if group is None:
-        chosen = _group_with_data(path, groups, dataset_of) if groups else _ROOT
+        chosen = _group_with_data(path, groups, read_group) if groups else _ROOT
     else:
         chosen = _ROOT + "/".join(filter(None, group.split("/")))
         if chosen not in (_ROOT, *groups):
             raise CallError(f"{path} has no group {chosen}; its groups are: {listing(groups)}")
-    own = dataset_of(chosen)
+    own = read_group(chosen)
     if not groups and not any("/" in name for name in _all_links(own)):
         return own
-    return _FlatGroup(chosen, {_ROOT, *groups}, dataset_of).dataset()
+    return _FlatGroup(chosen, {_ROOT, *groups}, read_group).dataset()
 
 
-def _group_with_data(path: Path, groups: list[str], dataset_of: Callable[[str], xr.Dataset]) -> str:
-    if data_names(dataset_of(_ROOT)):
+def _group_with_data(path: Path, groups: list[str], read_group: Callable[[str], xr.Dataset]) -> str:
+    if data_names(read_group(_ROOT)):
         note(f"the groups {listing(groups)} are left out; --group reads one")
         return _ROOT
-    filled = [name for name in groups if data_names(dataset_of(name))]
+    filled = [name for name in groups if data_names(read_group(name))]
     if len(filled) > 1:
         raise CallError(
             f"the data of {path} is in groups; choose with --group from {listing(filled)}"
@@ -78,10 +79,10 @@ class _FlatGroup:
     """Gathers a group's variables, those that they name, and the coordinates of all their axes."""
 
     def __init__(
-        self, group: str, groups: set[str], dataset_of: Callable[[str], xr.Dataset]
+        self, group: str, groups: set[str], read_group: Callable[[str], xr.Dataset]
     ) -> None:
-        self.group, self.groups, self.dataset_of = group, groups, dataset_of
-        self.own = dataset_of(group)
+        self.group, self.groups, self.read_group = group, groups, read_group
+        self.own = read_group(group)
         self.sizes = dict(self.own.sizes)
         #: The name in the result of each variable that has been taken, by its group and own name.
         self.names = {(group, str(name)): str(name) for name in self.own.variables}
@@ -91,17 +92,15 @@ class _FlatGroup:
         while len(variables) < len(self.names):  # each variable may bring in others
             for (group, name), flat_name in list(self.names.items())[len(variables) :]:
                 variables[flat_name] = self._relinked(group, name)
-        axes = {name: v for name, v in variables.items() if v.dims == (name,)}
-        others = {name: v for name, v in variables.items() if name not in axes}
-        result = xr.Dataset(others, xr.Coordinates(axes, indexes={}))
+        result = dataset_of(variables, {})
         for group in reversed(_with_ancestors(self.group)):
-            result.attrs |= self.dataset_of(group).attrs
+            result.attrs |= self.read_group(group).attrs
         result.encoding = dict(self.own.encoding)
         return result
 
     def _relinked(self, group: str, name: str) -> xr.Variable:
         """A variable whose links are names in the result. What it needs is taken too."""
-        variable = self.dataset_of(group).variables[name].copy(deep=False)
+        variable = self.read_group(group).variables[name].copy(deep=False)
         for key in (*LINKS, *LOOSE_LINKS):
             if key in variable.attrs:
                 text = text_attribute(variable, key)
@@ -121,7 +120,7 @@ class _FlatGroup:
             return None
         if found not in self.names:
             group, name = found
-            sizes = self.dataset_of(group).variables[name].sizes
+            sizes = self.read_group(group).variables[name].sizes
             if any(self.sizes.get(dim, size) != size for dim, size in sizes.items()):
                 if "/" in link:
                     warn(f"left out {link}, whose axes have other lengths than in {self.group}")
@@ -139,6 +138,6 @@ class _FlatGroup:
         else:
             candidates = _with_ancestors(start)
         for group in candidates:
-            if group in self.groups and name in self.dataset_of(group).variables:
+            if group in self.groups and name in self.read_group(group).variables:
                 return group, name
         return None

@@ -4,6 +4,7 @@ h5py only fetches the stored bytes. Whatever is unusual is handed back to netCDF
 the last word on what the values are and on whether a chunk is damaged.
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
@@ -97,17 +98,21 @@ class ChunkReader:
 
 
 class _OpenedFile:
-    """A file that h5py has open for reading, with the datasets that have been asked for."""
+    """A file that h5py has open for reading, with the datasets that have been asked for.
+
+    An `h5py.File` would take twice as long to open and close, which tells in a long series.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.file = h5py.File(path, "r")
+        self.file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY)
         self._datasets: dict[bytes, Any] = {}
 
     def dataset(self, path: bytes) -> Any:
         if path not in self._datasets:
-            self._datasets[path] = h5py.h5d.open(self.file.id, path)
+            self._datasets[path] = h5py.h5d.open(self.file, path)
         return self._datasets[path]
 
     def close(self) -> None:
+        """Let go of h5py's objects, which closes them. Their own `close` searches all others."""
         self._datasets.clear()
-        self.file.close()
+        del self.file

@@ -39,7 +39,7 @@ class ChunkWriter:
         self._waiting: deque[tuple[Any, tuple[int, ...], Future[bytes]]] = deque()
         with LIBRARY_LOCK, ExitStack() as stack:
             file = stack.enter_context(h5py.File(path, "r+"))
-            self._datasets = {name: file[dataset_path(file, "/", name)] for name in shapes}
+            self._datasets = {name: file[dataset_path(file.id, "/", name)] for name in shapes}
             for name, dataset in self._datasets.items():
                 if dataset.shape != tuple(shapes[name]):  # an unlimited dimension begins empty
                     dataset.resize(shapes[name])

@@ -36,11 +36,11 @@ def _cuts(rows: slice, length: int) -> list[tuple[int, slice, slice]]:
 
 
 def dataset_path(file: Any, group: str, name: str) -> bytes:
-    """The path of a variable in an `h5py.File`.
+    """The path of a variable in a file that h5py has open, given as its `FileID`.
 
     A dimension is a dataset too. So a variable that has a dimension's name, but is not its
     coordinate, is stored under a longer one.
     """
     folder = group.rstrip("/")
     longer = f"{folder}/_nc4_non_coord_{name}".encode()
-    return longer if file.id.links.exists(longer) else f"{folder}/{name}".encode()
+    return longer if file.links.exists(longer) else f"{folder}/{name}".encode()

@@ -12,10 +12,10 @@ _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 def check_length(path: Path) -> None:
     """Refuse a classic file that ends before its data does."""
-    size = path.stat().st_size
     with path.open("rb") as file:
         if (magic := file.read(4))[:3] != b"CDF":
             return
+        size = path.stat().st_size
         try:
             needed = _Header(file, magic[3], size).end_of_data()
         except (EOFError, LookupError):

@@ -14,7 +14,7 @@ from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, is_known, units_of
 from gridspline_cli.fields.execution.blocks import stored_values
 from gridspline_cli.fields.execution.tiling import Region
-from gridspline_cli.files.formats.lazy_array import LazyArray
+from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
 
 _PAIRS = ("x_range", "y_range", "spacing", "dimension")
 #: A row is read on its own if this many of its values are unwanted, which cost as much as a call.
@@ -46,7 +46,7 @@ def unflattened(dataset: xr.Dataset, path: Path) -> xr.Dataset:
     encoding = {"source": str(path)}
     z = _Rows(flat, rows, columns).variable(("y", "x"), attrs, encoding)
     registration = {"node_offset": np.int32(1)} if is_pixel else {}
-    return xr.Dataset({"z": z}, xr.Coordinates(coords, indexes={}), dataset.attrs | registration)
+    return dataset_of({"z": z, **coords}, dataset.attrs | registration)
 
 
 def _axis(name: str, extent: xr.Variable, count: int, is_pixel: bool) -> xr.Variable:

@@ -18,6 +18,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.notes import note
 from gridspline_cli.files.formats.groups import open_group
+from gridspline_cli.files.formats.lazy_array import dataset_of
 from gridspline_cli.files.formats.netcdf3_length import check_length
 from gridspline_cli.files.formats.netcdf_array import NetcdfArray, raw_values
 from gridspline_cli.files.formats.netcdf_flat_grid import unflattened
@@ -63,20 +64,18 @@ def _walk(group: Any) -> Iterator[Any]:
 
 
 def _dataset(file: SharedFile, group: Any, threads: int | None) -> xr.Dataset:
-    """One `netCDF4.Group`, with its data variables first and then its coordinate variables."""
-    data, coords, left_out = {}, {}, []
+    """One `netCDF4.Group` alone, without what it inherits."""
+    variables, left_out = {}, []
     for name, stored in group.variables.items():
         is_structured = isinstance(stored.datatype, netCDF4.VLType | netCDF4.CompoundType)
         if is_structured and stored.dtype is not str:
             left_out.append(name)
-        elif (variable := _variable(file, stored, threads)).dims == (name,):
-            coords[name] = variable
         else:
-            data[name] = variable
+            variables[name] = _variable(file, stored, threads)
     if left_out:
         note(f"left out {listing(left_out)}: ragged and compound types are not read")
     try:
-        dataset = xr.Dataset(data, xr.Coordinates(coords, indexes={}), _attributes(group))
+        dataset = dataset_of(variables, _attributes(group))
     except ValueError as error:
         raise DataError(f"{file.path} has dimensions that do not fit together: {error}") from error
     unlimited = {name for name, dim in group.dimensions.items() if dim.isunlimited()}

@@ -22,7 +22,7 @@ from gridspline_cli.fields.execution.blocks import stored_values
 from gridspline_cli.fields.execution.tiling import Region
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.text.dates import DateReader
-from gridspline_cli.files.formats.lazy_array import LazyArray
+from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
 from gridspline_cli.files.inputs.join_members import Member, Parts, members_of
 
 #: Global attributes that say when a file's data begins, the most trusted first, in lower case
@@ -156,8 +156,7 @@ def _dated(member: Member, name: str, time: xr.Variable) -> xr.Dataset:
         if name not in (old := variables[lifted]).dims:
             array = _WithLeadingAxis(old)
             variables[lifted] = array.variable((name, *old.dims), old.attrs, old.encoding)
-    axes = {key: variables.pop(key) for key, v in list(variables.items()) if v.dims == (key,)}
-    return xr.Dataset(variables, xr.Coordinates(axes, indexes={}), dataset.attrs)
+    return dataset_of(variables, dataset.attrs)
 
 
 def _plain(key: Hashable) -> str:

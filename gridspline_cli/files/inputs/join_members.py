@@ -1,5 +1,6 @@
 """The files of a join, each with the roles of its variables."""
 
+import pickle
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -50,6 +51,11 @@ def member_of(path: Path, dataset: xr.Dataset) -> Member:
     data = [name for name in lookup.data if name in numeric and name not in latlon]
     dims = [*lookup.dims, *(str(dim) for name in latlon for dim in numeric[name].dims)]
     return Member(path, dataset, data, dims, lookup.coordinate_names, latlon)
+
+
+def storage_key(variable: xr.Variable) -> Hashable:
+    """Equal for parts whose stored numbers mean the same, so that they can be unpacked alike."""
+    return variable.dtype, pickle.dumps(variable.attrs), tuple(variable.encoding)
 
 
 def _layout(dataset: xr.Dataset) -> Hashable:

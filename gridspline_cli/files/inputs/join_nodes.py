@@ -1,5 +1,6 @@
 """One axis of joined files: the union of their nodes, and each file's place among them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from gridspline_cli.fields.cf import coded_dates
 from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
 from gridspline_cli.fields.notes import warn
 from gridspline_cli.files.inputs.join_dates import text_dates
-from gridspline_cli.files.inputs.join_members import Member, Parts
+from gridspline_cli.files.inputs.join_members import Member, Parts, storage_key
 from gridspline_cli.files.inputs.join_units import time_conversions
 
 #: The index on a joined axis of each of a file's nodes: a range whenever they are consecutive.
@@ -71,8 +72,26 @@ def joined_axis(dim: str, members: list[Member]) -> JoinedAxis:
 
 def _nodes_in_common_units(dim: str, parts: Parts) -> list[Array]:
     conversions = time_conversions(dim, parts) if parts else {}
-    nodes = {path: coordinate_values(part) for path, part in parts.items()}
-    return [conversions[p].applied(x) if p in conversions else x for p, x in nodes.items()]
+    alike: dict[Hashable, Parts] = {}
+    for path, part in parts.items():
+        alike.setdefault(storage_key(part), {})[path] = part
+    nodes: dict[Path, Array] = {}
+    for group in alike.values():
+        nodes |= zip(group, _unpacked_together(list(group.values())), strict=True)
+    return [conversions[p].applied(nodes[p]) if p in conversions else nodes[p] for p in parts]
+
+
+def _unpacked_together(parts: list[xr.Variable]) -> list[Array]:
+    """The values of coordinates that are stored alike. To unpack each would slow a long series."""
+    first, stored = parts[0], [part.values for part in parts]
+    if all(x.tobytes() == stored[0].tobytes() for x in stored):
+        return [coordinate_values(first)] * len(parts)
+    together = xr.Variable(first.dims, np.concatenate(stored), first.attrs, first.encoding)
+    return _split_like(coordinate_values(together), stored)
+
+
+def _split_like(values: Array, arrays: list[Array]) -> list[Array]:
+    return np.split(values, np.cumsum(list(map(len, arrays)))[:-1])
 
 
 def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
@@ -86,7 +105,7 @@ def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
         union, inverse = union[is_new], (np.cumsum(is_new) - 1)[inverse]
     if runs and runs[0][-1] < runs[0][0]:
         union, inverse = union[::-1], len(union) - 1 - inverse
-    return union, np.split(inverse, np.cumsum(list(map(len, nodes)))[:-1])
+    return union, _split_like(inverse, nodes)
 
 
 def _place(indices: Indices, dim: str, path: Path) -> Place:

@@ -16,7 +16,7 @@ from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.execution.blocks import stored_values
 from gridspline_cli.fields.execution.tiling import Region, chunk_shape, is_compressed, shape_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
-from gridspline_cli.files.inputs.join_members import Parts
+from gridspline_cli.files.inputs.join_members import Parts, storage_key
 from gridspline_cli.files.inputs.join_nodes import JoinedAxis, Place
 from gridspline_cli.files.inputs.join_units import TimeConversion, time_conversions
 
@@ -62,12 +62,15 @@ def mosaic(name: str, parts: Parts, axes: dict[str, JoinedAxis], threads: int) -
     first = next(iter(parts.values()))
     its_axes = [axes[str(dim)] for dim in first.dims]
     conversions = time_conversions(name, parts)
+    keys = {path: storage_key(part) for path, part in parts.items()}
+    examples = {keys[path]: part for path, part in parts.items() if is_numeric(part)}
+    packings = {key: Packing.of(part) for key, part in examples.items()}
     tiles = [
         _FileTile(
             path,
             part if part.dims == first.dims else part.transpose(*first.dims),
             [axis.places[path] for axis in its_axes],
-            Packing.of(part) if is_numeric(part) else None,
+            packings.get(keys[path]),
             conversions.get(path),
         )
         for path, part in parts.items()
@@ -117,8 +120,11 @@ class _FileTile:
 
     def read(self, indices: list[Place]) -> Array:
         """The values at ascending indices along each axis of the file."""
-        values = stored_values(self.variable[tuple(slice(i[0], i[-1] + 1) for i in indices)])
-        if values.shape != tuple(map(len, indices)):
+        shape, wanted = tuple(map(len, indices)), self.variable
+        if shape != wanted.shape:
+            wanted = wanted[tuple(slice(i[0], i[-1] + 1) for i in indices)]
+        values = stored_values(wanted)
+        if values.shape != shape:
             values = values[np.ix_(*(np.subtract(i, i[0]) for i in indices))]
         if self.packing:
             values = self.packing.unpacked(values)
