@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridspline_cli.engine.mesh.mesh import Mesh
-from gridspline_cli.engine.sums import PointSum
+from gridspline_cli.engine.points import BlockAtPoints
+from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC
 
@@ -40,7 +41,8 @@ def values_at(mesh, field, points, scheme=QUINTIC, nu=(0, 0)):
         if (rows := points.steps == step).any():
             bases = tuple(Basis(axis, scheme).narrowed(narrower) for axis in mesh.axes)
             positions = tuple(x[rows] for x in points.positions)
-            out[rows] = PointSum(bases, block, (0, 0), (nu,))(positions)[0, :, 0]
+            sums = BlockAtPoints(Recipe(bases, (nu,)), block, (0, 0))
+            out[rows] = sums.results(positions, 1)[0][0, :, 0]
     return out
 
 

@@ -4,13 +4,11 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.kernels.mesh_newton import DIRECTION, solver
-from gridspline_cli.engine.kernels.mesh_search import RULES, search_points
+from gridspline_cli.engine.kernels.mesh_search import search_points
 from gridspline_cli.engine.mesh.boxes import BoxTree
-from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE
 from gridspline_cli.engine.mesh.inversion import Inversion
 from gridspline_cli.engine.mesh.ladder import Ladder
-from gridspline_cli.engine.mesh.newton import CONVERGED, MOST_ROUNDS
-from gridspline_cli.engine.mesh.search import INSIDE, Starts
+from gridspline_cli.engine.mesh.search import Starts
 from gridspline_cli.engine.mesh.space import Probes
 
 
@@ -26,8 +24,7 @@ class CompiledInversion(Inversion):
     def __init__(self, ladder: Ladder, tree: BoxTree) -> None:
         super().__init__(ladder, tree)
         cells, bases = ladder.cells, ladder.bases[0]
-        nodes = [end for d in cells.directions for end in (d.lead, d.lead + len(d.kept))]
-        self._rules = np.array([(cells.handedness, INSIDE, FOLDED, UNUSABLE, *nodes)], RULES)
+        self._nodes = tuple(n for d in cells.directions for n in (d.lead, d.lead + len(d.kept)))
         self._directions = np.array(
             [
                 (basis.axis.start, basis.axis.size, basis.periodic, d.lead, basis.scheme.g)
@@ -44,14 +41,13 @@ class CompiledInversion(Inversion):
         cells, tree = self.ladder.cells, self.tree
         starts = Starts.none(probes.places.shape[1])
         grid = cells.corners, cells.ranks, tree.boxes, tree.levels
-        self._search(self._rules, *grid, tree.bounds(probes), *probes, *starts)
+        self._search(cells.handedness, self._nodes, *grid, tree.bounds(probes), *probes, *starts)
         return starts
 
     def solve(self, step: int, probes: Probes, start: Floats) -> Floats:
         if step or not self.ladder.is_curved:
             return super().solve(step, probes, start)
         cells, solved = self.ladder.cells, np.full(start.shape, np.nan)
-        rules = cells.handedness, cells.space.on_sphere, CONVERGED, MOST_ROUNDS
-        grid = self._directions, *self._tables, cells.corners
-        self._solve(*grid, rules, probes.places, probes.frames, start, solved)
+        grid = self._directions, *self._tables, cells.corners, cells.handedness
+        self._solve(*grid, cells.space.on_sphere, probes.places, probes.frames, start, solved)
         return solved

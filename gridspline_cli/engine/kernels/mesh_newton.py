@@ -8,6 +8,7 @@ from numba import from_dtype, types
 
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.kernels.cache import compiled, inner
+from gridspline_cli.engine.mesh.newton import CONVERGED, MOST_ROUNDS
 
 #: A direction as the solver sees it. Its first node is line `lead` of the corners.
 DIRECTION = np.dtype(
@@ -18,7 +19,8 @@ _SIGNATURE = types.void(
     types.float64[:, :, ::1],
     types.float64[:, :, ::1],
     types.float64[:, :, ::1],
-    types.Tuple((types.float64, types.bool_, types.float64, types.int64)),
+    types.float64,
+    types.bool_,
     types.float64[:, ::1],
     types.float64[:, :, ::1],
     types.float64[:, ::1],
@@ -35,19 +37,19 @@ def solver(width_j: int, degree_j: int, width_i: int, degree_i: int) -> Any:
         table_j: Floats,
         table_i: Floats,
         corners: Floats,
-        rules: tuple[float, bool, float, int],
+        handedness: float,
+        on_sphere: bool,
         places: Floats,
         frames: Floats,
         start: Floats,
         solved: Floats,
     ) -> None:
         """Fill `solved[2, point]` where Newton's method converges; it holds NaN."""
-        handedness, on_sphere, converged, most_rounds = rules
         weights_j, weights_i = np.empty((2, width_j)), np.empty((2, width_i))
         rows, columns = np.empty(width_j, np.uint64), np.empty(width_i, np.uint64)
         for p in range(start.shape[1]):
             j, i = start[0, p], start[1, p]
-            for _ in range(most_rounds):
+            for _ in range(MOST_ROUNDS):
                 _stencil(directions[0], table_j, width_j, degree_j, j, rows, weights_j)
                 _stencil(directions[1], table_i, width_i, degree_i, i, columns, weights_i)
                 # The offset, and the slopes a along j and b along i, in the point's frame.
@@ -74,7 +76,7 @@ def solver(width_j: int, degree_j: int, width_i: int, degree_i: int) -> Any:
                 j, i = j + move_j, i + move_i
                 if not np.isfinite(j + i):
                     break
-                if max(abs(move_j), abs(move_i)) <= converged:
+                if max(abs(move_j), abs(move_i)) <= CONVERGED:
                     if jacobian * handedness > 0 and (facing > 0 or not on_sphere):
                         solved[0, p], solved[1, p] = j, i
                     break

@@ -3,17 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numba import from_dtype, types
+from numba import types
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.engine.kernels.cache import inner, kernel
+from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE
+from gridspline_cli.engine.mesh.search import INSIDE, RESIDUAL
 
-#: The cells as the search sees them. Constants from other folders come in here too, since the
-#: disk cache would not notice a change to them.
-RULES = np.dtype(
-    [(name, "f8") for name in ("handedness", "inside")]
-    + [(name, "i8") for name in ("folded", "unusable", "first_j", "stop_j", "first_i", "stop_i")]
-)
 #: Points that follow each other are often neighbours. So many descend the tree together, until
 #: they need more than `_SHARED` parents of one level; the results are those of lone descents.
 _RUN = 16
@@ -22,7 +18,8 @@ _SHARED = 4
 
 @kernel(
     types.void(
-        from_dtype(RULES)[::1],
+        types.float64,
+        types.UniTuple(types.int64, 4),
         types.float64[:, :, ::1],
         types.uint8[:, ::1],
         types.float32[:, :, ::1],
@@ -37,7 +34,8 @@ _SHARED = 4
     )
 )
 def search_points(
-    rules: Array,
+    handedness: float,
+    nodes: tuple[int, int, int, int],
     corners: Floats,
     ranks: Array,
     boxes: Array,
@@ -50,8 +48,11 @@ def search_points(
     fractions: Floats,
     on_node: Mask,
 ) -> None:
-    """Fill the last three arrays, which are `Starts` with nothing found yet."""
-    rule, depth, row = rules[0], len(levels), corners.shape[2]
+    """Fill the last three arrays, which are `Starts` with nothing found yet.
+
+    `nodes` has the start and stop, along j and then i, of the corners that are stored nodes.
+    """
+    depth, row = len(levels), corners.shape[2]
     # Rows of (level, j, i). A parent that leaves the stack puts at most four children on it.
     shared = np.empty((5 * _SHARED, 3), np.int64)
     stack = np.empty((_SHARED + 3 * depth + 4, 3), np.int64)
@@ -81,12 +82,12 @@ def search_points(
             offset = _offset(corners, j, i, place)
             a = _dot(north, offset), _dot(east, offset)
             if abs(a[0]) <= slack[0, p] and abs(a[1]) <= slack[1, p]:
-                real = rule.first_j <= j < rule.stop_j and rule.first_i <= i < rule.stop_i
+                real = nodes[0] <= j < nodes[1] and nodes[2] <= i < nodes[3]
                 if real and (_dot(offset, offset), j * row + i) < node:
                     node = _dot(offset, offset), j * row + i
-            if j >= ranks.shape[0] or i >= ranks.shape[1] or ranks[j, i] == rule.unusable:
+            if j >= ranks.shape[0] or i >= ranks.shape[1] or ranks[j, i] == UNUSABLE:
                 continue
-            rank = np.int64(ranks[j, i])
+            rank = int(ranks[j, i])
             next_j, next_i = _offset(corners, j + 1, i, place), _offset(corners, j, i + 1, place)
             far = _offset(corners, j + 1, i + 1, place)
             s, t = _bilinear_inverse(
@@ -94,16 +95,16 @@ def search_points(
                 (_dot(north, next_j), _dot(east, next_j)),
                 (_dot(north, next_i), _dot(east, next_i)),
                 (_dot(north, far), _dot(east, far)),
-                -rule.handedness if rank == rule.folded else rule.handedness,
+                -handedness if rank == FOLDED else handedness,
             )
-            miss = max(abs(s - 0.5) - 0.5, abs(t - 0.5) - 0.5, rule.inside)
-            counts = np.isfinite(s + t) and (rank != rule.folded or miss == rule.inside)
+            miss = max(abs(s - 0.5) - 0.5, abs(t - 0.5) - 0.5, INSIDE)
+            counts = np.isfinite(s + t) and (rank != FOLDED or miss == INSIDE)
             if counts and (miss, rank, j * row + i) < cell:
                 cell, u, v = (miss, rank, j * row + i), s, t
         if node[1] >= 0:
             leaves[0, p], leaves[1, p] = divmod(node[1], row)
             on_node[p] = True
-        elif cell[2] >= 0 and cell[1] != rule.folded:
+        elif cell[2] >= 0 and cell[1] != FOLDED:
             leaves[0, p], leaves[1, p] = divmod(cell[2], row)
             fractions[0, p], fractions[1, p] = u, v
 
@@ -181,10 +182,12 @@ def _bilinear_inverse(a: Any, next_j: Any, next_i: Any, far: Any, sign: float) -
     d = (far[0] - next_j[0]) - c[0], (far[1] - next_j[1]) - c[1]
     twist, area = _cross(a, d), _cross(b, c)
     jacobian = sign * np.sqrt((twist + area) ** 2 - 4 * _cross(b, d) * _cross(a, c))
-    return (
-        _root(_cross(b, d), twist + area, _cross(a, c), jacobian),
-        _root(_cross(c, d), twist - area, _cross(a, b), -jacobian),
-    )
+    u = _root(_cross(b, d), twist + area, _cross(a, c), jacobian)
+    v = _root(_cross(c, d), twist - area, _cross(a, b), -jacobian)
+    residual = abs(a[0] + b[0] * u + (c[0] + d[0] * u) * v)
+    residual += abs(a[1] + b[1] * u + (c[1] + d[1] * u) * v)
+    size = abs(b[0]) + abs(b[1]) + abs(c[0]) + abs(c[1])
+    return (u, v) if residual <= RESIDUAL * size else (np.nan, np.nan)
 
 
 @inner

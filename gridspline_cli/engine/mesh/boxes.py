@@ -5,6 +5,8 @@ two boxes of the one below. It finds every candidate, so the choice among them c
 rule, whatever the order of the points.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
@@ -16,6 +18,8 @@ from gridspline_cli.engine.mesh.space import Probes, dot
 ALLOWANCE = 1e-3
 #: The curved edge of the grid may bulge from a cell's straight side by this part of the cell.
 BULGE = 0.25
+#: Pairs of a point and a box to test at once. At a pole, one point is in a whole row of boxes.
+_MOST_PAIRS = 1 << 16
 
 
 class BoxTree:
@@ -54,12 +58,21 @@ class BoxTree:
         bounds.T[:3], bounds.T[3:] = places + slack, slack - places
         return bounds
 
-    def candidates(self, probes: Probes) -> tuple[Indices, Indices, Indices]:
-        """The point, j and i of every leaf whose box holds a point, in the order of the points."""
+    def candidates(self, probes: Probes) -> Iterator[tuple[Indices, Indices, Indices]]:
+        """The point, j and i of every leaf whose box holds a point, for runs of whole points."""
         bounds = self.bounds(probes)[:, :, None]
-        point = np.arange(len(bounds))
-        j = i = np.zeros(len(bounds), np.int64)
-        for start, columns in self.levels:
+        root = np.zeros(len(bounds), np.int64)
+        return self._descend(bounds, 0, np.arange(len(bounds)), root, root)
+
+    def _descend(
+        self, bounds: Array, top: int, point: Indices, j: Indices, i: Indices
+    ) -> Iterator[tuple[Indices, Indices, Indices]]:
+        for level, (start, columns) in enumerate(self.levels[top:], top):
+            if len(point) > _MOST_PAIRS and point[0] < point[-1]:
+                half = np.searchsorted(point, (point[0] + point[-1]) // 2, "right")
+                for part in (slice(half), slice(half, None)):
+                    yield from self._descend(bounds, level, point[part], j[part], i[part])
+                return
             within = self.boxes.take(start + j * columns + i, axis=0) <= bounds.take(point, axis=0)
             # The four children's answers make one word, so six operations join the six bounds.
             words = within.view(np.uint32)[..., 0]
@@ -67,7 +80,7 @@ class BoxTree:
             found = np.flatnonzero(hits.view(np.bool_))
             pair = found >> 2
             point, j, i = point[pair], 2 * j[pair] + (found >> 1 & 1), 2 * i[pair] + (found & 1)
-        return point, j, i
+        yield point, j, i
 
     def _leaves(self, cells: Cells, rows: slice) -> Array:
         """The boxes `[bound, j, i]` of some rows of leaves."""

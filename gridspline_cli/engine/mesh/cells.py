@@ -8,10 +8,11 @@ from gridspline_cli.engine.mesh.topology import Direction, closed
 from gridspline_cli.engine.threads import ranges
 
 #: A cell's *rank* decides between cells that overlap: the lowest wins. Where the grid is folded
-#: over, no cell is the right one, so that rank beats all. Usable cells are ranked by size, since a
-#: model that refines an inland sea lays it over coarser cells of land. Last come the cells that
-#: fill the gap at a fold or pole.
-FOLDED, _USUAL, _GAP_FILLER, UNUSABLE = 0, 128, 254, 255
+#: over, no cell is the right one, so that rank beats all. Usable cells follow in `_SIZES` ranks,
+#: smallest first, since a model that refines an inland sea lays it over coarser cells of land.
+#: Then, likewise, come those that touch a flipped cell, and last those that fill the gap at a fold
+#: or pole.
+FOLDED, _SIZES, _GAP_FILLER, UNUSABLE = 0, 120, 254, 255
 
 #: A side this many times longer than is usual along its line spans a gap in the grid.
 _TOO_LONG = 5.0
@@ -20,9 +21,9 @@ _TOO_LONG = 5.0
 _NEIGHBOURS = 3
 #: A cell is empty if its area is below this part of what its diagonals could span.
 _EMPTY = 1e-12
-#: Four nodes in a line are rough if their third difference exceeds this part of the middle step.
-#: Up to there a wide stencil still errs less than a linear one; a ring of nine cells passes.
-_ROUGH = 0.5
+#: Four nodes in a line are rough if their third difference exceeds this many middle steps, as where
+#: the spacing more than doubles. Up to there a wide stencil was measured to err less than a line.
+_ROUGH = 1.0
 #: Nodes that are worked on at once, so that the temporaries stay in the processor's cache.
 _BAND_NODES = 1 << 14
 #: About this many cells tell the usual size.
@@ -117,10 +118,15 @@ class Cells:
         own = self.between_nodes
         # In steps of the square root of 2, so that like cells tie and the first stored one wins.
         sizes = np.rint(2 * np.log2((areas / np.median(_sample(areas[self.usable])))[own]))
-        sizes = np.clip(sizes + _USUAL, FOLDED + 1, _GAP_FILLER - 1)
+        sizes = np.clip(sizes, 1 - _SIZES // 2, _SIZES // 2) + _SIZES // 2
         np.copyto(ranks[own], sizes, "unsafe", where=self.usable[own])
-        # One flipped line of cells is only a step back, as between the scans of a satellite.
-        ranks[corners_of(all_corners(flipped))] = FOLDED
+        if self.flipped_count:
+            ranks[~all_corners(~corners_of(flipped)) & (ranks <= _SIZES)] += _SIZES
+            # A fold is a sheet of flipped cells. One line of them is only a step back, as between
+            # the scans of a satellite, and those that are rough both ways are made-up land.
+            rough_j, rough_i = self.rough
+            jumbled = (rough_j[:, :-1] | rough_j[:, 1:]) & (rough_i[:-1] | rough_i[1:])
+            ranks[corners_of(all_corners(flipped & ~jumbled))] = FOLDED
         return ranks
 
 

@@ -20,6 +20,10 @@ from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
 Schemes = tuple[Scheme, Scheme]
 
+#: All cells of a polar cap meet at the pole, and rounding would choose among them. A point there
+#: is taken this far from the equator, a metre short of the pole, so that its longitude chooses.
+_BESIDE_POLE = 90 - 1e-5
+
 
 class MeshPoints(NamedTuple):
     """Points that were located on a `Mesh`. Each array has one entry a point."""
@@ -62,14 +66,15 @@ class Mesh:
         self.axes = along_j.axis("j"), along_i.axis("i")
         self.kept = along_j.kept, along_i.kept
         self.is_periodic = along_j.periodic or along_i.periodic
-        self.has_fold = any(end.kind == "fold" for end in along_j.ends + along_i.ends)
+        kinds = {end.kind for end in along_j.ends + along_i.ends}
+        self.has_fold, self._has_cap = "fold" in kinds, "cap" in kinds
         self._widths = self._cells.usual_widths()
         self._ladders: dict[Schemes, Ladder] = {}
         self._outlines: dict[Ladder, Outline] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """All but what is built on need, which is larger than the rest."""
-        state = self.__dict__ | {"_ladders": {}, "_outlines": {}}
+        state: dict[str, Any] = self.__dict__ | {"_ladders": {}, "_outlines": {}}
         state.pop("_tree", None)
         return state
 
@@ -136,7 +141,7 @@ class Mesh:
                 ladder.same_as[taken],
             )
 
-        _in_batches(work, np.isfinite(positions).all(axis=0), threads)
+        _in_batches(work, np.isfinite(positions[0]) & np.isfinite(positions[1]), threads)
         nowhere = np.isnan(coordinates[0])
         lost = (
             nowhere | self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
@@ -183,6 +188,8 @@ class Mesh:
         return self._ladders[key]
 
     def _probes(self, first: Floats, second: Floats) -> Probes:
+        if self._has_cap:
+            first = np.clip(first, -_BESIDE_POLE, _BESIDE_POLE)
         return self._cells.space.probes(first, second, self._widths)
 
     def _settle(self, positions: Floats, probes: Probes, ladder: Ladder) -> Mask:

@@ -11,6 +11,9 @@ from gridspline_cli.engine.mesh.space import Probes, cross, dot
 
 #: A point that misses a cell by less than this part of it is inside: the rest is rounding.
 INSIDE = 1e-9
+#: The most by which a true root fails its equation, as a part of the cell: near a double root,
+#: rounding grows to its square root.
+RESIDUAL = 1e-7
 
 
 class Starts(NamedTuple):
@@ -39,10 +42,17 @@ def search(cells: Cells, tree: BoxTree, probes: Probes) -> Starts:
     misses by least, then the lowest rank. Ties go to the first in storage.
     """
     starts = Starts.none(probes.places.shape[1])
-    point, j, i = tree.candidates(probes)
-    pairs = probes.chosen(point)
-    order = j * cells.corners.shape[2] + i
+    for point, j, i in tree.candidates(probes):
+        pairs = probes.chosen(point)
+        _choose_cells(cells, pairs, point, j, i, starts)
+        _choose_nodes(cells, pairs, point, j, i, starts)
+    return starts
 
+
+def _choose_cells(
+    cells: Cells, pairs: Probes, point: Indices, j: Indices, i: Indices, starts: Starts
+) -> None:
+    order = j * cells.corners.shape[2] + i
     rows = np.flatnonzero((j < cells.ranks.shape[0]) & (i < cells.ranks.shape[1]))
     rows = rows[cells.ranks[j[rows], i[rows]] != UNUSABLE]
     ranks = cells.ranks[j[rows], i[rows]]
@@ -55,16 +65,19 @@ def search(cells: Cells, tree: BoxTree, probes: Probes) -> Starts:
     starts.fractions[:, point[rows[best]]] = fractions[:, best]
     starts.leaves[:, point[rows[best]]] = j[rows[best]], i[rows[best]]
 
+
+def _choose_nodes(
+    cells: Cells, pairs: Probes, point: Indices, j: Indices, i: Indices, starts: Starts
+) -> None:
     offsets = cells.corners[:, j, i] - pairs.places
     near = (np.abs(pairs.in_frame(offsets)) <= pairs.slack).all(axis=0)
     for index, direction in zip((j, i), cells.directions, strict=True):
         near &= (index >= direction.lead) & (index < direction.lead + len(direction.kept))
     rows = np.flatnonzero(near)
-    best = rows[_firsts(point[rows], dot(offsets, offsets)[rows], order[rows])]
+    best = rows[_firsts(point[rows], dot(offsets, offsets)[rows], j[rows], i[rows])]
     starts.leaves[:, point[best]] = j[best], i[best]
     starts.fractions[:, point[best]] = 0
     starts.on_node[point[best]] = True
-    return starts
 
 
 def _firsts(point: Indices, *keys: Array) -> Indices:
@@ -89,7 +102,9 @@ def _bilinear_inverse(cells: Cells, probes: Probes, first: Indices, signs: Float
     jacobian = signs * np.sqrt((twist + area) ** 2 - 4 * cross(b, d) * cross(a, c))
     u = _root(cross(b, d), twist + area, cross(a, c), jacobian)
     v = _root(cross(c, d), twist - area, cross(a, b), -jacobian)
-    return np.array([u, v])
+    # Where a side has shrunk to a point, as at a pole, 0 / 0 can pass for a root.
+    residual = np.abs(a + b * u + (c + d * u) * v).sum(axis=0)
+    return np.where(residual <= RESIDUAL * (np.abs(b) + np.abs(c)).sum(axis=0), [u, v], np.nan)
 
 
 def _root(a: Floats, b: Floats, c: Floats, slope: Floats) -> Floats:

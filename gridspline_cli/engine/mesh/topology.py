@@ -14,7 +14,7 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.mesh.space import Space, dot, lengths
 
 #: The share of the lines of nodes that must show a trait.
-_MOST = 0.75
+_MOST = 0.6
 #: Two nodes are copies if they are closer than this part of a cell.
 _SAME = 0.05
 #: Models repeat up to three lines at each side of a seam, or beyond a fold.
@@ -122,12 +122,19 @@ def _mostly(values: Floats, limit: float) -> bool:
     return bool(known.size and np.mean(known < limit) >= _MOST)
 
 
+def _last_steps(nodes: Floats) -> Floats:
+    """The last step of each line of `nodes[3, along, across]`, or NaN if it is irregular."""
+    last, before = nodes[:, -1] - nodes[:, -2], nodes[:, -2] - nodes[:, -3]
+    # With this bound a ring of five nodes still counts.
+    return np.where(lengths(last - before) > 1.2 * lengths(last), np.nan, last)
+
+
 def _with_seam(direction: Direction, nodes: Floats) -> Direction:
     """The direction, periodic and without its halo if `nodes[3, along, across]` form rings."""
     size = nodes.shape[1]
     if size < _SHORTEST_RING:
         return direction
-    first, last = nodes[:, 1] - nodes[:, 0], nodes[:, -1] - nodes[:, -2]
+    first, last = -_last_steps(nodes[:, ::-1]), _last_steps(nodes)
     width = (lengths(first) + lengths(last)) / 2
     for repeats in range(1, min(_MOST_REPEATS, size - _SHORTEST_RING + 1) + 1):
         if _mostly(lengths(nodes[:, -repeats:] - nodes[:, :repeats]) / width, _SAME):

@@ -118,6 +118,14 @@ def test_a_finer_patch_wins_over_the_cells_that_it_covers(path):
     assert_allclose(locate(plane(x, y), [4.2, 6.2], 4.3).positions, [[22.4, 4.3], [22.2, 6.2]])
 
 
+def test_jumbled_land_takes_no_point_from_the_sound_cells_that_it_covers(path):
+    y, x = indices(40, 40)
+    rng = np.random.default_rng(4)
+    x[25:, 10:30], y[25:, 10:30] = rng.uniform(5, 12, (2, 15, 20))
+    at = rng.uniform(4, 13, (2, 2000))
+    assert_allclose(locate(plane(x, y), *at).positions, at[::-1], atol=1e-12)
+
+
 def test_where_a_swath_meets_itself_the_first_pass_wins(path):
     lat, lon = np.meshgrid(np.arange(8.0), np.arange(0, 400, 3.7))
     at = np.linspace(1, 30, 50)

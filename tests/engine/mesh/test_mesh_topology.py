@@ -42,6 +42,18 @@ def test_a_seam_keeps_full_order(path, repeats, kept, transposed):
     assert errors(lat, lon, (np.linspace(-20, 20, 200), np.linspace(-12, 12, 200))).max() < 1e-5
 
 
+def test_a_seam_is_found_though_half_of_it_is_made_up_land():
+    lat, lon = regular(np.arange(-60, 61, 2), np.arange(0, 360, 5))
+    lon[:30, :6] += np.random.default_rng(5).normal(0, 30, (30, 6))
+    assert errors(lat, lon, (30.5, np.linspace(-6, 2, 20))).max() < 1e-5
+
+
+def test_points_beside_a_pole_get_their_own_one_of_its_many_cells(path):
+    mesh = sphere(*regular(np.arange(65, 91, 5), np.arange(360)))
+    lon = np.arange(720) / 2
+    assert_allclose(locate(mesh, 89.999, lon).positions[1], lon, atol=1e-6)
+
+
 def test_a_ring_that_lacks_a_column_is_open():
     mesh = sphere(*regular([0, 5, 10], np.arange(0, 355, 5)))
     assert not mesh.is_periodic
@@ -102,6 +114,8 @@ def test_the_cap_beyond_a_global_grids_last_row_is_reached(path, gap):
     lat, lon = regular(-90 + step * (gap + np.arange(36)), np.arange(-180, 180, 5))
     caps = regular([-90, -89.999, -89, 88, 89.9, 90], [0, 2, 123.4, 359])
     assert errors(lat, lon, caps).max() < 0.07
+    at_pole = locate(sphere(lat, lon), 90, [2, 123.5]).positions
+    assert_allclose(at_pole, [[35 + gap] * 2, [36.4, 60.7]], atol=0.01)
     assert sphere(lat, lon).extent == ((-90, 90), (-180, 180))
 
 
