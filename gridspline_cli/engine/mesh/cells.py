@@ -28,6 +28,8 @@ _ROUGH = 1.0
 _BAND_NODES = 1 << 14
 #: About this many cells tell the usual size.
 _SAMPLE = 4096
+#: The latitude a metre short of a pole.
+_BESIDE_POLE = 90 - 1e-5
 
 
 class Cells:
@@ -66,6 +68,18 @@ class Cells:
             cell = np.floor(x) + (direction.lead - direction.kept.start)
             found.append(cell % count if direction.periodic else np.clip(cell, 0, count - 1))
         return found[0].astype(np.int64), found[1].astype(np.int64)
+
+    def beside_caps(self, lat: Floats) -> Floats:
+        """The latitudes, moved off any pole that a cap covers.
+
+        All cells of a cap meet there. A point's longitude, not rounding, is to choose among them.
+        """
+        for k, direction in enumerate(self.directions):
+            for end, line in zip(direction.ends, (0, -1), strict=True):
+                if end.kind == "cap":
+                    sign = np.sign(np.nansum(self.corners[2].take(line, axis=k)))
+                    lat = np.where(sign * lat > _BESIDE_POLE, sign * _BESIDE_POLE, lat)
+        return lat
 
     def usual_widths(self) -> tuple[float, float]:
         """The median extent of a usable cell along each coordinate; on the sphere, in radians."""

@@ -2,16 +2,12 @@
 
 import numpy as np
 
-from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.engine.mesh import newton
 from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BoxTree
 from gridspline_cli.engine.mesh.ladder import BILINEAR, Ladder
 from gridspline_cli.engine.mesh.search import INSIDE, Starts, search
 from gridspline_cli.engine.mesh.space import Probes
-
-#: What the kernels save on one point, as measured with the default scheme.
-_POINT_SECONDS = 2.5e-6
 
 
 class Inversion:
@@ -96,18 +92,6 @@ class Inversion:
                 within[k, outward] = fractions[k, outward]
         within[:, np.isnan(within).any(axis=0)] = np.nan
         return self._positions(starts, within)
-
-
-def inversion_for(count: int, ladder: Ladder, tree: BoxTree) -> Inversion:
-    """The inversion that is quickest for so many points: compiled, or in NumPy."""
-
-    def load() -> Inversion:
-        from gridspline_cli.engine.kernels.mesh_launch import CompiledInversion
-
-        return CompiledInversion(ladder, tree)
-
-    key = "mesh", *((basis.width, basis.degree) for basis in ladder.bases[0])
-    return handover.load(key, count * _POINT_SECONDS, load) or Inversion(ladder, tree)
 
 
 def _put(positions: Floats, chosen: Mask, values: Floats) -> None:

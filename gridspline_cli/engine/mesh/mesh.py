@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridspline_cli.choices import Outside
+from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BULGE, BoxTree
 from gridspline_cli.engine.mesh.extent import Extent, plane_extent, sphere_extent
-from gridspline_cli.engine.mesh.inversion import Inversion, inversion_for
+from gridspline_cli.engine.mesh.inversion import Inversion
 from gridspline_cli.engine.mesh.judging import judged_cells
 from gridspline_cli.engine.mesh.ladder import BILINEAR, Ladder
 from gridspline_cli.engine.mesh.outline import Outline
@@ -20,9 +21,8 @@ from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
 Schemes = tuple[Scheme, Scheme]
 
-#: All cells of a polar cap meet at the pole, and rounding would choose among them. A point there
-#: is taken this far from the equator, a metre short of the pole, so that its longitude chooses.
-_BESIDE_POLE = 90 - 1e-5
+#: What the kernels save on one point, as measured with the default scheme.
+_POINT_SECONDS = 2.5e-6
 
 
 class MeshPoints(NamedTuple):
@@ -66,8 +66,7 @@ class Mesh:
         self.axes = along_j.axis("j"), along_i.axis("i")
         self.kept = along_j.kept, along_i.kept
         self.is_periodic = along_j.periodic or along_i.periodic
-        kinds = {end.kind for end in along_j.ends + along_i.ends}
-        self.has_fold, self._has_cap = "fold" in kinds, "cap" in kinds
+        self.has_fold = any(end.kind == "fold" for end in along_j.ends + along_i.ends)
         self._widths = self._cells.usual_widths()
         self._ladders: dict[Schemes, Ladder] = {}
         self._outlines: dict[Ladder, Outline] = {}
@@ -188,9 +187,7 @@ class Mesh:
         return self._ladders[key]
 
     def _probes(self, first: Floats, second: Floats) -> Probes:
-        if self._has_cap:
-            first = np.clip(first, -_BESIDE_POLE, _BESIDE_POLE)
-        return self._cells.space.probes(first, second, self._widths)
+        return self._cells.space.probes(self._cells.beside_caps(first), second, self._widths)
 
     def _settle(self, positions: Floats, probes: Probes, ladder: Ladder) -> Mask:
         """Bring positions into the axes' domains, in place, and say which were too far out."""
@@ -225,6 +222,18 @@ class Mesh:
             beyond = self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
             positions[:, ~beyond] = np.nan
         return positions, np.minimum(steps, BILINEAR)
+
+
+def inversion_for(count: int, ladder: Ladder, tree: BoxTree) -> Inversion:
+    """The inversion that is quickest for so many points: compiled, or in NumPy."""
+
+    def load() -> Inversion:
+        from gridspline_cli.engine.kernels.mesh_launch import CompiledInversion
+
+        return CompiledInversion(ladder, tree)
+
+    key = "mesh", *((basis.width, basis.degree) for basis in ladder.bases[0])
+    return handover.load(key, count * _POINT_SECONDS, load) or Inversion(ladder, tree)
 
 
 def _in_batches(

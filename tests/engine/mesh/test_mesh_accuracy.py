@@ -20,7 +20,8 @@ from meshes import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli.engine import handover
-from gridspline_cli.engine.mesh.inversion import Inversion, inversion_for
+from gridspline_cli.engine.mesh.inversion import Inversion
+from gridspline_cli.engine.mesh.mesh import inversion_for
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, QUINTIC, Scheme
 
 BOTH = (QUINTIC, QUINTIC)
