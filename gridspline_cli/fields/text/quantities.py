@@ -8,6 +8,10 @@ from gridspline_cli.errors import CallError
 
 #: An unsigned decimal number, as a regular expression.
 DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+#: Numbers such as 1,500 and 1.500, whose mark may be decimal or may group thousands.
+GROUPED_BY_COMMA, GROUPED_BY_POINT = (
+    rf"^[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",."
+)
 
 #: C programs print NaN with a sign, and on Windows as "-nan(ind)".
 _BLANK = re.compile(r"|[-+]?nan(?:\(\w*\))?|na|#?n/a|null|none|nat|--?")
@@ -68,6 +72,24 @@ def number_and_unit(text: str) -> tuple[float, str] | None:
     """
     match = _WITH_UNIT.fullmatch(cleaned(text))
     return (float(match[1]), match[2]) if match else None
+
+
+def name_and_units(heading: str) -> tuple[str, str]:
+    """A column's heading, split from any brackets at its end.
+
+    >>> name_and_units("depth [ km ]"), name_and_units("depth")
+    (('depth', 'km'), ('depth', ''))
+    """
+    match = re.fullmatch(r"(.*?)\s*[(\[]\s*(.+?)\s*[)\]]", heading, re.DOTALL)
+    return (match[1], match[2]) if match else (heading, "")
+
+
+def ambiguous_mark(text: str) -> str:
+    """The message for a number whose mark may group thousands."""
+    return (
+        f"{text!r} is ambiguous: its mark may be decimal, or group thousands. "
+        "Use decimal points, and no grouping"
+    )
 
 
 def finite(what: str, value: Any) -> float:

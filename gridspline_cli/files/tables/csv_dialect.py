@@ -14,7 +14,7 @@ from typing import NamedTuple
 from gridspline_cli.fields.axes.given_units import is_other_zone
 from gridspline_cli.fields.cf.units import is_known, is_time_since
 from gridspline_cli.fields.text.angles import EAST_WEST, NORTH_SOUTH, angle
-from gridspline_cli.fields.text.quantities import is_blank, number
+from gridspline_cli.fields.text.quantities import is_blank, name_and_units, number
 from gridspline_cli.files.tables.table import ColumnHints
 
 #: In the order in which they are preferred. A space stands for any run of blanks.
@@ -196,7 +196,7 @@ def _may_be_number(cell: str) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    units = without_brackets(cell)
+    units = units_in(cell)
     if is_blank(units) or not re.match(r"[^\W\d]|[°%]", units):
         return False
     is_zone = units.upper() in ("UTC", "GMT") or is_other_zone(units)
@@ -204,6 +204,7 @@ def _is_unit(cell: str) -> bool:
     return is_zone or is_time_since(units) or (is_known(units) and not _is_value(units))
 
 
-def without_brackets(cell: str) -> str:
-    """The units in a cell of a row of units."""
-    return cell[1:-1].strip() if cell.startswith(("(", "[")) and cell.endswith((")", "]")) else cell
+def units_in(cell: str) -> str:
+    """A cell of a row of units, without any brackets around it."""
+    name, units = name_and_units(cell)
+    return cell if name else units

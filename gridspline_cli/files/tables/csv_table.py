@@ -19,7 +19,7 @@ from gridspline_cli.files.tables.csv_dialect import (
     filled,
     is_comment,
     split_rows,
-    without_brackets,
+    units_in,
 )
 from gridspline_cli.files.tables.table import ColumnHints, Table, rebatched
 
@@ -81,7 +81,7 @@ class CsvTable(Table):
         return f"{self.where}, row {row + 1} (line {line}), column {column}"
 
     def units(self, column: int) -> str:
-        cell = without_brackets("".join(self._dialect.units[column : column + 1]))
+        cell = units_in("".join(self._dialect.units[column : column + 1]))
         return super().units(column) if is_blank(cell) else cell
 
     def may_have_decimal_commas(self) -> bool:

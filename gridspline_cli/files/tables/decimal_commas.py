@@ -7,16 +7,13 @@ import pyarrow.compute as pc
 
 from gridspline_cli.errors import UnreadableValue
 from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.text.quantities import GROUPED_BY_COMMA, GROUPED_BY_POINT, ambiguous_mark
 from gridspline_cli.files.tables.cell_values import matches
 
 #: A number with a decimal comma, as the parts before and after it. It may have a hemisphere.
 _COMMA = r"^([NSEWnsew ]*[-+\x{2212}]?[0-9]*),([0-9]+(?:[eE][-+]?[0-9]+)?[ °]*[NSEWnsew]?)$"
 _COMMA_OR_WHOLE = rf"{_COMMA}|^[-+]?[0-9]*$"
 _POINT = r"^[-+]?[0-9]*\.[0-9]"
-#: Numbers such as 1,500 and 1.500, whose mark may group thousands.
-_GROUPED_BY_COMMA, _GROUPED_BY_POINT = (
-    rf"^[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",."
-)
 
 
 class DecimalCommas:
@@ -42,7 +39,7 @@ class DecimalCommas:
             column = columns[index]
             if (commas := matches(column, _COMMA)).any():
                 self._with_commas.add(index)
-                self._has_sure_comma |= bool((commas & ~matches(column, _GROUPED_BY_COMMA)).any())
+                self._has_sure_comma |= bool((commas & ~matches(column, GROUPED_BY_COMMA)).any())
             self._has_point = self._has_point or bool(matches(column, _POINT).any())
         self._numeric = {k for k in self._numeric if matches(columns[k], _COMMA_OR_WHOLE).all()}
 
@@ -51,20 +48,16 @@ class DecimalCommas:
         c = self._coordinates.get(index)
         if not self._with_commas or c is None or c.kind in ("lat", "lon"):  # angles have none
             return
-        doubtful = matches(column, _GROUPED_BY_POINT)
+        doubtful = matches(column, GROUPED_BY_POINT)
         # Semicolons are the delimiter of the countries that write decimal commas.
         has_other_sign = (
             self._has_sure_comma or len(self._with_commas) > 1 or self._delimiter == ";"
         )
         if self._has_point or not has_other_sign:
-            doubtful = doubtful | matches(column, _GROUPED_BY_COMMA)
+            doubtful = doubtful | matches(column, GROUPED_BY_COMMA)
         if doubtful.any():
             row = int(doubtful.argmax())
-            raise UnreadableValue(
-                f"{column[row].as_py()!r} is ambiguous: its mark may be decimal, or group "
-                "thousands. Use decimal points, and no grouping",
-                row,
-            )
+            raise UnreadableValue(ambiguous_mark(column[row].as_py()), row)
 
     def as_points(self, columns: Sequence[pa.Array]) -> list[pa.Array]:
         """A batch of rows with decimal points."""

@@ -13,10 +13,11 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.given_units import GivenUnits
 from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.text.quantities import name_and_units
 from gridspline_cli.files.tables.cell_values import CellValues, cell_values
 from gridspline_cli.files.tables.date_and_time import DateAndTime
 from gridspline_cli.files.tables.decimal_commas import DecimalCommas
-from gridspline_cli.files.tables.table import Table, without_units
+from gridspline_cli.files.tables.table import Table
 
 #: With fewer rows than this in a batch, memory is so tight that speed is given up already. The
 #: table is then read through once beforehand, so that a bad cell leaves no half output, just as if
@@ -81,8 +82,8 @@ class PointReader:
         #: The columns whose numbers are in other units than their coordinate's.
         self.converted = {columns[key] for key, r in self._readers.items() if r.units.differ}
         for index in self.converted:  # an output's cells stay as typed, so it must say in what
-            if without_units(name := self.names[index]) == name:
-                self.names[index] = f"{name} [{table.units(index)}]"
+            if name_and_units(name := self.names[index])[1] != table.units(index):
+                self.names[index] = f"{name_and_units(name)[0]} [{table.units(index)}]"
         self._commas = None
         if table.delimiter and table.may_have_decimal_commas():
             self._commas = DecimalCommas(by_column, table.width, table.delimiter)
@@ -91,7 +92,8 @@ class PointReader:
     def coordinate_name(self, key: str) -> str:
         """A name for a coordinate's numbers: its column's, less any units that they are not in."""
         index = self.columns[key]
-        return without_units(self.names[index]) if index in self.converted else self.names[index]
+        name = self.names[index]
+        return name_and_units(name)[0] if index in self.converted else name
 
     @contextmanager
     def naming_rows(self, start: int) -> Iterator[None]:

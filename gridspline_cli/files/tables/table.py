@@ -1,6 +1,5 @@
 """What the commands need of a table of points, whatever its format."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,10 +12,10 @@ from gridspline_cli.errors import DataError, GridsplineError
 from gridspline_cli.fields.axes.from_variable import coordinate_numbers
 from gridspline_cli.fields.cf.packing import Packing, coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
+from gridspline_cli.fields.text.quantities import name_and_units
 
 #: About the bytes that a typed cell takes: 8 for a number, and more for a short text.
 CELL_BYTES = 24
-_BRACKETS = re.compile(r"\s*[(\[]\s*(.+?)\s*[)\]]$")
 
 
 class ColumnHints(NamedTuple):
@@ -62,17 +61,12 @@ class Table:
 
     def units(self, column: int) -> str:
         """A column's units, from its attributes or from brackets in its name; "" if it has none."""
-        match = _BRACKETS.search(self.names[column]) if self.names else None
-        return str(self.attributes(column).get("units", "")).strip() or (match[1] if match else "")
+        in_name = name_and_units(self.names[column])[1] if self.names else ""
+        return str(self.attributes(column).get("units", "")).strip() or in_name
 
     def may_have_decimal_commas(self) -> bool:
         """False if a quick look shows that no cell is a number with a decimal comma."""
         return False
-
-
-def without_units(name: str) -> str:
-    """A column's name without the brackets at its end."""
-    return _BRACKETS.sub("", name)
 
 
 def rebatched(tables: Iterator[pa.Table], rows: int, schema: pa.Schema) -> Iterator[list[pa.Array]]:

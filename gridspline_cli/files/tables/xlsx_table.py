@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import json
 import re
 import warnings
 import zipfile
@@ -30,20 +31,20 @@ def open_workbook(path: Path, stack: ExitStack, hints: ColumnHints) -> CsvTable:
     """The first visible sheet, written out as CSV so that it is read exactly as that would be."""
     check_unpacked_size(path, _MOST_BYTES, _REMEDY)
     file = stack.enter_context(TemporaryFile())  # noqa: SIM115
-    with TemporaryFile("w+", encoding="utf-8", errors="replace", newline="") as unpadded:
+    with TemporaryFile("w+", encoding="ascii") as unpadded:
         width = _copy_sheet(path, unpadded)
         unpadded.seek(0)
-        text = io.TextIOWrapper(file, "utf-8", newline="")
-        rows = (row + [""] * (width - len(row)) if row else row for row in csv.reader(unpadded))
-        csv.writer(text).writerows(rows)
+        text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
+        rows = map(json.loads, unpadded)
+        csv.writer(text).writerows(row + [""] * (width - len(row)) if row else [] for row in rows)
         text.detach()
     file.seek(0)
     return CsvTable(str(path), file, hints, ",")
 
 
 def _copy_sheet(path: Path, file: IO[str]) -> int:
-    """Write a CSV row for each row of the sheet, and return the most cells that one has."""
-    writer, width, is_heading = csv.writer(file), 0, True
+    """Write a line of JSON for each row of the sheet, and return the most cells that one has."""
+    width, is_heading = 0, True
     try:
         # openpyxl warns of each style and extension that it would lose if it saved the file.
         with warnings.catch_warnings(action="ignore"):
@@ -52,7 +53,9 @@ def _copy_sheet(path: Path, file: IO[str]) -> int:
                 width = max(width, len(cells))
                 _check_size(path, number, width)
                 is_heading = is_heading and not any(re.match(r"-?[0-9]", x) for x in cells)
-                writer.writerow([" ".join(x.split()) for x in cells] if is_heading else cells)
+                if is_heading:  # a header is looked for line by line, so it must be on one
+                    cells = [" ".join(x.split()) for x in cells]
+                print(json.dumps(cells), file=file)
     except (GridsplineError, PermissionError):
         raise
     except Exception as error:  # openpyxl passes on whatever zipfile, XML or a lookup raises
@@ -69,7 +72,8 @@ def _sheet_texts(path: Path) -> Iterator[list[str]]:
         if len(workbook.worksheets) > 1:
             note(f"{path}: reading only its first sheet, {sheet.title!r}")
         formulas = _open_sheet(path, stack, formulas=True)[1].iter_rows(values_only=True)
-        formula_row, formula_number, has_warned = (), 0, False
+        formula_row: tuple[Any, ...] = ()
+        formula_number, has_warned = 0, False
         for number, row in enumerate(sheet.iter_rows(), 1):
             texts = list(map(_text, row))
             # Programs that write formulas but cannot work them out save no result, or 0.

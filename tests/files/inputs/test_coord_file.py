@@ -19,3 +19,25 @@ def test_nodes_from_a_file(cli, text):
         assert cli(f"interpolate u.npy --dims z --coord z={name} --at z=5").numbers(
             "u"
         ) == pytest.approx([25])
+
+
+def test_a_heading_gives_the_units(cli):
+    np.save("u.npy", np.arange(4.0))
+    Path("z.txt").write_text("height (km)\n0\n1\n2\n3\n")
+    result = cli("interpolate u.npy --dims z --coord z=z.txt --at z=1500m")
+    assert result.numbers("u") == pytest.approx([1.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0\n500\n1,200\n2,500\n", "line 3: '1,200' is ambiguous"),
+        ("0\n0,5\n1.200\n2.500\n", "line 3: '1.200' is ambiguous"),
+        ("level,height\n0,10\n1,20\n2,50\n3,90\n", "has the columns level,height"),
+        ("height\n", "has no numbers"),
+    ],
+)
+def test_text_that_would_be_misread(cli, text, message):
+    np.save("u.npy", np.arange(4.0))
+    Path("z.txt").write_text(text)
+    assert message in cli("interpolate u.npy --dims z --coord z=z.txt --at z=1", 1).err
