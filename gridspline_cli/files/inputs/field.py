@@ -1,22 +1,25 @@
-"""Opening what a command names: fields, and other grids."""
+"""Opening what a command names, with the reader that its content calls for."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
 
-from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.errors import CallError, DataError, listing, require_extra
 from gridspline_cli.fields.cf.variable_roles import data_names
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
-from gridspline_cli.files.formats.detect import format_of, not_a_field
+from gridspline_cli.files.formats.detect import FileFormat, format_of, not_a_field
 from gridspline_cli.files.formats.netcdf_reader import open_netcdf
+from gridspline_cli.files.formats.netcdf_zip import open_netcdf_zip
 from gridspline_cli.files.formats.npy_reader import open_npy, open_npz
 from gridspline_cli.files.formats.zarr_reader import open_zarr
 
+_PLAIN_FORMATS = ("npy", "npz")
+
 
 def expanded(names: Sequence[str]) -> list[Path]:
-    """The paths, each once, with any pattern that the shell left expanded."""
+    """The paths that were named, each once. Patterns are expanded, as Windows leaves that to us."""
     paths: dict[Path, Path] = {}
     for name in names:
         if "=" in name and not Path(name).exists() and not Path(name).suffix[1:2].isalpha():
@@ -29,28 +32,31 @@ def expanded(names: Sequence[str]) -> list[Path]:
 
 def are_plain_arrays(paths: Sequence[Path]) -> bool:
     """Whether the files are NumPy's, whose axes have an order but no meaning."""
-    return all(format_of(path) in ("npy", "npz") for path in paths)
+    return all(format_of(path) in _PLAIN_FORMATS for path in paths)
 
 
-def open_field(paths: Sequence[Path], group: str | None, dims: Sequence[str]) -> xr.Dataset:
-    """One field from one or more files, as it is stored, and unread."""
-    kinds = {format_of(path) for path in paths}
-    if group is not None and not kinds & {"netcdf", "zarr"}:
+def open_field(
+    paths: Sequence[Path],
+    group: str | None,
+    dims: Sequence[str],
+    *,
+    var: Sequence[str] = (),
+    threads: int | None = None,
+) -> xr.Dataset:
+    """One field from one or more files, as it is stored, and unread.
+
+    `var` holds the words of ``--var``. It selects nothing here, but where a file can hold several
+    grids or sets of levels, it decides among them. Up to `threads` inflate compressed data.
+    """
+    formats = {path: format_of(path) for path in paths}
+    if group is not None and not {"netcdf", "netcdf_zip", "zarr"} & set(formats.values()):
         raise CallError("--group is for NetCDF and Zarr; leave it out")
-    datasets = {path: open_file(path, group, dims) for path in paths}
-    if (
-        dims
-        and not all(set(dims) <= set(d.dims) for d in datasets.values())
-        and not kinds & {"npy", "npz"}
-    ):
+    datasets = _datasets(formats, group, dims, var, threads)
+    has_plain_array = any(file_format in _PLAIN_FORMATS for file_format in formats.values())
+    if not has_plain_array and not all(set(dims) <= set(d.dims) for d in datasets.values()):
         own = listing(next(iter(datasets.values())).dims)
         raise CallError(f"--dims names the axes of a plain array, but these have names: {own}")
-    if len(datasets) == 1:
-        (dataset,) = datasets.values()
-    else:
-        from gridspline_cli.files.inputs.join_axes import joined
-
-        dataset = joined(datasets)
+    dataset = _as_one(datasets)
     if not data_names(dataset):
         raise DataError(f"{listing(paths, 3)} holds no field; it has: {listing(dataset.variables)}")
     return dataset
@@ -74,14 +80,57 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
 
 
 def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
-    """One file of any format that can hold a field."""
-    match file_format := format_of(path):
-        case "netcdf":
-            return open_netcdf(path, group)
-        case "zarr":
-            return open_zarr(path, group, dims)
-        case "npy":
-            return open_npy(path, dims)
-        case "npz":
-            return open_npz(path, dims)
-    raise not_a_field(path, file_format)
+    """One file of any format that can hold a field. It need not have any data."""
+    return _as_one(_datasets({path: format_of(path)}, group, dims, (), None))
+
+
+def _datasets(
+    formats: Mapping[Path, FileFormat],
+    group: str | None,
+    dims: Sequence[str],
+    var: Sequence[str],
+    threads: int | None,
+) -> dict[Path, xr.Dataset]:
+    """The parts of a field, by the paths that name them in messages.
+
+    GRIB files are opened together, and so are GeoTIFFs, since the names of their variables depend
+    on what the others hold.
+    """
+    datasets: dict[Path, xr.Dataset] = {}
+    formats_seen = set()
+    for path, file_format in formats.items():
+        match file_format:
+            case "netcdf":
+                datasets[path] = open_netcdf(path, group, threads)
+            case "netcdf_zip":
+                datasets |= open_netcdf_zip(path, group, var, threads)
+            case "zarr":
+                datasets[path] = open_zarr(path, group, dims)
+            case "npy":
+                datasets[path] = open_npy(path, dims)
+            case "npz":
+                datasets[path] = open_npz(path, dims)
+            case "grib" | "geotiff" if file_format in formats_seen:
+                pass
+            case "grib":
+                require_extra("grib", f"{path} is GRIB, which", "cfgrib", "eccodes")
+                from gridspline_cli.files.formats.grib.reader import open_grib
+
+                datasets[path] = open_grib([p for p in formats if formats[p] == "grib"], var)
+            case "geotiff":
+                require_extra("geotiff", f"{path} is TIFF, which", "rasterio")
+                from gridspline_cli.files.formats.geotiff_reader import open_geotiffs
+
+                datasets |= open_geotiffs([p for p in formats if formats[p] == "geotiff"])
+            case _:
+                raise not_a_field(path, file_format)
+        formats_seen.add(file_format)
+    return datasets
+
+
+def _as_one(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
+    if len(datasets) == 1:
+        return next(iter(datasets.values()))
+    from gridspline_cli.files.inputs.join_axes import joined
+
+    return joined(datasets)

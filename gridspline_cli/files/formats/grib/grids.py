@@ -1,0 +1,193 @@
+"""A GRIB grid as CF coordinates: latitude and longitude, or two axes and a grid mapping."""
+
+from dataclasses import dataclass
+from math import copysign
+from typing import Any
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.errors import DataError
+from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH
+from gridspline_cli.fields.resampling.cdo_grids import gaussian_band
+
+_ANGULAR = ("regular_ll", "regular_gg", "rotated_ll", "rotated_gg")
+_PROJECTED = ("lambert", "polar_stereographic", "lambert_azimuthal_equal_area", "mercator")
+_OTHER_GRIDS = {
+    "reduced_gg": "reduced Gaussian",
+    "reduced_rotated_gg": "reduced Gaussian",
+    "reduced_ll": "reduced latitude-longitude",
+    "sh": "spectral",
+    "unstructured_grid": "unstructured",
+}
+#: ecCodes' keys for a grid, under shorter names. Where there are several, the first present counts.
+_KEYS = {
+    "nx": "Nx",
+    "ny": "Ny",
+    "first_lat": "latitudeOfFirstGridPointInDegrees",
+    "first_lon": "longitudeOfFirstGridPointInDegrees",
+    "last_lat": "latitudeOfLastGridPointInDegrees",
+    "last_lon": "longitudeOfLastGridPointInDegrees",
+    "dx": "DxInMetres DiInMetres xDirectionGridLengthInMetres",
+    "dy": "DyInMetres DjInMetres yDirectionGridLengthInMetres",
+    "westward": "iScansNegatively",
+    "northward": "jScansPositively",
+    "by_column": "jPointsAreConsecutive",
+    "zigzag": "alternativeRowScanning",
+    "gaussian_n": "N",
+    "pole_lat": "latitudeOfSouthernPoleInDegrees",
+    "pole_lon": "longitudeOfSouthernPoleInDegrees",
+    "pole_angle": "angleOfRotationInDegrees",
+    "parallel_1": "Latin1InDegrees",
+    "parallel_2": "Latin2InDegrees",
+    "centre_lat": "LaDInDegrees standardParallelInDegrees",
+    "centre_lon": "LoVInDegrees orientationOfTheGridInDegrees centralLongitudeInDegrees",
+    "is_southern": "southPoleOnProjectionPlane",
+    "is_oblate": "earthIsOblate",
+    "radius": "radius",
+    "major_axis": "earthMajorAxisInMetres earthMajorAxis",
+    "minor_axis": "earthMinorAxisInMetres earthMinorAxis",
+}
+_LATITUDE = {"standard_name": "latitude", "units": DEGREES_NORTH}
+_LONGITUDE = {"standard_name": "longitude", "units": DEGREES_EAST}
+
+
+@dataclass(frozen=True)
+class GribGrid:
+    """The numbers that define a grid. Messages on equal grids have equal ones."""
+
+    grid_type: str
+    numbers: tuple[tuple[str, float], ...]
+
+    @classmethod
+    def of(cls, message: Any) -> "GribGrid":
+        """The grid of one of cfgrib's messages."""
+        numbers = []
+        for name, keys in _KEYS.items():
+            values = (message.get(f"{key}:float") for key in keys.split())
+            numbers.append((name, next((x for x in values if x is not None), 0.0)))
+        return cls(message.get("gridType", "unknown"), tuple(numbers))
+
+    def __getitem__(self, name: str) -> float:
+        return dict(self.numbers)[name]
+
+    @property
+    def unusable_kind(self) -> str | None:
+        """What kind of grid this is, for a message, if it is one that cannot be used."""
+        if self.grid_type not in (*_ANGULAR, *_PROJECTED):
+            return _OTHER_GRIDS.get(self.grid_type, self.grid_type)
+        is_turned = self["pole_angle"] or (self.grid_type == "mercator" and self["centre_lon"])
+        return f"turned {self.grid_type}" if is_turned else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of nodes along y and x."""
+        return int(self["ny"]), int(self["nx"])
+
+    def arranged(self, flat: Array) -> Array:
+        """A message's values as [y, x]. Each axis runs in the direction in which it is scanned."""
+        lines = flat.reshape(self.shape[::-1] if self["by_column"] else self.shape)
+        if self["zigzag"]:
+            lines[1::2] = lines[1::2, ::-1]
+        return lines.T if self["by_column"] else lines
+
+    def coordinates(self) -> dict[str, tuple[Any, dict[str, Any]]]:
+        """The values and attributes of y, of x, and then of any grid mapping, by name."""
+        if self.grid_type in _PROJECTED:
+            return self._projected()
+        lat, lon = self._latitudes(), self._longitudes()
+        if self.grid_type.startswith("regular"):
+            return {"latitude": (lat, _LATITUDE), "longitude": (lon, _LONGITUDE)}
+        return {
+            "rlat": (lat, {"standard_name": "grid_latitude", "units": "degrees"}),
+            "rlon": (lon, {"standard_name": "grid_longitude", "units": "degrees"}),
+            "crs": (np.int32(0), self._mapping()),
+        }
+
+    def _latitudes(self) -> Floats:
+        first, last, size = self["first_lat"], self["last_lat"], self.shape[0]
+        if self.grid_type.endswith("_gg"):
+            if (band := gaussian_band(first, last, size, int(self["gaussian_n"]))) is None:
+                raise DataError(f"no Gaussian grid has {size} latitudes from {first} to {last}")
+            return band
+        if size > 1 and (last > first) != bool(self["northward"]):
+            raise DataError(
+                f"the latitudes of a GRIB grid run from {first} to {last}, against its scanning "
+                "mode; correct one of them with `grib_set`"
+            )
+        return np.round(np.linspace(first, last, size), 12)
+
+    def _longitudes(self) -> Floats:
+        first, last, size = self["first_lon"], self["last_lon"], self.shape[1]
+        # GRIB 2 has no negative longitudes, so a grid across 0 seems to end before it begins.
+        if size > 1 and self["westward"] and last >= first:
+            last -= 360
+        elif size > 1 and not self["westward"] and last <= first:
+            first, last = (first - 360, last) if first >= 180 else (first, last + 360)
+        return np.round(np.linspace(first, last, size), 12)
+
+    def _projected(self) -> dict[str, tuple[Any, dict[str, Any]]]:
+        """GRIB gives the true place of the first node, and the steps on the map."""
+        from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+        from gridspline_cli.fields.geolocation.projection import Projection
+
+        mapping = self._mapping()
+        projection = Projection(GridMapping(("y", "x"), "crs", mapping), ("m", "m"))
+        first = np.array([[self["first_lat"]], [self["first_lon"]]])
+        first_y, first_x = projection.forward(*first, self["centre_lon"])
+        y = first_y + np.arange(self.shape[0]) * self["dy"] * (1 if self["northward"] else -1)
+        x = first_x + np.arange(self.shape[1]) * self["dx"] * (-1 if self["westward"] else 1)
+        if self.grid_type == "mercator":  # whose rows are parallels, and columns meridians
+            lat, lon = projection.inverse(y, 0 * y)[0], projection.inverse(0 * x, x)[1]
+            return {"latitude": (lat, _LATITUDE), "longitude": (lon, _LONGITUDE)}
+        return {
+            "y": (y, {"standard_name": "projection_y_coordinate", "units": "m"}),
+            "x": (x, {"standard_name": "projection_x_coordinate", "units": "m"}),
+            "crs": (np.int32(0), mapping),
+        }
+
+    def _mapping(self) -> dict[str, Any]:
+        """The attributes of the CF grid mapping."""
+        lat, lon = self["centre_lat"], self["centre_lon"]
+        attrs: dict[str, Any]
+        match self.grid_type:
+            case "lambert":
+                attrs = {
+                    "grid_mapping_name": "lambert_conformal_conic",
+                    "standard_parallel": np.array([self["parallel_1"], self["parallel_2"]]),
+                    "latitude_of_projection_origin": lat,
+                    "longitude_of_central_meridian": lon,
+                }
+            case "polar_stereographic":
+                pole = -90.0 if self["is_southern"] else 90.0
+                attrs = {
+                    "grid_mapping_name": "polar_stereographic",
+                    "standard_parallel": copysign(lat, pole),
+                    "latitude_of_projection_origin": pole,
+                    "straight_vertical_longitude_from_pole": lon,
+                }
+            case "lambert_azimuthal_equal_area":
+                attrs = {
+                    "grid_mapping_name": "lambert_azimuthal_equal_area",
+                    "latitude_of_projection_origin": lat,
+                    "longitude_of_projection_origin": lon,
+                }
+            case "mercator":
+                attrs = {
+                    "grid_mapping_name": "mercator",
+                    "standard_parallel": lat,
+                    "longitude_of_projection_origin": 0.0,
+                }
+            case _:
+                attrs = {
+                    "grid_mapping_name": "rotated_latitude_longitude",
+                    "grid_north_pole_latitude": -self["pole_lat"],
+                    "grid_north_pole_longitude": self["pole_lon"] % 360 - 180,
+                }
+        attrs["longitude_of_prime_meridian"] = 0.0  # or pyproj takes 0.2 s to look up Greenwich
+        if not self["is_oblate"]:
+            return attrs | {"earth_radius": self["radius"]}
+        return attrs | {
+            "semi_major_axis": self["major_axis"],
+            "semi_minor_axis": self["minor_axis"],
+        }

@@ -1,0 +1,53 @@
+"""Small GRIB files, written with ecCodes from its own samples."""
+
+from pathlib import Path
+
+import eccodes
+import numpy as np
+
+
+def angular(lat, lon, **keys):
+    """The keys of a grid, from the first, the last and the number of its nodes on each axis."""
+    return {
+        "Ni": lon[2],
+        "Nj": lat[2],
+        "jScansPositively": int(lat[1] > lat[0]),
+        "latitudeOfFirstGridPointInDegrees": lat[0],
+        "latitudeOfLastGridPointInDegrees": lat[1],
+        "longitudeOfFirstGridPointInDegrees": lon[0],
+        "longitudeOfLastGridPointInDegrees": lon[1],
+        "iDirectionIncrementInDegrees": (lon[1] - lon[0]) % 360 / (lon[2] - 1),
+        "jDirectionIncrementInDegrees": abs(lat[1] - lat[0]) / (lat[2] - 1),
+    } | keys
+
+
+#: From 50 to 44 N and from 4 W to 3 E, every degree.
+REGION = angular((50.0, 44.0, 7), (356.0, 3.0, 8))
+
+
+def message(values, grid=REGION, sample="regular_ll_sfc_grib2", **keys):
+    """One message. `values` is a number, an array in stored order, or a function of lat and lon."""
+    handle = eccodes.codes_grib_new_from_samples(sample)
+    for key, value in ({"dataDate": 20240331, "dataTime": 0} | grid | keys).items():
+        if (key, grid.get("gridType")) != ("jDirectionIncrementInDegrees", "regular_gg"):
+            eccodes.codes_set(handle, key, value)
+    if grid:
+        size = eccodes.codes_get(handle, "Nx") * eccodes.codes_get(handle, "Ny")
+        if callable(values):
+            eccodes.codes_set_values(handle, np.zeros(size))
+            values = values(
+                *(eccodes.codes_get_array(handle, k) for k in ("latitudes", "longitudes"))
+            )
+        values = np.ravel(values) + np.zeros(size)
+        eccodes.codes_set(handle, "bitsPerValue", 24)
+        eccodes.codes_set(handle, "missingValue", 1e20)
+        eccodes.codes_set(handle, "bitmapPresent", int(np.isnan(values).any()))
+        eccodes.codes_set_values(handle, np.nan_to_num(values, nan=1e20))
+    content = eccodes.codes_get_message(handle)
+    eccodes.codes_release(handle)
+    return content
+
+
+def write(name, *messages):
+    """A file of these messages."""
+    Path(name).write_bytes(b"".join(messages))
