@@ -39,8 +39,7 @@ def info(as_json: bool, output: str | None, **shared: Any) -> None:
     if facts["grids"]:
         lines += ["Grid", *(f"  {line}" for grid in facts["grids"] for line in _grid(grid))]
     elif facts["grid_kind"] != "rectilinear":
-        names = " and ".join(facts["curvilinear"])
-        lines += ["Grid", f"  {facts['grid_kind']}: {names} span no cells to interpolate in"]
+        lines += ["Grid", f"  {facts['grid_kind']}, with no cells to interpolate in"]
     if facts["levels"]:
         rows = [[dim, f"gives {', '.join(names)}"] for dim, names in facts["levels"].items()]
         lines += ["Levels", *aligned(rows)]

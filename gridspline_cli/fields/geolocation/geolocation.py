@@ -13,7 +13,7 @@ from gridspline_cli.errors import CallError, DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.coordinate_kinds import bare_name
+from gridspline_cli.fields.cf.coordinate_kinds import bare_name, sphere_kind
 from gridspline_cli.fields.cf.longitudes import TURN
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping, grid_mapping
@@ -22,7 +22,6 @@ from gridspline_cli.fields.geolocation.mesh_locator import MeshLocator
 from gridspline_cli.fields.geolocation.stored import (
     StoredPair,
     plane_pairs,
-    sphere_kind,
     sphere_pairs,
 )
 from gridspline_cli.fields.geolocation.vectors import is_along_grid

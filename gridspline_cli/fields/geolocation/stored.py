@@ -13,17 +13,18 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, coordinate_kind, kind_from_name
+from gridspline_cli.fields.cf.coordinate_kinds import (
+    HORIZONTAL,
+    coordinate_kind,
+    kind_from_name,
+    sphere_kind,
+)
 from gridspline_cli.fields.cf.packing import coordinate_values
-from gridspline_cli.fields.cf.units import conversion_factor, in_degrees, measure_of, units_of
+from gridspline_cli.fields.cf.units import conversion_factor, units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.geolocation.xy_dims import as_y_x
 
-#: What models call their coordinates: XLAT_M, nav_lon, lat_rho, TLONG, geolat, gphit.
-_MODEL_NAMES = {
-    "lat": r"(x|t|u|nav_|geo|grid_?)?lat(itude)?s?(2d|_\w{1,4})?|gphi[tuvf]",
-    "lon": r"(x|t|u|nav_|geo|grid_?)?lon(g|gitude)?s?(2d|_\w{1,4})?|glam[tuvf]",
-}
+#: What models call the coordinates of a plane.
 _PLANE_NAMES = {"y": r"y(c|2d|_\w{1,4})?|northing", "x": r"x(c|2d|_\w{1,4})?|easting"}
 _CORNERS = r".*(bnds|bounds|vertices|corners?).*"
 #: No longitude is this far from 0, however often a grid winds; fill values such as -999 are.
@@ -89,20 +90,6 @@ def as_degrees(values: Array, variable: xr.Variable) -> Array:
     """A latitude's or longitude's values in degrees north or east, and in their own type."""
     factor = conversion_factor(units_of(variable), "degrees")
     return values if factor in (None, 1) else values * factor
-
-
-def sphere_kind(name: str, variable: xr.Variable | None = None) -> str | None:
-    """ "lat" or "lon", if a variable or a bare name is a true latitude or longitude."""
-    kind = kind_from_name(name) if variable is None else coordinate_kind(name, variable)
-    if kind:
-        return kind if kind in ("lat", "lon") else None
-    if variable is not None:
-        units = units_of(variable).lower()
-        if not (in_degrees(variable) or measure_of(units) == "angle"):
-            return None
-        if named := re.search(r"(lat|lon)g?itude$", units):
-            return named[1]
-    return next((k for k, form in _MODEL_NAMES.items() if re.fullmatch(form, name.lower())), None)
 
 
 def sphere_pairs(lookup: AxisLookup) -> list[StoredPair]:
@@ -206,4 +193,5 @@ def _grid_dims(lookup: AxisLookup, pair: tuple[str, str]) -> list[str]:
         if len(dims) > 2 and is_time:
             dims.remove(dim)
     dims = [dim for dim in dims if sizes[dim] > 1][-2:]
-    return dims if len(dims) == 2 and not set(dims).isdisjoint(smaller) else []
+    is_grid = len(dims) == 2 and not set(dims).isdisjoint(smaller)
+    return dims if is_grid and lookup.lists.keys().isdisjoint(dims) else []

@@ -13,7 +13,8 @@ from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.reader import CoordinateReader
-from gridspline_cli.fields.cf.packing import Packing, is_category
+from gridspline_cli.fields.cf.categories import is_category
+from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.execution.tiling import Budget
@@ -75,7 +76,10 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
     `at` picks one node of other axes.
     """
     names, dataset = grid.names, grid.dataset
-    within = {d: _node(grid.coordinate(d), text) for d, text in names.resolved("--at", at).items()}
+    within = {
+        d: _node(grid.coordinate(d, at_points=True), text)
+        for d, text in names.resolved("--at", at).items()
+    }
     dims = [names.require(word) for word in axes] or names.default_dims or names.dims
     if not (dims := [dim for dim in dims if dim not in within]):
         raise CallError("--at leaves no axis along which to withhold nodes; give --axis")

@@ -13,7 +13,8 @@ def grid_kind(lookup: AxisLookup, grids: list[dict[str, Any]]) -> str:
     """One word for the horizontal grid, given the `grid_facts` of its georeferences."""
     if grids:
         return str(grids[0]["kind"])
-    if any(lookup.dataset.variables[name].ndim == 1 for name in lookup.auxiliary_latlon):
+    is_flat = any(lookup.dataset.variables[name].ndim == 1 for name in lookup.auxiliary_latlon)
+    if (lookup.lists or is_flat) and not _has_true_axes(lookup):
         return "unstructured"
     return (
         "curvilinear" if lookup.auxiliary_latlon and not _has_true_axes(lookup) else "rectilinear"

@@ -6,7 +6,8 @@ import numpy as np
 
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.packing import Packing, is_category
+from gridspline_cli.fields.cf.categories import is_category
+from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.execution.tiling import chunk_shape
@@ -28,7 +29,12 @@ def described(grid: Grid) -> dict[str, Any]:
     kind = grid_kind(names, grids)
     offered = Levels(grid.dataset).offered
     levels = {names.name_of(dim): offered[dim] for dim in names.dims if dim in offered}
-    queries = [axis["name"] for axis in axes if "problem" not in axis]
+    queries = [
+        names.nominal.get(dim, axis["name"])
+        for dim, axis in zip(names.dims, axes, strict=True)
+        if "problem" not in axis or names.is_labelled(dim)
+    ]
+    queries += names.date_names.values()
     if kind == "unstructured":
         queries = [name for name in queries if name not in map(names.name_of, names.horizontal)]
     if any(found["extent"] for found in grids):

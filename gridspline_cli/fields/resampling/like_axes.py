@@ -9,6 +9,7 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.axes.reader import CoordinateReader
+from gridspline_cli.fields.cf.coded_dates import decoded
 from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, holds_dates
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
@@ -37,11 +38,14 @@ def matching_axes(
         if (name := ours.name_of(dim)) in other.variables and not other.variables[name].ndim:
             shared[dim] = other.variables[name]
     shared |= paired
-    is_list = any(other.variables[name].ndim == 1 for name in theirs.auxiliary_latlon)
+    is_list = theirs.lists or any(
+        other.variables[name].ndim == 1 for name in theirs.auxiliary_latlon
+    )
     if is_list and ours.horizontal and set(shared).isdisjoint(ours.horizontal):
+        marks = listing(theirs.auxiliary_latlon or theirs.lists)
         raise CallError(
-            f"the grid of --like is unstructured ({listing(theirs.auxiliary_latlon)}); use "
-            "`gridspline interpolate --points` with that file, or `cdo remapbil`"
+            f"the grid of --like is unstructured ({marks}); use `gridspline interpolate --points` "
+            "with that file, or `cdo remapbil`"
         )
     wanted = [dim for dim in ours.default_dims if dim in shared] or (
         [] if ours.horizontal else list(shared)
@@ -57,6 +61,8 @@ def matching_axes(
 
 def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
     """Another grid's coordinate, in the units of this axis."""
+    if c.time_units and (coded := decoded(c.name, other)):
+        other = coded[0]
     time_units = TimeUnits.of(other)
     if holds_dates(other) or other.dtype.kind == "m":
         return CoordinateReader(c).read(other.values)

@@ -41,7 +41,7 @@ def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | No
         found[ours.name_of(name)] = name
     for dim, name in reversed(theirs.coordinate_names.items()):
         kind = theirs.kinds[dim]
-        if kind not in ("rlat", "rlon"):
+        if kind not in ("rlat", "rlon") and dim not in {*theirs.nominal, *theirs.lists}:
             found[kind if kind in ours.names else ours.name_of(name)] = name
     if not set(ours.names) <= set(found):
         return None
