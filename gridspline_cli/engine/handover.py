@@ -5,7 +5,7 @@ the seconds that a kernel would have saved on it, and a kernel is loaded once th
 in one call or in many, would have paid for the loading. No job then takes much more than twice as
 long as the better choice would have. ``benchmarks/handover.py`` measures the constants.
 
-Every use of `kernels/` goes through `load`, so that NumPy carries on if they cannot be had.
+Every use of `kernels/` goes through `load` or `loaded`, so NumPy carries on if they cannot be had.
 """
 
 import logging
@@ -77,7 +77,12 @@ def load(kernel: Hashable, seconds: float, loader: Callable[[], T]) -> T | None:
 
     `loader` must import and compile all that it needs. If it fails, NumPy does all later work.
     """
-    if _failures or not worthwhile(kernel, seconds):
+    return loaded(loader) if worthwhile(kernel, seconds) else None
+
+
+def loaded(loader: Callable[[], T]) -> T | None:
+    """As `load`, for a kernel that is already known to be `worthwhile`."""
+    if _failures:
         return None
     _await_preload()
     try:

@@ -44,10 +44,9 @@ class Passes:
     """Runs the passes that fill `results`, with stencils up to this `width`, all on one path."""
 
     def __init__(self, results: Array, width: int) -> None:
-        self._account = ("grid", width)
         seconds = handover.grid_seconds(results.size, width)
         self.compiled = results.dtype in RESULT_TYPES and handover.worthwhile(
-            self._account, seconds
+            ("grid", width), seconds
         )
 
     def kernel(self, variant: PassVariant) -> "CompiledPass | None":
@@ -58,7 +57,7 @@ class Passes:
 
             return CompiledPass(variant)
 
-        return handover.load(self._account, 0, loader) if self.compiled else None
+        return handover.loaded(loader) if self.compiled else None
 
     def along(self, source: PassInput, axes: Sequence[int]) -> PassInput:
         """Take these axes to their targets, in this order, in float64."""

@@ -1,30 +1,39 @@
-"""A recipe's results at points: from one block that holds all, or from many, as partial sums."""
+"""A recipe's results at points.
+
+If one block holds all the points' stencils, `BlockAtPoints.results` finishes them. If a stencil
+spans several blocks, each gives `partial_sums` over the nodes that it holds, and `PartialSums` adds
+those up. That is the paper's parallel scheme, and needs no overlap between blocks.
+"""
 
 from collections import Counter
-from math import prod
 
 import numpy as np
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Points
+from gridspline_cli.engine.arrays import RESULT_TYPES, Array, Floats, Indices, Mask, Points
+from gridspline_cli.engine.compiled_points import CompiledPoints
 from gridspline_cli.engine.recipe import Bases, Recipe, Tally, value_counts
 from gridspline_cli.engine.sums import PointSum, chosen
 from gridspline_cli.engine.threads import in_threads, ranges
+from gridspline_cli.engine.variants import BATCH
 from gridspline_cli.polynomials.scheme import Scheme
 
-#: Nodes to sum that make it worth waking another thread; the most points in one thread's turn.
+#: Nodes to sum that make it worth waking another thread: some tenths of a millisecond's work.
 _SHARE_NODES = 1 << 19
+#: The most points, and results, in one thread's turn. They bound its scratch arrays to tens of MB;
+#: smaller turns would give the kernel's sort fewer neighbours to bring together.
 _MOST_POINTS = 1 << 20
+_MOST_RESULTS = 1 << 22
 
 
 class BlockAtPoints:
-    """A recipe applied to one block, laid out as for `PointSum`."""
+    """A recipe applied to one block, which is laid out as for `PointSum`."""
 
     def __init__(self, recipe: Recipe, block: Array, held: tuple[int, ...]) -> None:
         self.recipe, self.block, self.held = recipe, block, held
         self._sums: dict[tuple[Scheme, ...], PointSum] = {}
         self._corners: PointSum | None = None
         self.first = self._sum_of(recipe.bases)
-        self._nodes = prod(self.first.layout.widths) * self.first.slices
+        self._compiled = CompiledPoints(recipe, self.first)
 
     def _sum_of(self, bases: Bases) -> PointSum:
         key = tuple(basis.scheme for basis in bases)
@@ -73,13 +82,10 @@ class BlockAtPoints:
 
         def share(rows: slice) -> Tally:
             part = results[:, rows]
-            sums = part if out is None else np.empty(part.shape)
-            tally = self._finish(chosen(points, rows), _some(steps, rows), sums)
-            if sums is not part:
-                part[...] = sums
+            tally = self._finish(chosen(points, rows), _some(steps, rows), part)
             return tally + value_counts(part[0]) if counted else tally
 
-        if count * self._nodes <= _SHARE_NODES:
+        if count * self.first.nodes <= _SHARE_NODES:
             return results, share(slice(None))
         return results, sum(in_threads(share, self._shares(count, threads), threads), Counter())
 
@@ -103,18 +109,34 @@ class BlockAtPoints:
         return sums
 
     def _shares(self, count: int, threads: int) -> list[slice]:
-        size = max(-(-count // threads), _SHARE_NODES // max(self._nodes, 1), 1)
-        return ranges(count, min(size, _MOST_POINTS))
+        """The threads' turns: runs of points, of equal length and as few as the limits allow."""
+        most = min(_MOST_POINTS, max(_MOST_RESULTS // max(self.first.slices, 1), BATCH))
+        turns = threads * max(-(-count // (threads * most)), 1)
+        return ranges(count, max(-(-count // turns), _SHARE_NODES // max(self.first.nodes, 1), 1))
 
-    def _finish(self, points: Points, steps: Array | None, out: Floats) -> Tally:
-        self._tier(0, points, steps, out)
-        valid = np.isfinite(out)
-        tally = Counter() if valid.all() else self._repair(points, steps, out, valid)
-        if self.recipe.clip is not None:
-            tally += self.recipe.bound(out[0], lambda: _extremes(self._corner_terms(points)))
+    def _finish(self, points: Points, steps: Array | None, out: Array) -> Tally:
+        """Fill `out`, by the kernel where it can, and else in steps."""
+        by_kernel = self.first.compiled and out.dtype in RESULT_TYPES
+        tally = self._compiled.finish(points, steps, out) if by_kernel else None
+        if tally is None:
+            return self._finish_in_steps(points, steps, out)
+        if (rows := self.first.rows_beyond(points)).size:
+            beyond = out[:, rows]
+            tally += self._finish_in_steps(chosen(points, rows), _some(steps, rows), beyond)
+            out[:, rows] = beyond
         return tally
 
+    def _finish_in_steps(self, points: Points, steps: Array | None, out: Array) -> Tally:
+        sums = out if out.dtype == np.float64 else np.empty(out.shape)
+        valid = np.isfinite(self._tier(0, points, steps, sums))
+        tally = Counter() if valid.all() else self._repair(points, steps, sums, valid)
+        if sums is not out:
+            with np.errstate(over="ignore"):  # past the largest float32 is infinite, on both paths
+                out[...] = sums
+        return tally + self.recipe.bound(out[0], lambda: _extremes(self._corner_terms(points)))
+
     def _repair(self, points: Points, steps: Array | None, out: Floats, valid: Mask) -> Tally:
+        """`Recipe.repair`, for only the points that lack a result."""
         rows = np.flatnonzero(~_all(valid))
         points = chosen(points, rows)
         if self.recipe.has_value and self.recipe.missing != "partial" and not np.isinf(out).any():
@@ -134,7 +156,7 @@ class BlockAtPoints:
         return tally
 
     def _corner_terms(self, points: Points) -> Floats:
-        """Of each cell's valid corners: weighted sum, sum of weights, least and greatest."""
+        """This block's share of `PartialSums.corners`."""
         terms = np.empty((4, len(points[0]), self.first.slices))
         for batch in self.corners.batches(len(points[0])):
             nodes, weights = self.corners.corners(chosen(points, batch))
@@ -147,11 +169,16 @@ class BlockAtPoints:
 
 
 class PartialSums:
-    """Terms that add up over blocks: the paper's parallel scheme, extended to the fallback."""
+    """The terms that add up over blocks, and from which results can be finished.
+
+    `tiers[tier, nu, point, slice]` has the sums of every tier of the ladder. If the recipe needs
+    them, `corners[term, point, slice]` has four terms of each cell's valid corners: their weighted
+    sum, the sum of their weights, the least and the greatest.
+    """
 
     def __init__(self, recipe: Recipe, count: int, slices: int) -> None:
         self.tiers = np.zeros((len(recipe.tiers), len(recipe.nus), count, slices))
-        self.corners = np.zeros((4 * recipe.needs_corners, count, slices))
+        self.corners = np.zeros((4 if recipe.needs_corners else 0, count, slices))
         self.corners[2:] = np.nan
 
     def add(self, rows: Indices, other: "PartialSums") -> None:

@@ -1,4 +1,9 @@
-"""What is asked of a field, and the one rule for missing values and for clipping."""
+"""What is asked of a field, and the one rule for missing values and for clipping.
+
+A stencil that meets a missing node gives no result. The result then goes down a *ladder* of
+narrower stencils, its *tiers*: the schemes that were asked for, then cubic, then linear. So no
+point is lost that linear interpolation would keep, and points far from a hole keep the full order.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -15,12 +20,14 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR
 
+#: Limits that turn a hopeless request into a message: one stencil of this many nodes takes 128 MB.
 MAX_AXES = 8
 MAX_STENCIL = 1 << 24
 
 Bases = tuple[Basis, ...]
+#: Fixed bounds for the values; the range of each cell's corners; or no clipping.
 Clip = tuple[float, float] | Literal["cell"] | None
-#: How many values were "outside", "narrowed", "partial", "missing" or "clipped".
+#: How many values were "outside", "narrowed", "partial", "missing", "negative" or "clipped".
 Tally = Counter[str]
 
 
@@ -41,7 +48,9 @@ class Recipe:
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.bases) <= MAX_AXES:
-            raise CallError(f"{len(self.bases)} axes are to be interpolated; allowed: 1 to 8")
+            raise CallError(
+                f"{len(self.bases)} axes are to be interpolated; allowed: 1 to {MAX_AXES}"
+            )
         if (nodes := prod(basis.width for basis in self.bases)) > MAX_STENCIL:
             raise CallError(
                 f"a stencil would have {nodes:,} nodes; the limit is {MAX_STENCIL:,}. "
@@ -96,7 +105,7 @@ class Recipe:
         corners: Callable[[], tuple[Floats, Floats]],
         on_node: Callable[[], Mask],
     ) -> Tally:
-        """Mend, in place, the results of the first tier that met a missing or infinite node.
+        """Mend, in place, the first tier's `results[nu, ..]` that met a missing or infinite node.
 
         The callables are used only on need. They give another tier's results; the linear sums of
         the valid corners and of their weights; and which results lie on a node.
@@ -132,13 +141,18 @@ class Recipe:
         """Clip the values in place. `extremes` gives the range of each cell's valid corners."""
         if self.clip is None:
             return Counter()
-        low, high = extremes() if self.clip == "cell" else self.clip
-        # Rounded first, so that a node that float32 put on a bound is not counted as past it.
+        return clip_between(values, *(extremes() if self.clip == "cell" else self.clip))
+
+
+def clip_between(values: Array, low: Array | float, high: Array | float) -> Tally:
+    """Clip values in place, and count those that moved. A bound that is NaN does not apply."""
+    # Rounded first, so that a node that float32 put on a bound is not counted as past it.
+    with np.errstate(over="ignore"):
         low, high = np.asarray(low, values.dtype), np.asarray(high, values.dtype)
-        past = (values < low) | (values > high)
-        # An infinite node, which keeps its value, is the one result without a valid corner.
-        np.clip(values, np.fmax(low, -np.inf), np.fmin(high, np.inf), out=values)
-        return Counter(clipped=int(np.count_nonzero(past)))
+    past = (values < low) | (values > high)
+    # An infinite node, which keeps its value, is the one result without a valid corner.
+    np.clip(values, np.fmax(low, -np.inf), np.fmin(high, np.inf), out=values)
+    return Counter(clipped=int(np.count_nonzero(past)))
 
 
 def value_counts(values: Array) -> Tally:

@@ -17,6 +17,9 @@ _MOST_PACKED = 4
 
 #: How a pass along an axis of a grid combines a stencil's nodes. Extremes skip NaN.
 Reduction = Literal["sum", "min", "max"]
+#: What a routine does with the results at points: "sum" writes them all; "mend" replaces those
+#: that are missing; "partial" and "clip" apply those rules from the corners of the cell.
+PointTask = Literal["sum", "mend", "partial", "clip"]
 
 
 class PointVariant(NamedTuple):
@@ -41,6 +44,14 @@ class PointVariant(NamedTuple):
     def slots(self) -> list[tuple[int, int]]:
         """The (axis, order) of each set of weights; derivatives share those that they can."""
         return sorted({pair for nu in self.nus for pair in enumerate(nu)})
+
+
+class PointStage(NamedTuple):
+    """One thing that the kernel does to each batch of points: a task, for those of one step."""
+
+    bases: tuple[Basis, ...]
+    task: PointTask = "sum"
+    step: int = 0
 
 
 def axis_order(block: Array, rank: int) -> list[int]:

@@ -1,5 +1,6 @@
 """However the work is cut up, the results are those of one block at points."""
 
+import pickle
 from collections import Counter
 from itertools import pairwise, product
 
@@ -155,3 +156,15 @@ def test_results_go_to_any_view_rounded_once(path, field, name):
     assert results is out
     assert_array_equal(out, true.astype(np.float32))
     assert (tally["missing"], tally["negative"]) == (np.isnan(out[0]).sum(), (out[0] < 0).sum())
+
+
+@pytest.mark.parametrize("name", ["plain", "partial"])
+def test_one_object_serves_blocks_of_any_length_and_mask(path, monkeypatch, name):
+    monkeypatch.setattr(grids, "_SLAB", 1500)
+    recipe, holed = recipe_of(name), field_with([np.nan])
+    sums = grids.GridSums(recipe, dict(enumerate(TARGETS)))
+    for block in (holed, field_with([])[..., :2], np.tile(holed[::-1], 3), holed[..., 0]):
+        out, tally = sums(block, np.float64, 2)
+        assert_same((out, tally), BlockAtPoints(recipe, block, (0, 0)).results(POINTS, 1))
+        assert (tally["missing"], tally["negative"]) == (np.isnan(out).sum(), (out < 0).sum())
+    assert_array_equal(pickle.loads(pickle.dumps(sums))(block, np.float64, 1)[0], out)

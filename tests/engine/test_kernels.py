@@ -16,12 +16,13 @@ import gridspline_cli
 from gridspline_cli import GridSpline
 from gridspline_cli.engine import handover, sums
 from gridspline_cli.engine.axis import Axis
+from gridspline_cli.engine.grids import GridSums
 from gridspline_cli.engine.kernels import launch
 from gridspline_cli.engine.points import BlockAtPoints
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.transfer import Transfer
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.polynomials.scheme import CUBIC
+from gridspline_cli.polynomials.scheme import CUBIC, QUINTIC
 
 compiled = pytest.mark.parametrize("path", ["compiled"], indirect=True)
 
@@ -75,6 +76,44 @@ def test_sorting_changes_no_result(path, monkeypatch, shape):
 
 
 @compiled
+def test_points_that_follow_each_other_are_not_sorted(path, monkeypatch):
+    monkeypatch.setattr(launch, "_SORT_BYTES", 0)
+    monkeypatch.setattr(launch, "by_tile", None)
+    x = np.linspace(0, 999, 5000)
+    assert_allclose(GridSpline([range(1000)], np.arange(1000.0))(x), x, atol=1e-12)
+
+
+@compiled
+@pytest.mark.parametrize("missing", ["narrow", "partial"])
+def test_holes_and_clips_need_no_numpy(path, monkeypatch, missing):
+    random = np.random.default_rng(0)
+    field = random.normal(size=(3, 40, 50)).astype(np.float32)
+    field[1:, 30:][random.random((2, 10, 50)) < 0.1] = np.nan
+    bases = Basis(Axis.even("y", 0, 1, 40), QUINTIC), Basis(Axis.even("x", 0, 1, 50, 50), QUINTIC)
+    recipe, y, x = Recipe(bases, ((0, 0),), missing, "cell"), *np.ogrid[0:39:0.5, 0:50:0.7]
+    points = tuple(a.ravel() for a in np.broadcast_arrays(y, x))
+
+    def results():
+        at = BlockAtPoints(recipe, field.transpose(1, 2, 0), (0, 0))
+        out = np.empty((1, 3, len(points[0])), np.float32).transpose(0, 2, 1)
+        yield at.results(points, 1, out=out, counted=True)
+        yield GridSums(recipe, {1: y.ravel(), 2: x.ravel()})(field, np.float32, 1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(handover, "START_SECONDS", np.inf)
+        true = list(results())
+    monkeypatch.setattr(launch, "_SORT_BYTES", 0)
+    monkeypatch.setattr(launch, "_SORT_POINTS", 0)
+    monkeypatch.setattr(launch, "is_scattered", lambda *_: True)
+    monkeypatch.setattr(Recipe, "repair", None)
+    monkeypatch.setattr(Recipe, "bound", None)
+    for (found, tally), (expected, true_tally) in zip(results(), true, strict=True):
+        assert_allclose(found, expected, rtol=2e-7)
+        assert tally == true_tally
+        assert all(tally[kind] for kind in ("narrowed", "clipped", "missing", "negative"))
+
+
+@compiled
 @pytest.mark.skipif(sys.platform != "linux", reason="guards pages through the C library")
 def test_nothing_is_read_beside_the_field(path):
     script = f"""
@@ -110,6 +149,7 @@ x = np.arange(9.0)
 for n in {degrees}:
     spline = GridSpline((x, x), np.outer(x, x), n=n)
     assert np.allclose([spline([2.5, 3]), spline.on_grid((2.5, 3))[0, 0]], 7.5)
+assert not handover._failures
 """
 
 
@@ -139,10 +179,15 @@ def cache_use(process):
     return "data saved" in log, "data loaded" in log
 
 
-def test_after_two_first_runs_at_once_nothing_is_compiled_until_a_source_changes(installed):
+def test_after_two_first_runs_at_once_only_damage_or_a_new_source_compiles(installed):
     kernels, start = installed
     first = start((3, 5)), start((5, 3))
     assert any([saved for saved, _ in map(cache_use, first)])  # noqa: C419  both must finish
+    assert cache_use(start()) == (False, True)
+    # The point kernel is spared, as it alone takes seconds to compile.
+    for index in (kernels / "__pycache__").glob("routines.*.nbi"):
+        index.write_bytes(b"")
+    assert cache_use(start()) == (True, True)
     assert cache_use(start()) == (False, True)
     with (kernels / "vectors.py").open("a") as file:
         file.write("# changed\n")
@@ -167,3 +212,26 @@ def test_a_small_job_does_not_import_numba():
         "s(2.5); s.on_grid([2.5]); sys.exit('numba' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_numpy_carries_on_with_one_warning_if_numba_is_switched_off():
+    script = RUN.format(degrees=(3, 5)).replace("assert not handover", "assert handover")
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert run.returncode == 0
+    assert run.stderr.count(b"cannot be used (NUMBA_DISABLE_JIT is set)") == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_large_job_loads_numba_ahead_and_a_fork_waits_for_it():
+    script = """
+import os, sys
+from gridspline_cli.engine import handover
+handover.expect(0.01)
+assert not handover._preloading
+handover.expect(100)
+if not os.fork():
+    os._exit(not sys.modules["gridspline_cli.engine.kernels.cache"]._kernels)
+assert os.wait()[1] == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

@@ -1,21 +1,81 @@
-"""The compiled twin of ``Axis.locate``, for points among the nodes."""
+"""The compiled twin of ``Axis.locate``, for points among the nodes, and its view of an axis."""
 
 from typing import Any
 
 import numpy as np
 
-from gridspline_cli.engine.arrays import Floats, Indices
+from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.kernels.cache import inner
+from gridspline_cli.engine.weights import Basis
 
-#: An axis as the kernels see it. The block holds `extent` entries from `held`. An uneven axis
-#: has its knots and its guide at those places in the shared arrays.
+_HUGE = np.finfo(np.float64).max
+
+#: An axis as the kernels see it.
 AXIS = np.dtype(
-    [(name, "f8") for name in ("start", "scale", "low", "high", "near", "period")]
-    + [(name, "i8") for name in ("cells", "lead", "last_first", "entries", "width", "length")]
-    + [(name, "i8") for name in ("held", "extent", "degree", "knots", "guide")]
+    [
+        ("start", "f8"),
+        ("scale", "f8"),  # 1 / the mean width of a cell
+        ("low", "f8"),  # points below `low` or above `high` are past the end nodes
+        ("high", "f8"),
+        ("near", "f8"),  # `Axis.near` of an even axis
+        ("period", "f8"),  # or 0
+        ("cells", "i8"),
+        ("lead", "i8"),  # the nodes of a centred stencil that come before its cell
+        ("last_first", "i8"),  # the first node of the last stencil
+        ("entries", "i8"),  # these three are the `Basis`'
+        ("width", "i8"),
+        ("length", "i8"),
+        ("held", "i8"),  # the block holds `extent` entries, from `held` on
+        ("extent", "i8"),
+        ("degree", "i8"),  # of the padded tables
+        ("knots", "i8"),  # where an uneven axis begins in the shared `knots`; -1 if it is even
+        ("guide", "i8"),  # and in the shared `guide`
+    ]
 )
-#: An uneven axis' guide has this many equal bins for each cell, each naming its first cell.
+#: An uneven axis' *guide* cuts it into equal bins, and names the first cell of each, so that a
+#: search starts near its end. With this many bins a cell, a bin meets at most two cells unless they
+#: are under a quarter of the mean width, and then one comparison decides.
 BINS = 4
+
+
+def axis_records(bases: list[Basis]) -> tuple[Array, Floats, Indices]:
+    """An `AXIS` for each basis, but for what depends on the block; and `knots` and `guide`."""
+    records = np.zeros(len(bases), AXIS)
+    knots, guides = [np.empty(0)], [np.empty(0, np.int64)]
+    starts: dict[tuple[Axis, float], dict[str, int]] = {}  # the bases of one axis share its knots
+    for record, basis in zip(records, bases, strict=True):
+        axis, pull = basis.axis, 0.5 if basis.nearest else 0.0
+        below, above = axis.allowance
+        values = {
+            "start": axis.start,
+            "scale": 1 / axis.step,
+            "low": -_HUGE if axis.period else axis.start - below,
+            "high": _HUGE if axis.period else axis.stop + above,
+            "period": axis.period or 0,
+            "cells": axis.cells,
+            "lead": basis.q // 2 - 1,
+            "last_first": max(axis.size - basis.q, 0),
+            "entries": basis.entries,
+            "width": basis.width,
+            "length": basis.length,
+        }
+        if axis.knots is None:
+            values |= {"near": axis.near + pull, "knots": -1}
+        elif (axis, pull) in starts:
+            values |= starts[axis, pull]
+        else:
+            starts[axis, pull] = {"knots": sum(map(len, knots)), "guide": sum(map(len, guides))}
+            values |= starts[axis, pull]
+            columns = [axis.knots[:-1], 1 / np.diff(axis.knots), axis.near + pull]
+            knots.append(np.ravel(columns, "F"))
+            # By the kernel's own arithmetic, so that rounding cannot put a point in a wrong bin.
+            bins = ((axis.knots[1:-1] - axis.start) * (1 / axis.step) * BINS).astype(np.int64)
+            edges = np.arange(axis.cells * BINS + 1)
+            guides.append(np.searchsorted(np.minimum(bins, edges[-2]), edges))
+        for name, value in values.items():
+            record[name] = value
+    return records, np.concatenate(knots), np.concatenate(guides)
 
 
 @inner
@@ -30,6 +90,9 @@ def locate(
     row: Indices,
 ) -> None:
     """Find each stencil's first entry and its table's row, and turn `x` into Horner's variable.
+
+    Each array has `count` points; `near` is only room to work in. Indices are cast to uint64 to
+    spare Numba's test for negative ones.
 
     A point past the end nodes gets NaN. There are no branches, so that the loops vectorise.
     """

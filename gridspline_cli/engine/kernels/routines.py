@@ -1,7 +1,8 @@
 """Routines: machine code that is generated for one variant, and called by its address.
 
-Numba needs seconds for the loops that locate points, so those are compiled once for all ranks,
-schemes and types. Only the routines that they call are specialised, in a fraction of a second each.
+This folder's ``__init__`` says why, and gives the calling convention. Each routine is the body of a
+Numba `cfunc`, so that Numba optimises it and keeps it on disk. The intrinsics below let a kernel
+call a routine, and follow an address.
 """
 
 from ast import literal_eval
@@ -22,7 +23,11 @@ from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
 
 @cache
 def routine(generator: Callable[..., Any], *constants: object) -> int:
-    """The address of the code that `generator` emits for these constants, which are literals."""
+    """The address of the code that `generator(vectors, arguments, *constants)` emits.
+
+    The generator is a module's own function. `arguments` iterates over the words of the argument
+    block, and the constants must be Python literals.
+    """
     # Captured as text, since Numba's disk cache never finds a closure over anything compiled.
     variant = repr((generator.__module__, generator.__name__, *constants))
 
@@ -34,6 +39,7 @@ def routine(generator: Callable[..., Any], *constants: object) -> int:
 
 @intrinsic(prefer_literal=True)
 def _generated(typing: Any, variant: Any, arguments: Any) -> Any:
+    """Emit, in place of this call, the code of the generator that `variant` names."""
     module, name, *constants = literal_eval(variant.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

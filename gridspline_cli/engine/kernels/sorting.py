@@ -10,8 +10,21 @@ from gridspline_cli.engine.kernels.cache import kernel
 from gridspline_cli.engine.kernels.locate import AXIS
 from gridspline_cli.engine.kernels.routines import doubles
 
+#: A tile's side, if there are points enough: about a stencil's width, and a cache line of float64.
 _TILE_CELLS = 8
 _MOST_TILES = 1 << 15  # a key has 16 bits
+#: Pairs of consecutive points that are looked at, to tell a track or a target grid from a scatter.
+_SAMPLES = 64
+
+
+def is_scattered(axes: Array, points: list[Floats]) -> bool:
+    """Whether most points lie more than a tile from the one before, so that sorting would help."""
+    every = max(len(points[0]) // _SAMPLES, 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        jumps = [
+            abs(x[1::every] - x[:-1:every]) * s for x, s in zip(points, axes["scale"], strict=True)
+        ]
+    return bool((np.max(jumps, axis=0) > _TILE_CELLS).mean() > 0.5)
 
 
 def by_tile(axes: Array, points: Indices, count: int) -> Floats:
@@ -21,7 +34,7 @@ def by_tile(axes: Array, points: Indices, count: int) -> Floats:
         widest = len(tiles) - 1 - tiles[::-1].argmax()
         tiles[widest] = (tiles[widest] + 1) // 2
     keys, rows = np.zeros(count, np.uint16), np.empty((count, len(axes) + 1))
-    _sort()(axes, tiles, points, keys, np.zeros(tiles.prod() + 1, np.uint64), rows)
+    sort_by_tile()(axes, tiles, points, keys, np.zeros(tiles.prod() + 1, np.uint64), rows)
     return rows
 
 
@@ -35,10 +48,13 @@ def by_tile(axes: Array, points: Indices, count: int) -> Floats:
         types.float64[:, ::1],
     )
 )
-def _sort(
+def sort_by_tile(
     axes: Array, tiles: Indices, points: Indices, keys: Array, places: Array, rows: Floats
 ) -> None:
-    # A counting sort. Tiles are even in the coordinate, which is near enough on any axis.
+    """A counting sort by `keys`, the tiles' numbers; `places` is where each one's next row goes.
+
+    Tiles are even in the coordinate, which is near enough on any axis.
+    """
     for a in range(len(axes)):
         axis, x, step, count = axes[a], doubles(points[a, 0]), points[a, 1], tiles[a]
         scale = axis.scale / axis.cells

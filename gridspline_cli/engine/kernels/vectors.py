@@ -5,7 +5,7 @@ anything: each appends instructions to the routine that is being generated, and 
 value that will hold the result when it runs.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+#: float64; int64, which also holds addresses; and int32, which numbers a vector's lanes.
 DOUBLE, INT, LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLAGS = ("contract",)
 
@@ -90,9 +91,20 @@ class Vectors:
         for lane, address in enumerate(addresses):
             self.write(address, self.builder.extract_element(vector, LANE(lane)))
 
-    def narrowed(self, vector: Any, dtype: str) -> Any:
-        """A vector rounded to float32, or left as float64."""
-        return self.builder.fptrunc(vector, ir.VectorType(_bits(dtype), vector.type.count))
+    def narrowed(self, value: Any, dtype: str) -> Any:
+        """A scalar or vector rounded to float32, or left as float64."""
+        if isinstance(value.type, ir.VectorType):
+            return self.builder.fptrunc(value, ir.VectorType(_bits(dtype), value.type.count))
+        return self.builder.fptrunc(value, _bits(dtype))
+
+    def number(self, address: Any, dtype: str) -> Any:
+        """One number of a NumPy type, unconverted."""
+        return self.read(address, _bits(dtype))
+
+    def increase(self, place: Any, amount: Any) -> None:
+        """Add an integer, or 1 if a condition holds, to an integer `variable`."""
+        builder = self.builder
+        builder.store(builder.add(builder.load(place), builder.zext(amount, INT)), place)
 
     def zeros(self, count: int) -> Any:
         """A vector of zeros."""
@@ -126,9 +138,13 @@ class Vectors:
             "<", _integers(range(count)), self.pick(limits, [0] * count)
         )
 
-    def is_nan(self, vector: Any) -> Any:
-        """A mask of the lanes that are NaN."""
-        return self.builder.fcmp_unordered("uno", vector, vector)
+    def is_nan(self, value: Any) -> Any:
+        """Whether a scalar, or each lane, is NaN."""
+        return self.builder.fcmp_unordered("uno", value, value)
+
+    def is_finite(self, value: Any) -> Any:
+        """Whether a scalar, or each lane, is neither NaN nor infinite."""
+        return self.builder.not_(self.is_nan(self.builder.fsub(value, value)))
 
     def any(self, mask: Any) -> Any:
         """Whether some lane of a mask is true."""
@@ -164,15 +180,22 @@ class Vectors:
         return self.any(self.builder.fcmp_ordered("==", vector, self.zeros(vector.type.count)))
 
     def total(self, vector: Any) -> Any:
-        """The sum of the lanes, by halving."""
+        """The sum of the lanes."""
+        return self.across(vector, self.plus)
+
+    def across(self, vector: Any, operation: Callable[[Any, Any], Any]) -> Any:
+        """The lanes combined into one scalar, by halving."""
         count = vector.type.count
         if count == 1:
             return self.builder.extract_element(vector, LANE(0))
         if count % 2:
             last = self.builder.extract_element(vector, LANE(count - 1))
-            return self.plus(self.total(self.pick(vector, range(count - 1))), last)
-        low, high = range(count // 2), range(count // 2, count)
-        return self.total(self.plus(self.pick(vector, low), self.pick(vector, high)))
+            return operation(self.across(self.pick(vector, range(count - 1)), operation), last)
+        low, high = (
+            self.pick(vector, range(count // 2)),
+            self.pick(vector, range(count // 2, count)),
+        )
+        return self.across(operation(low, high), operation)
 
     def _widened(self, raw: Any, dtype: str) -> Any:
         stored, count = np.dtype(dtype), raw.type.count
