@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from math import ulp
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf import units as cf
-from gridspline_cli.fields.cf.calendars import same_calendar
+from gridspline_cli.fields.cf.calendars import same_calendar, tick_in
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.notes import warn
 
@@ -51,8 +52,8 @@ def in_own_units(c: Coordinate, value: float, units: str) -> float | None:
     if not own or (converted := cf.convert(value, units, own)) is None:
         return None
     # 1.1 km is 1100 m, though the product is a rounding more, and so may miss a last node.
-    short = float(f"{converted:.12g}")
-    return short if abs(short - converted) <= np.spacing(abs(short)) else float(converted)
+    product, short = float(converted), float(f"{converted:.12g}")
+    return short if abs(short - product) <= ulp(short) else product
 
 
 def is_other_zone(units: str) -> bool:
@@ -76,7 +77,7 @@ class GivenUnits:
         remedy: str = "Convert it, or remove its units if it is right as it is",
     ) -> None:
         self._c, self._remedy = c, remedy
-        self.units = "" if c.labels else str(attrs.get("units") or "").strip()
+        self.units = "" if c.labels else _without_datum(str(attrs.get("units") or "").strip())
         self._subject = subject or f"the array for {c.name}"
         #: Whether `converted` changes the numbers.
         self.differ = False
@@ -121,8 +122,10 @@ class GivenUnits:
             if cf.measure_of(units) or _mentions_other_angle(units):
                 raise self.refusal(own)
         elif c.time_units:
-            return  # a remark such as "UTC" or "yyyy-mm-dd"; bare numbers get their own warning
-        elif (cf.measure_of(units) and cf.measure_of(own)) or cf.is_time_since(units):
+            # Months and years have no one length. A remark such as "UTC" or "yyyy-mm-dd" passes.
+            if cf.measure_of(units) or tick_in("360_day", units):
+                raise self.refusal(f"dates, or {own}")
+        elif cf.is_time_since(units) or (cf.is_known(units) and cf.is_known(own) and units != "1"):
             raise self.refusal(own)
         elif c.kind != "time" or cf.measure_of(own):
             warn(f"{self._subject} is not converted from {units}: its numbers are taken as {own}")
@@ -136,6 +139,13 @@ class GivenUnits:
         if stated is None or not same_calendar(stated.calendar, own.calendar):
             raise self.refusal(f"dates, or a count in the {own.calendar} calendar")
         self.differ, self._time_units = not is_spelled_alike, stated
+
+
+def _without_datum(units: str) -> str:
+    """A unit of length without the words after it, as in "ft AMSL" or "m above ground"."""
+    first, _, rest = units.partition(" ")
+    is_datum = re.fullmatch(r"(?!per\b)[A-Za-z][A-Za-z. ]*", rest) and not cf.is_known(units)
+    return first if is_datum and cf.measure_of(first) == "length" else units
 
 
 def _mentions_other_angle(units: str) -> bool:

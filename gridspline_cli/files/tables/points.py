@@ -186,6 +186,6 @@ class PointReader:
             subject,
             f"Convert it or, if it is right as it is, give --column {c.name}={index + 1}",
         )
-        if units.differ:
+        if units.differ and (units.have_origin or not c.time_units):  # else a warning says more
             note(f"{subject} is converted from {units.units} to {c.units or 'degrees'}")
         return units

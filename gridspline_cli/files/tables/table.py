@@ -16,6 +16,8 @@ from gridspline_cli.fields.text.quantities import name_and_units
 
 #: About the bytes that a typed cell takes: 8 for a number, and more for a short text.
 CELL_BYTES = 24
+#: NumPy's types of dates and durations that pyarrow has too.
+_ARROW_TIMES = {"M8[D]", *(f"{k}8[{unit}]" for k in "Mm" for unit in ("s", "ms", "us", "ns"))}
 
 
 class ColumnHints(NamedTuple):
@@ -121,10 +123,11 @@ def _unpacked(variable: xr.Variable) -> tuple[Array, Mask | None]:
 
 
 def _arrow_array(values: Array, gaps: Mask | None) -> pa.Array:
-    if values.dtype.kind in "OUT":
+    if values.dtype.kind in "OUT" or values.dtype in ("m8[M]", "m8[Y]"):  # of no one length
         texts = [x if x is None or isinstance(x, str) else str(x) for x in values.tolist()]
         return pa.array(texts, pa.string())
     dtype = values.dtype.newbyteorder("=")
-    if dtype.kind in "Mm" and np.datetime_data(dtype)[0] in ("W", "D", "h", "m"):
-        dtype = np.dtype(f"{dtype.kind}8[s]")  # pyarrow's coarsest unit
+    if dtype.kind in "Mm" and dtype.str[1:] not in _ARROW_TIMES:
+        is_finer = np.datetime_data(dtype)[0] in ("ps", "fs", "as")
+        dtype = np.dtype(f"{dtype.kind}8[{'ns' if is_finer else 's'}]")
     return pa.array(values.astype(dtype, copy=False), mask=gaps)

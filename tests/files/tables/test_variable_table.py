@@ -40,3 +40,9 @@ def test_a_columns_form_does_not_depend_on_its_batch(cli):
     result = pd.read_parquet("out.parquet")
     assert_allclose(result["count"], np.where(counts < 0, np.nan, counts))
     assert_allclose(result["packed"], counts // 99 / 2)
+
+
+def test_dates_of_any_unit_in_an_npz(cli):
+    store("series.nc", series(np.arange(40.0)))
+    np.savez("p.npz", time=np.array(["2000-02", "NaT"], "M8[M]"))
+    assert_allclose(cli("interpolate series.nc --points p.npz").numbers("f"), [31, np.nan])
