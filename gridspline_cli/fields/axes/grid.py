@@ -149,7 +149,7 @@ class Grid:
     def _stored(self, dim: str) -> Coordinate:
         name, kind = self.names.name_of(dim), self.names.kinds[dim]
         if dim in self.names.nominal and not kind:  # it still wraps and ends as an angle does
-            kind = "rlat" if self.names.nominal[dim] == "y" else "rlon"
+            kind = "rlat" if self.names.nominal[dim].endswith("lat") else "rlon"
         return stored_coordinate(dim, name, self.dataset.variables[name], kind)
 
     def _period(self, dim: str) -> Periodic | Any:

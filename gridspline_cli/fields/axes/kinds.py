@@ -35,7 +35,8 @@ class AxisKinds(NamedTuple):
 
     claimed: dict[str, CoordinateKind | None]
     true: dict[str, CoordinateKind | None]
-    #: The axes that a latitude or longitude must not name, with the word that does: "y" or "x".
+    #: The axes that a latitude or longitude must not name, with the word that does: "rlat" if
+    #: it is rotated, "y" if it is in metres, or else "nominal_lat".
     nominal: dict[str, str]
 
 
@@ -65,8 +66,8 @@ def axis_kinds(
     explained = {dim for dim in seeming if true[dim] in ("rlat", "rlon", "y", "x")}
     unexplained = {dim: kind for dim, kind in seeming.items() if dim not in explained}
     contradicted = _contradicted_dims(dataset, unexplained, coordinate_names)
-    letters = {dim: "y" if kind == "lat" else "x" for dim, kind in seeming.items()}
-    nominal = {dim: letters[dim] for dim in seeming if dim in explained | contradicted}
+    nominal = {dim: str(true[dim]) for dim in explained}
+    nominal |= {dim: f"nominal_{seeming[dim]}" for dim in contradicted}
     return AxisKinds(claimed, true | dict.fromkeys(contradicted), nominal)
 
 

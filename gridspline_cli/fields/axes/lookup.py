@@ -80,7 +80,7 @@ class AxisLookup:
 
     @property
     def nominal(self) -> dict[str, str]:
-        """The axes that only seem latitude or longitude, with the "y" or "x" that names each."""
+        """The axes that only seem latitude or longitude, with the word that names each."""
         return self._judged.nominal
 
     @cached_property

@@ -46,13 +46,13 @@ def warn_of_columns(grid: Grid, matched: Mapping[str, str], unmatched_words: Ite
     has_time = any(grid.names.kinds.get(dim) == "time" for dim in matched.values())
     for word in unmatched_words:
         is_time = kind_from_name(word) == "time" or bare_name(word) == "valid_time"
-        if is_time and not has_time and (valid := _valid_time(grid.dataset)):
+        if is_time and not has_time and (valid := _valid_time(grid)):
             if variables[valid].size == 1:
                 only = _text_of(variables[valid])
                 warn(f"{word} is not used: the field holds for one {valid} only, {only}")
             else:
                 axes = listing(grid.names.name_of(str(dim)) for dim in variables[valid].dims)
-                warn(f"{word} is not used: {valid} depends on {axes}, so give those")
+                warn(f"{word} is not used: {valid} is not an axis, but varies with {axes}")
         elif level := _scalar_level(grid.dataset, word):
             warn(
                 f"{word} is not used: the field has one {level} only, {_text_of(variables[level])}"
@@ -103,14 +103,17 @@ def warn_of_sums(grid: Grid, names: Iterable[str], changed_dims: Collection[str]
         )
 
 
-def _valid_time(dataset: xr.Dataset, other_than: str = "") -> str | None:
-    """The variable that says when the data holds or, failing that, any lone time."""
-    times = [
-        str(name)
-        for name, variable in dataset.variables.items()
-        if name != other_than and coordinate_kind(name, variable) == "time" and variable.size
-    ]
-    valid = [name for name in times if is_valid_time(name, dataset.variables[name])]
+def _valid_time(grid: Grid, other_than: str = "") -> str | None:
+    """The variable that says when the data holds or, failing that, a lone scalar time."""
+    times = {
+        str(name): variable
+        for name, variable in grid.dataset.variables.items()
+        if name != other_than and variable.size and set(variable.dims) <= set(grid.names.dims)
+        if coordinate_kind(name, variable) == "time"
+    }
+    valid = [name for name, variable in times.items() if is_valid_time(name, variable)]
+    if not valid and len(times) == 1 and not other_than:
+        valid = [name for name, variable in times.items() if not variable.ndim]
     return max(valid, key=lambda name: name == "valid_time", default=None)
 
 
@@ -121,7 +124,7 @@ def _valid_time_beside(grid: Grid, name: str) -> str | None:
         return None
     if text_attribute(variables[name], "standard_name") != "forecast_reference_time":
         return None
-    valid = _valid_time(grid.dataset, other_than=name)
+    valid = _valid_time(grid, other_than=name)
     if valid and variables[valid].dims == variables[name].dims:
         start, end = (_text_of(variables[n][:1]) for n in (name, valid))
         return valid if start != end else None  # analyses are forecasts of no length
@@ -133,7 +136,7 @@ def _scalar_level(dataset: xr.Dataset, word: str) -> str | None:
     for name, variable in dataset.variables.items():
         if not variable.ndim and variable.dtype.kind in "iuf":
             measure = measure_of(units_of(variable)) or ""
-            is_vertical = "positive" in variable.attrs or variable.attrs.get("axis") == "Z"
+            is_vertical = "positive" in variable.attrs or text_attribute(variable, "axis") == "Z"
             if bare_name(word) == bare_name(name) and (is_vertical or measure in _LEVEL_WORDS):
                 return str(name)
             if is_vertical and bare_name(word) in _LEVEL_WORDS.get(measure, ()):

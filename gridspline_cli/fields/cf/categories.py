@@ -24,10 +24,10 @@ _DESCRIPTION = re.compile(
 
 def is_category(variable: xr.Variable) -> bool:
     """Whether a variable's numbers are codes, so that only the nearest node's has a meaning."""
-    if variable.dtype.kind == "b" or variable.attrs.get("dtype") == "bool":
+    if variable.dtype.kind == "b" or str(variable.attrs.get("dtype")) == "bool":
         return True
-    if any(key in variable.attrs for key in FLAG_ATTRIBUTES):
-        return not missing_flags(variable)
+    if any(key in variable.attrs for key in FLAG_ATTRIBUTES) and not missing_flags(variable):
+        return True
     return (
         text_attribute(variable, "standard_name").endswith(_STANDARD_ENDINGS)
         or any(_CODE_TABLE.search(text_attribute(variable, k)) for k in ("units", "GRIB_units"))

@@ -6,6 +6,7 @@ from typing import Literal
 
 import xarray as xr
 
+from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.units import (
     heading_of,
     in_degrees,
@@ -78,7 +79,7 @@ def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | N
         return "rlat" if bare_name(name) == "rlat" else "rlon"
     if heading := heading_of(units):
         return "lat" if heading == "north" else "lon"
-    if is_time_since(units) or variable.attrs.get("axis") == "T" or holds_dates(variable):
+    if is_time_since(units) or text_attribute(variable, "axis") == "T" or holds_dates(variable):
         return "time"
     return kind or kind_from_name(name)
 

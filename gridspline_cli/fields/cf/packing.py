@@ -62,6 +62,8 @@ class Packing:
     offset: Any
     #: If xarray has made floats of stored integers, the packing that it applied.
     decoded: Scaling | None = None
+    #: Whether xarray read them as signed, though the valid range says that they are not.
+    has_wrong_sign: bool = False
     #: Spans of values that mean "missing", for given fills that no one stored number stands for.
     fill_spans: tuple[tuple[float, float], ...] = ()
     #: Whether more is missing than the fill value marks: flagged, or named by ``--fill``.
@@ -98,6 +100,7 @@ class Packing:
             scale,
             offset,
             decoded,
+            bool(decoded) and stored.kind != in_file.kind and "_Unsigned" not in variable.encoding,
             given_spans(given, scaling) if stored.kind == "f" else (),
             bool(given or flags),
             impossible,
@@ -118,7 +121,7 @@ class Packing:
         if raw.dtype.kind == "i" and self.stored.kind == "u":
             raw = raw.astype(self.stored)
         numbers, values = raw, raw.astype(self.dtype, copy=False)
-        if self.decoded and (self.fills or self.has_range or self.stored.kind == "u"):
+        if self.decoded and (self.fills or self.has_range or self.has_wrong_sign):
             numbers, values = self._recovered(self.decoded, values)
         if self.scale is not None:
             with np.errstate(over="ignore", invalid="ignore"):  # as a fill value may
@@ -133,7 +136,7 @@ class Packing:
     def _recovered(self, decoded: Scaling, values: Array) -> tuple[Array, Array]:
         """The stored numbers behind xarray's values, and those values with the right sign."""
         numbers = np.rint(decoded.number(values.astype(np.float64)))
-        if self.stored.kind == "u" and (wrapped := numbers < 0).any():
+        if self.has_wrong_sign and (wrapped := numbers < 0).any():
             numbers = np.where(wrapped, numbers + 2.0 ** (8 * self.stored.itemsize), numbers)
             values = np.where(wrapped, decoded.value(numbers), values).astype(self.dtype)
         return numbers, values

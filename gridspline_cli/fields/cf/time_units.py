@@ -145,8 +145,8 @@ class TimeUnits:
             midnights = dates.astype("M8[D]")
             nanoseconds = (dates - midnights).astype("m8[ns]").astype(np.int64)
             unique, index, inverse = np.unique(midnights, return_index=True, return_inverse=True)
-            fields = [None if np.isnat(day) else str(day).rsplit("-", 2) for day in unique]
-            days = np.array(list(map(self._day_of, fields, index)), float)
+            parts = [None if np.isnat(day) else str(day).rsplit("-", 2) for day in unique]
+            days = np.array(list(map(self._day_of, parts, index)), float)
             return days[inverse], np.where(np.isnat(dates), 0, nanoseconds)
         spelled = [date if isinstance(date, Date) else _as_date(date) for date in dates]
         known: dict[Any, float] = {}

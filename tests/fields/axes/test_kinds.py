@@ -38,7 +38,8 @@ def rotated(**lat_attrs):
 def test_a_latitude_does_not_name_a_nominal_axis(field, kind):
     names = AxisLookup(field, [])
     assert names.kinds["lat"] == kind
-    assert [names.find(word) for word in ("lat", "Latitude", "y")] == [None, None, "lat"]
+    words = ("lat", "Latitude", kind or "nominal_lat")
+    assert [names.find(word) for word in words] == [None, None, "lat"]
     assert names.default_dims == ["lat", "lon"]
     assert resample(field, factor={"lat": 2}).t.shape == (39, 36)
 
