@@ -76,4 +76,4 @@ if __name__ == "__main__":
     present = {name: getattr(handover, f"{name}_SECONDS") for name in names}
     measured = *start_and_load(), *point_constants(), grid_constant()
     for name, seconds in zip(names, measured, strict=True):
-        print(f"{name}_SECONDS = {seconds:.2g}  # now {present[name]:.2g}")
+        print(f"{name}_SECONDS = {seconds:.2g}  # in use: {present[name]:.2g}")

@@ -8,7 +8,7 @@ else against the function that was sampled.
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import product
 from tempfile import TemporaryDirectory
@@ -20,6 +20,12 @@ from timing import Row, best_in_turn, print_table
 
 from gridspline_cli import GridSpline, HermiteSpline
 from gridspline_cli.engine import handover
+from gridspline_cli.engine.axis import Axis
+from gridspline_cli.engine.grids import GridSums
+from gridspline_cli.engine.recipe import Clip, Recipe
+from gridspline_cli.engine.threads import thread_count
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.polynomials.scheme import QUINTIC
 
 COUNT = 1_000_000
 PEER = "interpn cubic"
@@ -75,7 +81,8 @@ def scalar(n: int, q: int, shape: Sequence[int], target: float | None, uneven: b
     else:
         check(ours(), wave(points), 1e-9)
     times = best_in_turn(ours, lambda: cubic(points, axes, field))
-    return Row(f"({n},{q}), {name(shape)}" + ", uneven axes" * uneven, PEER, *times, target)
+    work = f"({n},{q}), {name(shape)}"
+    return Row(f"{work}, uneven axes" if uneven else work, PEER, *times, target)
 
 
 def single_precision() -> Row:
@@ -133,11 +140,16 @@ def hermite() -> Row:
     return Row("Hermite, n = 3, 64³", PEER, *times, None, "ours reads 8 arrays")
 
 
+def with_land(axes: Arrays, field: np.ndarray) -> np.ndarray:
+    """The field with a third of it missing, as continents in its last two axes."""
+    height = wave([9 * x for x in np.ix_(*axes[-2:])])
+    return np.where(height > np.quantile(height, 2 / 3), np.nan, field)
+
+
 def masked(shape: Sequence[int]) -> Row:
     """A field with continents."""
     axes, field, points = case(shape)
-    height = wave([9 * x for x in np.ix_(*axes[-2:])])
-    holed = np.where(height > np.quantile(height, 2 / 3), np.nan, field)
+    holed = with_land(axes, field)
 
     def ours() -> np.ndarray:
         return GridSpline(axes, holed)(points)
@@ -174,6 +186,32 @@ def grid(shape: Sequence[int], factor: int, dtype: str, target: float | None) ->
     return Row(work, "copying the result", *best_in_turn(ours, result.copy), target)
 
 
+def maps(count: int = 4) -> Iterator[Row]:
+    """A few maps to a finer grid, as `resample` does for each piece, with the weights kept."""
+    axes = axes_of((181, 360))
+    targets = [np.linspace(0, x[-1], size) for x, size in zip(axes, (721, 1440), strict=True)]
+    field = np.tile(wave(np.ix_(*axes)), (count, 1, 1)).astype(np.float32)
+    bases = tuple(Basis(Axis.through("axis", x), QUINTIC) for x in axes)
+
+    def job(block: np.ndarray, clip: Clip, tolerance: float) -> Callable[[], np.ndarray]:
+        sums = GridSums(Recipe(bases, ((0, 0),), clip=clip), dict(enumerate(targets, 1)))
+
+        def ours() -> np.ndarray:
+            return sums(block, np.float32, thread_count(None))[0][0]
+
+        linear = GridSpline(axes, block[-1], n=1).on_grid(targets)
+        check(ours()[-1], np.where(np.isnan(linear), np.nan, wave(np.ix_(*targets))), tolerance)
+        return ours
+
+    clean = job(field, None, 1e-6)
+    work = f"(5,6), {name(field.shape)} to 721 x 1440, float32"
+    yield Row(work, "copying the result", *best_in_turn(clean, clean().copy), 1 / 1.5)
+    times = best_in_turn(job(with_land(axes, field), None, 1e-4), clean)
+    yield Row("the same, one third masked", "ourselves, unmasked", *times, 1 / 1.5)
+    times = best_in_turn(job(field, "cell", 1e-4), clean)
+    yield Row("the same, clipped to the cell", "ourselves, unclipped", *times, 0.5)
+
+
 def first_run() -> Row:
     """A new process, with no kernel in the disk cache and then with it."""
     script = (
@@ -202,6 +240,7 @@ def rows() -> Iterator[Row]:
     yield scalar(3, 4, (128,) * 3, 1.5, uneven=True)
     yield grid((128,) * 3, 2, "float64", 1 / 3)
     yield grid((721, 1440), 4, "float32", None)
+    yield from maps()
     yield scalar(3, 4, (4096,), None)
     yield scalar(3, 4, (32,) * 4, None)
     yield single_precision()

@@ -12,7 +12,10 @@ from gridspline_cli.errors import CallError, DataError, listing
 
 
 class ArrayAxes:
-    """A caller's axes, made ascending."""
+    """A caller's arrays of nodes, checked and turned into ascending `axes`.
+
+    `shape` has their lengths as given, and `directions` is -1 for those that were reversed.
+    """
 
     def __init__(self, axes: Any, period: Any, outside: Outside) -> None:
         check_choice("outside", outside, Outside)
@@ -27,14 +30,14 @@ class ArrayAxes:
         ]
 
     def each(self, name: str, value: Any) -> list[Any]:
-        """An option's value for each axis."""
+        """An option's value for each axis, from one value for all or a sequence of them."""
         values = [value] * len(self.shape) if np.ndim(value) == 0 else list(value)
         if len(values) != len(self.shape):
             raise CallError(f"{name} has {len(values)} entries; give one, or {len(self.shape)}")
         return values
 
     def oriented(self, values: ArrayLike) -> Array:
-        """A view of a field that follows the ascending axes."""
+        """A view of a field that follows the ascending axes, without nodes that repeat a period."""
         field = _numbers(values, "the field", "biufc")
         if field.shape[: len(self.shape)] != self.shape:
             raise DataError(
@@ -68,7 +71,7 @@ def points_of(points: Any, rank: int) -> tuple[Points, tuple[int, ...]]:
 
 
 def targets_of(targets: Any, rank: int) -> list[Floats]:
-    """The nodes of a target grid."""
+    """The nodes of a target grid, as a float64 array for each axis."""
     nodes = [
         np.atleast_1d(_coordinates(x)) for x in (_one_or_more(targets) if rank == 1 else targets)
     ]
@@ -98,6 +101,7 @@ def _coordinates(x: ArrayLike) -> Floats:
 
 
 def _numbers(values: Any, what: str, kinds: str = "iuf") -> Array:
+    """An array of one of NumPy's `kinds`, with NaN where a masked array is masked."""
     array = np.asarray(values)
     if array.dtype.kind not in kinds:
         raise DataError(f"{what} has type {array.dtype}; it must hold numbers")
@@ -107,6 +111,7 @@ def _numbers(values: Any, what: str, kinds: str = "iuf") -> Array:
 
 
 def _direction(name: str, nodes: Array) -> int:
+    """1 if the nodes ascend and -1 if they descend; others are refused."""
     if nodes.ndim != 1 or not nodes.size or not np.isfinite(nodes).all():
         raise DataError(f"{name} must be a one-dimensional array of at least one node, all finite")
     direction = -1 if nodes[-1] < nodes[0] else 1

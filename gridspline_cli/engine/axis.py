@@ -11,10 +11,16 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.errors import CallError, DataError
 
 _EPS = float(np.finfo(np.float64).eps)
-# A coarse stored type must not swallow the cell. In steps: the most that an even axis may stray
-# or the domain may grow, and the most that a point moves to a node unless the nodes stray more.
+# Stored nodes are rounded, so an axis that was meant to be even strays a little from even, and a
+# point that was meant to be on a node misses it. Both are forgiven as far as the stored type
+# explains. But float32 can be as coarse as a cell, and so there are these limits, in steps.
+#: The most that nodes may stray and count as even, and that the domain grows past its end nodes.
 MOST_STRAY = 0.05
+#: The most that a point moves to a node, unless the nodes stray by more.
 MOST_SNAP = 1e-3
+#: A node repeats another, one period on, if it does so to this share of the smallest step:
+#: coordinates that were written with a few decimals repeat only to those decimals.
+_REPEAT_SLACK = 0.01
 
 
 def rounding_of(nodes: Array) -> Floats:
@@ -33,9 +39,14 @@ def outside_message(name: str, value: str, low: str, high: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Ascending nodes. Callers reverse a descending axis and its field, so both give the same.
+    """The ascending nodes of one axis, and the rule for points beyond them.
 
-    An even axis keeps no nodes, so its length costs nothing.
+    Make one with `even` or `through`. Cell i lies between nodes i and i + 1; a periodic axis has
+    one more, from its last node round to its first. An even axis keeps no array, so its length
+    costs nothing. Callers reverse a descending axis and its field, so both give the same results.
+
+    The *domain* is the range in which points have an answer whatever `outside` says. It runs from
+    the first node to the last, or to `reach`: a global grid's poles, for one.
     """
 
     name: str
@@ -67,7 +78,10 @@ class Axis:
     def through(
         cls, name: str, nodes: Array, period: float | None = None, rounding: Floats | None = None
     ) -> "Axis":
-        """The axis with these ascending nodes; those that repeat one period on are left out."""
+        """The axis with these ascending nodes; those that repeat one period on are left out.
+
+        It is even if the nodes are, to within their `rounding` (by default, that of their type).
+        """
         rounding = rounding_of(nodes) if rounding is None else rounding
         knots = nodes.astype(np.float64)
         if period is not None:
@@ -107,7 +121,7 @@ class Axis:
 
     @cached_property
     def domain(self) -> tuple[float, float]:
-        """The lowest and highest coordinate that a non-periodic axis answers for unasked."""
+        """The lowest and highest coordinate of the domain, if the axis is not periodic."""
         return min(self.start, self.reach[0]), max(self.stop, self.reach[1])
 
     def is_outside(self, x: Floats) -> Mask:
@@ -150,9 +164,9 @@ class Axis:
         cell, fraction, near = self._cell_of(x)
         if nearest:
             near = near + 0.5
-        free = np.False_ if nearest or self.size == 1 else self.is_beyond(x)
-        up = (fraction >= 1 - near) & ~free
-        fraction[up | ((fraction <= near) & ~free)] = 0
+        stays = np.False_ if nearest or self.size == 1 else self.is_beyond(x)
+        up = (fraction >= 1 - near) & ~stays
+        fraction[up | ((fraction <= near) & ~stays)] = 0
         cell += up
         end = cell == self.cells
         if self.period or self.size == 1:
@@ -163,6 +177,7 @@ class Axis:
         return cell, fraction
 
     def _cell_of(self, x: Floats) -> tuple[Indices, Floats, Any]:
+        """The cell, the fraction before it is moved to a node, and the cell's `near`."""
         if self.knots is None:
             position = (x - self.start) * (1 / self.step)
             if self.period:
@@ -180,8 +195,7 @@ def _one_period(name: str, nodes: Floats, period: float, rounding: float) -> Flo
     """The nodes of the first period, closed by the first node again."""
     if not (np.isfinite(period) and period > 0):
         raise CallError(f"the period of {name} is {period}; it must be a positive number")
-    # Coordinates that were rounded to a few decimals repeat only to those decimals.
-    slack = max(rounding, 0.01 * np.diff(nodes).min()) if len(nodes) > 1 else 0
+    slack = max(rounding, _REPEAT_SLACK * np.diff(nodes).min()) if len(nodes) > 1 else 0
     size = max(int(np.searchsorted(nodes, nodes[0] + period - slack)), 1)
     if np.any(np.abs(nodes[size:] - period - nodes[: len(nodes) - size]) > slack):
         raise DataError(

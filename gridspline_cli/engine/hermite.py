@@ -1,4 +1,8 @@
-"""The layout in which Hermite splines share the grid splines' engine."""
+"""How a Hermite spline's derivatives are stored, so that it can use the grid splines' sums.
+
+Along each axis a node's derivatives are consecutive entries: f0, f0', f1, f1', .. for a cubic. A
+cell's stencil is then a run of neighbouring entries, as a grid spline's is.
+"""
 
 from collections.abc import Sequence
 from itertools import product

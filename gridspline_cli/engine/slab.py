@@ -76,7 +76,8 @@ class Slab:
 
     def _fill_at_once(self, inputs: list[PassInput], holed: bool, out: Array) -> Tally | None:
         """As `_fill_in_steps`; None if a kernel could not be loaded."""
-        recipe, tallies = self.recipe, []
+        recipe = self.recipe
+        tallies: list[Tally] = []
         for nu, first, results in zip(recipe.nus, inputs, out, strict=True):
             partial = holed and recipe.missing == "partial"
             clip = None if tallies else recipe.clip  # only the first row is clipped

@@ -20,14 +20,25 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.polynomials.scheme import hermite_scheme, scheme_of
 
-_Holes = Literal["narrow", "strict"]
+_ArrayMissing = Literal["narrow", "strict"]
+
+
+def _option(name: str, values: Sequence[float | None]) -> str:
+    """An option as it would be typed: one value for all axes, or one for each."""
+    texts = ["None" if value is None else f"{value:.10g}" for value in values]
+    return f"{name}={texts[0]}" if len(set(texts)) == 1 else f"{name}=({', '.join(texts)})"
 
 
 class _Spline:
-    """Evaluation, common to both hierarchies."""
+    """The evaluation that both kinds of spline share.
 
-    def __init__(self, bases: Bases, field: Array, missing: _Holes, threads: int | None) -> None:
-        check_choice("missing", missing, _Holes)
+    `field` has the bases' entries along its first axes; any further axes are components.
+    """
+
+    def __init__(
+        self, bases: Bases, field: Array, missing: _ArrayMissing, threads: int | None
+    ) -> None:
+        check_choice("missing", missing, _ArrayMissing)
         self._bases, self._field, self._missing = bases, field, missing
         self._threads = thread_count(threads)
         self._value = (0,) * len(bases)
@@ -88,6 +99,19 @@ class _Spline:
         out, _ = on_grid(recipe, self._reals(), dict(enumerate(nodes)), self._real, self._threads)
         return self._typed(out)[0]
 
+    def __repr__(self) -> str:
+        bases, components = self._bases, self._field.shape[len(self._bases) :]
+        parts = [f"{' x '.join(str(basis.axis.size) for basis in bases)} nodes"]
+        if components:
+            parts.append(f"{' x '.join(map(str, components))} components")
+        parts += [str(self._field.dtype), _option("n", [basis.scheme.n for basis in bases])]
+        if isinstance(self, GridSpline):
+            parts.append(_option("q", [basis.scheme.q for basis in bases]))
+        if any(basis.periodic for basis in bases):
+            parts.append(_option("period", [basis.axis.period for basis in bases]))
+        parts += [f"outside={bases[0].axis.outside!r}", f"missing={self._missing!r}"]
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
+
     def __getstate__(self) -> dict[str, Any]:
         # The compiled kernels know the field by its address, which a copy does not share.
         return {**self.__dict__, "_blocks": {}}
@@ -99,7 +123,8 @@ class _Spline:
         if nus not in self._blocks:
             self._blocks[nus] = BlockAtPoints(self._recipe(nus), self._reals(), self._value)
         block = self._blocks[nus]
-        out, _ = block.results(coordinates, self._threads)
+        out = np.empty((len(nus), len(coordinates[0]), block.first.slices), self._real)
+        block.results(coordinates, self._threads, out=out)
         return self._typed(out.reshape(len(nus), *shape, *block.block.shape[len(self._bases) :]))
 
     def _recipe(self, nus: tuple[Nu, ...]) -> Recipe:
@@ -118,7 +143,7 @@ class _Spline:
         return self._field[..., None].view(self._field.real.dtype) if self._complex else self._field
 
     def _typed(self, out: Array) -> Array:
-        out = out.astype(self._real, copy=False)
+        """Results, with pairs of components as complex numbers again."""
         return out.view(np.result_type(self._real, np.complex64))[..., 0] if self._complex else out
 
 
@@ -151,6 +176,8 @@ class GridSpline(_Spline):
     --------
     >>> x = np.arange(8.0)
     >>> spline = GridSpline((x,), x**2)
+    >>> spline
+    <GridSpline: 8 nodes, float64, n=5, q=6, outside='missing', missing='narrow'>
     >>> spline([0.5, 2.5]).round(12)
     array([0.25, 6.25])
     >>> spline([0.5, 2.5], nu=1).round(12)
@@ -166,7 +193,7 @@ class GridSpline(_Spline):
         q: int | Sequence[int] | None = None,
         period: float | Sequence[float | None] | None = None,
         outside: Outside = "missing",
-        missing: _Holes = "narrow",
+        missing: _ArrayMissing = "narrow",
         threads: int | None = None,
     ) -> None:
         grid = arguments.ArrayAxes(axes, period, outside)
@@ -208,7 +235,7 @@ class HermiteSpline(_Spline):
         n: int | Sequence[int] | None = None,
         period: float | Sequence[float | None] | None = None,
         outside: Outside = "missing",
-        missing: _Holes = "narrow",
+        missing: _ArrayMissing = "narrow",
         threads: int | None = None,
     ) -> None:
         grid = arguments.ArrayAxes(axes, period, outside)

@@ -1,8 +1,13 @@
 """The one rule that builds every spline, as tables of polynomial coefficients.
 
-Each node gets derivatives 0..m from the polynomial through its window, and each cell is the
-Hermite polynomial of its two nodes. A table holds, for each cell, the coefficients of the
-stencil's weights in powers of (fraction - 1/2), then the weights at the cell's two nodes.
+Each node gets derivatives 0..m from the polynomial through its *window* of nodes, and each cell is
+the Hermite polynomial of its two nodes. The result is linear in the nodes' values, so each node of
+the cell's stencil has a weight, which is a polynomial of degree n in the fraction.
+
+A table is `[cell, n + 3, node of the stencil]`. Rows 0..n are the coefficients of those
+polynomials in powers of (fraction - 1/2), where Horner's rule loses no digits. The last two rows
+are the weights at the cell's left and right node. Their zeros are exact, so a point on a node
+gives that node's value, even beside a missing one.
 """
 
 from functools import cache
@@ -17,6 +22,7 @@ from gridspline_cli.polynomials.scheme import Scheme
 
 #: One-sided windows amplify noise: by at most 4.6 with 7 nodes, but by 88 with 13.
 _LONGEST_EDGE_WINDOW = 7
+#: A weight that changes no finite sum but, unlike zero, passes on a missing node.
 _NEGLIGIBLE = 1e-30
 
 
@@ -40,7 +46,10 @@ def windows(node: Indices, g: int, size: int, periodic: bool) -> tuple[Indices, 
 def grid_table(
     scheme: Scheme, knots: Floats, period: float | None, cells: Indices, order: int
 ) -> Floats:
-    """A grid spline's table for these cells, differentiated in the fraction."""
+    """A grid spline's table for these cells, differentiated `order` times in the fraction.
+
+    `knots` are the ends of all the axis' cells, as `Axis.knots` has them.
+    """
     periodic = period is not None
     size = len(knots) - periodic
     width = scheme.q if periodic else min(scheme.q, size)
@@ -65,7 +74,7 @@ def grid_table(
         taylor *= np.where(applies, -x[..., k, None], 1)
         taylor[1:] += raised
         taylor /= gap
-    taylor[0] = is_node
+    taylor[0] = is_node  # exactly
     derivatives = taylor * np.array([float(factorial(k)) for k in range(scheme.m + 1)]).reshape(
         -1, 1, 1, 1
     )

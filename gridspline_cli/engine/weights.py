@@ -10,15 +10,17 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, magnifications
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, Scheme
 
-#: An uneven axis whose table would have more numbers than this builds only the cells in use.
+#: An uneven axis whose table would have more numbers than this (16 MB; 43,000 cells of a quintic)
+#: builds only the cells in use, so that a few points on a long axis stay cheap.
 _LARGEST_TABLE = 1 << 21
 
 
 class Basis:
-    """A scheme on an axis.
+    """A scheme on an axis: for any point, which entries of the field to sum, with what weights.
 
-    The field has one entry a node along the axis. For a Hermite spline it has `entries`:
-    the derivatives from 0 up, interleaved.
+    An *entry* is a position along the field's axis. A grid spline has one for each node. A Hermite
+    spline has `entries` for each: the derivatives from 0 up (see `hermite`). Edges, uneven cells,
+    derivatives and Hermite data all become only other weights, so one sum serves for everything.
 
     A `guarded` basis steps down to cubic, and then to linear, inside each wide cell (see
     `wide_cells`). A point on a node keeps the scheme's own weights.
@@ -56,7 +58,11 @@ class Basis:
         return self.axis.knots is None or numbers <= _LARGEST_TABLE
 
     def table(self, order: int) -> Floats:
-        """The whole table: by cell if uneven, else by the cell's place in its stencil."""
+        """The weights of this derivative for the whole axis, laid out as `tables` describes.
+
+        An uneven axis has a table for each cell. On an even one, cells differ only in their place
+        within their stencil, which is off centre near the ends; there is a table for each place.
+        """
         if order not in self._tables:
             cells = 1 if self.axis.knots is None else self.axis.cells
             self._tables[order] = self._table_of(np.arange(cells), order)
@@ -89,9 +95,10 @@ class Basis:
         return cells[wide], found[wide]
 
     def stencil(self, x: Floats, order: int = 0, within: bool = False) -> tuple[Indices, Floats]:
-        """For each point, its stencil's entries and their weights, which are NaN if it has none.
+        """`entries[point, width]`, and their `weights[point, width]` for this order of derivative.
 
-        With `within`, a point past the end nodes counts as on them.
+        The weights are NaN for a point that has no answer. Past the end nodes they are those of the
+        line through the last two. With `within`, a point there counts as on the end node.
         """
         cell, fraction = self.locate(x)
         if within:
@@ -112,6 +119,7 @@ class Basis:
         return (entries % self.length if self.periodic else entries), weights
 
     def _weights(self, cell: Indices, first: Indices, fraction: Floats, order: int) -> Floats:
+        """Horner's rule on each point's table, or the exact row for a point on a node."""
         if self.axis.knots is None:
             table, row = self.table(order), cell - first // self.entries
         elif self.tabulated:
@@ -170,10 +178,10 @@ class Basis:
             shift = narrower.first(cells[wide]) - self.first(cells[wide])
             columns = shift[:, None, None] + np.arange(narrower.width)
             powers = np.arange(narrower.degree + 1)[:, None]
+            coefficients = narrower._table_of(cells[wide], order)[:, :-2]
             table[wide, :-2] = 0
-            table[wide[:, None, None], powers, columns] = narrower._table_of(cells[wide], order)[
-                :, :-2
-            ]
+            table[wide[:, None, None], powers, columns] = coefficients
+            # A derivative above the narrower degree is NaN; a table says so in all its rows.
             table[np.isnan(table[:, :-2]).any(axis=(1, 2)), :-2] = np.nan
         return table
 

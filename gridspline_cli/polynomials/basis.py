@@ -27,6 +27,7 @@ def alpha(n: int, order: int, node: int) -> Polynomial:
 
 @cache
 def _lagrange(g: int, node: int) -> Polynomial:
+    """The polynomial that is 1 at `node`, and 0 at the other nodes of -g..g."""
     others = [k for k in range(-g, g + 1) if k != node]
     return scaled(
         product(polynomial(-k, 1) for k in others), Fraction(1, prod(node - k for k in others))

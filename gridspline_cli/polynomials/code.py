@@ -9,7 +9,11 @@ from gridspline_cli.polynomials.family import Family
 
 
 class Language(NamedTuple):
-    """The pieces of a function's text; `x` and `x_type` are left out for differences."""
+    """The templates from which a function is written in one language.
+
+    `x` is the argument, and `x_type` its declaration; differences take none. `centring` sets
+    t = x - 1/2, and `element` is one of the weights, which are counted from `first_index`.
+    """
 
     comment: str
     opening: str
@@ -69,8 +73,9 @@ LANGUAGES = {
 def function(family: Family, language: Language) -> str:
     """A function that fills `weights`, by Horner's rule in x - 1/2, one step a line."""
     n, q = family.scheme
-    name = f"{family.kind}_n{n}" + f"_q{q}" * (family.kind != "alpha")
-    name += f"_d{family.derivative}" * bool(family.derivative)
+    name = f"alpha_n{n}" if family.kind == "alpha" else f"{family.kind}_n{n}_q{q}"
+    if family.derivative:
+        name += f"_d{family.derivative}"
     takes_x = family.kind != "differences"
     indices = (f"[{i}]" if order is None else f"[{i},{order}]" for i, order, _ in family.members)
     comments = [*family.description, f"The weights are in the order {' '.join(indices)}"]
@@ -79,8 +84,8 @@ def function(family: Family, language: Language) -> str:
         language.opening.format(
             name=name,
             count=len(family.members),
-            x=language.x * takes_x,
-            x_type=language.x_type * takes_x,
+            x=language.x if takes_x else "",
+            x_type=language.x_type if takes_x else "",
         )
     )
     if takes_x:

@@ -1,4 +1,4 @@
-"""What ``coeffs`` shows: one scheme's polynomials or differences, labelled."""
+"""What ``coeffs`` shows: all the polynomials or differences of one scheme, and what they are."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,11 @@ class Member(NamedTuple):
 
 
 class Family(NamedTuple):
-    """All the weights of one kind. Differences are constant polynomials."""
+    """All the weights of one kind for a scheme, differentiated `derivative` times.
+
+    "beta" weighs a grid spline's nodes, and "alpha" a Hermite spline's derivatives. "differences"
+    gives a node's derivatives from its neighbours; those weights are constant polynomials.
+    """
 
     kind: Kind
     scheme: Scheme

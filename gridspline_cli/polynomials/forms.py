@@ -18,16 +18,18 @@ class Notation(NamedTuple):
         """An exact number."""
         if value.denominator == 1:
             return str(value)
-        return "-" * (value < 0) + self.fraction.format(abs(value.numerator), value.denominator)
+        return _sign(value) + self.fraction.format(abs(value.numerator), value.denominator)
 
     def raised(self, base: str, exponent: int) -> list[str]:
         """A power, as the factors that must be written: none for exponent 0."""
-        return [self.power.format(base, exponent)] if exponent > 1 else [base] * exponent
+        if exponent == 0:
+            return []
+        return [base if exponent == 1 else self.power.format(base, exponent)]
 
     def term(self, coefficient: Fraction, factors: list[str]) -> str:
         """A product, without a needless factor of one."""
         if factors and abs(coefficient) == 1:
-            return "-" * (coefficient < 0) + self.times.join(factors)
+            return _sign(coefficient) + self.times.join(factors)
         return self.times.join([self.number(coefficient), *factors])
 
 
@@ -45,6 +47,10 @@ def expression(p: Polynomial, form: Form, notation: Notation = TEXT) -> str:
     if not any(p):
         return "0"
     return {"expanded": _expanded, "factored": _factored, "horner": _horner}[form](p, notation)
+
+
+def _sign(value: Fraction) -> str:
+    return "-" if value < 0 else ""
 
 
 def _expanded(p: Polynomial, notation: Notation) -> str:

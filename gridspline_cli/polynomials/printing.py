@@ -24,7 +24,7 @@ def printed(family: Family, form: Form | None, format: Format) -> str:
     return (_latex if format == "latex" else _text)(family, form or "expanded")
 
 
-def label(family: Family, member: Member) -> str:
+def latex_symbol(family: Family, member: Member) -> str:
     """A weight's symbol in LaTeX, as the paper writes it."""
     n, q = family.scheme
     if family.kind == "differences":
@@ -34,8 +34,14 @@ def label(family: Family, member: Member) -> str:
     return f"{operator}{symbol}_{{{member.node}}}(x)"
 
 
+label = latex_symbol
+
+
 def _text(family: Family, form: Form) -> str:
-    lines = [*family.description, *["with t = x - 1/2"] * (form == "horner"), ""]
+    lines = family.description
+    if form == "horner":
+        lines.append("with t = x - 1/2")
+    lines.append("")
     if family.kind == "differences":
         for order, members in family.by_order().items():
             weights = ", ".join(str(member.coefficients[0]) for member in members)
@@ -49,8 +55,9 @@ def _text(family: Family, form: Form) -> str:
 
 
 def _latex(family: Family, form: Form) -> str:
-    rows = [r"t &= x - \frac{1}{2}"] * (form == "horner") + [
-        f"{label(family, member)} &= {expression(member.coefficients, form, LATEX)}"
+    rows = [r"t &= x - \frac{1}{2}"] if form == "horner" else []
+    rows += [
+        f"{latex_symbol(family, member)} &= {expression(member.coefficients, form, LATEX)}"
         for member in family.members
     ]
     comments = [f"% {line}" for line in family.description]

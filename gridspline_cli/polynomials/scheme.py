@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 from gridspline_cli.errors import CallError
 
+#: The largest schemes that are offered; the tests check these against exact arithmetic.
 MAX_N = 41
 MAX_Q = 32
 
 
 class Scheme(NamedTuple):
-    """Polynomials of degree n = 2m+1 on a stencil of q = 2g+2 nodes."""
+    """Polynomials of degree n = 2m+1 on a stencil of q = 2g+2 nodes.
+
+    In each cell the spline matches derivatives 0..m at both nodes, and so has m continuous ones.
+    A node's derivatives are differences over the g nodes on each side of it, so m <= 2g.
+    """
 
     n: int
     q: int
@@ -75,6 +80,7 @@ def scheme_of(n: int | None = None, q: int | None = None) -> Scheme:
 
 
 def _degrees(q: int) -> range:
+    """The degrees n that a stencil of q nodes allows."""
     return range(1, min(2 * q - 3, MAX_N) + 1, 2)
 
 

@@ -87,3 +87,11 @@ def test_beyond_the_nodes_and_on_a_lone_one(path):
 def test_refusals(given, options, message):
     with pytest.raises(CallError, match=message):
         HermiteSpline((EVEN, EVEN), given, **options)
+
+
+def test_repr_counts_nodes_and_has_no_q():
+    spline = HermiteSpline([range(4)], np.zeros((2, 4)), missing="strict")
+    assert (
+        repr(spline)
+        == "<HermiteSpline: 4 nodes, float64, n=3, outside='missing', missing='strict'>"
+    )

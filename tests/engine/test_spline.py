@@ -220,3 +220,12 @@ def test_a_huge_field_is_not_copied(path):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_repr_says_what_was_built():
+    axes, field = (np.arange(5), np.arange(0, 360, 45)), np.zeros((5, 8, 3), np.float32)
+    spline = GridSpline(axes, field, n=(1, 5), period=(None, 360), outside="clamp")
+    assert repr(spline) == (
+        "<GridSpline: 5 x 8 nodes, 3 components, float32, n=(1, 5), q=(2, 6), "
+        "period=(None, 360), outside='clamp', missing='narrow'>"
+    )

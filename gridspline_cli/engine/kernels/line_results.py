@@ -1,6 +1,6 @@
 """The compiled twin of `Recipe.repair` and `Recipe.bound`, for one vector of results on a grid."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import islice
 from typing import Any
@@ -31,7 +31,7 @@ class LineResults:
         self._counter = ir.VectorType(LANE, lanes)
         self._counts = {name: v.variable(self._counter(None)) for name in COUNTS}
 
-    def of(self, inputs: list[Callable[[], Any]], counted: Any) -> Any:
+    def of(self, inputs: Sequence[Callable[[], Any]], counted: Any) -> Any:
         """A vector of results, in their own type; the mask `counted` says which lanes are new.
 
         Calling one of `inputs` emits its sum, so each is computed only in the branch that needs it.
@@ -61,7 +61,7 @@ class LineResults:
             lanes = (builder.extract_element(counts, LANE(lane)) for lane in range(self.lanes))
             self.v.write(self.v.moved(self._report, place, 8), reduce(builder.add, lanes))
 
-    def _mended(self, inputs: list[Callable[[], Any]], counted: Any) -> Any:
+    def _mended(self, inputs: Sequence[Callable[[], Any]], counted: Any) -> Any:
         """The first tier, with each missing lane taken from the first fallback that has it."""
         v, builder = self.v, self.builder
         tiers = inputs[:-2] if self.variant.partial else inputs
