@@ -15,7 +15,7 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinate_kinds import bare_name, sphere_kind
 from gridspline_cli.fields.cf.longitudes import TURN
-from gridspline_cli.fields.cf.units import measure_of, units_of
+from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, measure_of, units_of
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping, grid_mapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
 from gridspline_cli.fields.geolocation.mesh_locator import MeshLocator
@@ -31,8 +31,8 @@ from gridspline_cli.fields.notes import note
 Georeference = StoredPair | GridMapping
 
 CF_ATTRIBUTES = {
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": DEGREES_NORTH},
+    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": DEGREES_EAST},
 }
 
 

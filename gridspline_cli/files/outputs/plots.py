@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.polynomials import algebra
 from gridspline_cli.polynomials.family import Family
-from gridspline_cli.polynomials.printing import label
+from gridspline_cli.polynomials.printing import latex_symbol
 
 if TYPE_CHECKING:
     from gridspline_cli.fields.cf.time_units import TimeUnits
@@ -55,7 +55,9 @@ def plot_family(family: Family, destination: Destination) -> None:
             for member, colour in zip(family.members, colours, strict=False):
                 coefficients = np.array(algebra.centred(member.coefficients), float)
                 y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
-                axes.plot(x, y, color=colour, linewidth=2.2, label=f"${label(family, member)}$")
+                axes.plot(
+                    x, y, color=colour, linewidth=2.2, label=f"${latex_symbol(family, member)}$"
+                )
             axes.set(xlabel="x, the fraction of the cell", ylabel="weight", xlim=(0, 1))
         derivative = f", derivative {family.derivative}" if family.derivative else ""
         axes.set_title(family.title + derivative)
