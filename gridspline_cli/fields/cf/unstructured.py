@@ -114,17 +114,18 @@ def _place_dim(dataset: xr.Dataset, dims: list[str]) -> str | None:
 def _lists_of_places(dataset: xr.Dataset, known: set[str]) -> Iterator[tuple[str, str, str]]:
     """The dimensions along which both horizontal coordinates run, other than along a path."""
     for dim in map(str, dataset.sizes):
-        pair = None if dim in known else _places_along(dataset, dim)
+        pair = None if dim in known or dataset.sizes[dim] < 2 else _places_along(dataset, dim)
         if pair and not _is_measured(dataset, dim) and not _is_path(dataset, *pair):
             yield dim, _MESH, listing(pair)
 
 
 def _places_along(dataset: xr.Dataset, dim: str) -> tuple[str, str] | None:
-    """The latitude and longitude, or else the y and x, that have this dimension alone."""
+    """The latitude and longitude, or else the y and x, that vary along this dimension alone."""
     names = {
         sphere_kind(name, variable) or coordinate_kind(name, variable): str(name)
         for name, variable in reversed(dict(dataset.variables).items())
-        if variable.dims == (dim,) and variable.dtype.kind in "iuf"
+        if dim in variable.dims and variable.size == variable.sizes[dim]
+        if variable.dtype.kind in "iuf"
     }
     if "lat" in names and "lon" in names:
         return names["lat"], names["lon"]
@@ -149,7 +150,7 @@ def _is_path(dataset: xr.Dataset, *pair: str) -> bool:
     Each step must differ from the last by less than half its length. The rows of a flattened or
     reduced grid fail that where they end, and three places are too few to tell.
     """
-    variables = [dataset.variables[name] for name in pair]
+    variables = [dataset.variables[name].squeeze() for name in pair]
     for part in (slice(_FIRST_PLACES), slice(None)):
         y, x = (coordinate_values(variable[part]).astype(np.float64) for variable in variables)
         if len(y) < 4 or not (np.isfinite(y).all() and np.isfinite(x).all()):

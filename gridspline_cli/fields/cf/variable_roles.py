@@ -21,8 +21,8 @@ def is_numeric(variable: xr.Variable) -> bool:
 
 def is_text(variable: xr.Variable) -> bool:
     """Whether a variable holds one text for each node of its first dimension."""
-    if variable.ndim == 2:
-        return variable.dtype == "S1"  # NetCDF-3 spells a string along a second dimension
+    if variable.ndim > 1:  # NetCDF-3 spells a string along a second dimension; xarray adds a third
+        return variable.dtype == "S1" and set(variable.shape[2:]) <= {1}
     return variable.ndim == 1 and variable.dtype.kind in "SUTO" and not holds_dates(variable)
 
 

@@ -42,6 +42,7 @@ XTIME = WRF.assign(XTIME=("Time", HOURS * 60.0, {"units": "minutes since 2024-03
         (WRF, "Times", "2024-03-31", "Times"),
         (WRF.assign(Times=("Time", TEXTS)), "Time", DATES, "Times"),
         (WRF, "time", "20240331", "Times"),
+        (WRF.assign(Times=WRF.Times.expand_dims("one", -1)), "time", DATES, "Times"),
         (WRF, "time", "1h", "Times"),
         (WRF, "time", "1.5", "Time"),
         (WRF, "Time", "0/3/0.5", "Time"),

@@ -30,6 +30,7 @@ LISTS = {
     "with an index": listed(lat=[LAT], lon=[LON], n=[np.arange(1.0, 13)]),
     "ICON": listed(clat=[LAT, RADIANS], clon=[LON, RADIANS]),
     "MPAS": listed(latCell=[LAT, RADIANS], lonCell=[LON, RADIANS]),
+    "one row": listed(lat=(("j", "n"), LAT[None]), lon=(("j", "n"), LON[None])),
     "no coordinates": listed("nod2"),
     "flattened": listed(lat=[np.repeat([0.0, 9], 6)], lon=[np.tile(np.arange(0.0, 360, 60), 2)]),
     "CDI": listed(attrs={"CDI_grid_type": "unstructured"}),
