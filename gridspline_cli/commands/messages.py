@@ -41,7 +41,8 @@ def silence_libraries() -> None:
     os.environ.setdefault("PYTHONWARNINGS", "ignore")
     logging.getLogger().addHandler(logging.NullHandler())
     # Nobody waits for these: errors in destructors, and in the background threads of libraries.
-    sys.unraisablehook = threading.excepthook = lambda _: None
+    sys.unraisablehook = lambda _: None
+    threading.excepthook = lambda _: None
 
 
 class _NotePrinter(logging.Handler):

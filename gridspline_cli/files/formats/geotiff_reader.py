@@ -111,7 +111,8 @@ def _coordinates(raster: Any, path: Path) -> tuple[list[str], dict[str, xr.Varia
     if crs is None or not (crs.is_projected or crs.is_geographic):
         return ["y", "x"], {"y": xr.Variable("y", y), "x": xr.Variable("x", x)}
     unit = crs.axis_info[0].unit_name
-    is_true = crs.is_geographic and not crs.is_derived and not crs.prime_meridian.longitude
+    is_from_greenwich = not (crs.prime_meridian and crs.prime_meridian.longitude)
+    is_true = crs.is_geographic and not crs.is_derived and is_from_greenwich
     axes: dict[str, Any]
     if is_true and conversion_factor(unit, DEGREES_EAST) == 1:
         axes = {

@@ -1,4 +1,4 @@
 """Opening what a command names: its field, the grid of --like, and the nodes of --coord.
 
-Start with `field`. Several files become one field in `join_axes` and `join_values`.
+Start with `field`. Several files become one field in `join_files`.
 """

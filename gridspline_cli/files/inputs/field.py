@@ -56,7 +56,7 @@ def open_field(
     if not has_plain_array and not all(set(dims) <= set(d.dims) for d in datasets.values()):
         own = listing(next(iter(datasets.values())).dims)
         raise CallError(f"--dims names the axes of a plain array, but these have names: {own}")
-    dataset = _as_one(datasets)
+    dataset = _as_one(datasets, threads)
     if not data_names(dataset):
         raise DataError(f"{listing(paths, 3)} holds no field; it has: {listing(dataset.variables)}")
     return dataset
@@ -81,7 +81,7 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
 
 def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     """One file of any format that can hold a field. It need not have any data."""
-    return _as_one(_datasets({path: format_of(path)}, group, dims, (), None))
+    return _as_one(_datasets({path: format_of(path)}, group, dims, (), None), None)
 
 
 def _datasets(
@@ -128,9 +128,9 @@ def _datasets(
     return datasets
 
 
-def _as_one(datasets: Mapping[Path, xr.Dataset]) -> xr.Dataset:
+def _as_one(datasets: Mapping[Path, xr.Dataset], threads: int | None) -> xr.Dataset:
     if len(datasets) == 1:
         return next(iter(datasets.values()))
-    from gridspline_cli.files.inputs.join_axes import joined
+    from gridspline_cli.files.inputs.join_files import joined
 
-    return joined(datasets)
+    return joined(datasets, threads)

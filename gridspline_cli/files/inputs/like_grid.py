@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, convert
 from gridspline_cli.fields.geolocation.grid_mapping import PROJ_KEYS, WKT_KEYS
@@ -72,6 +72,7 @@ def _nodes(grid: GridDescription, letter: str, grid_type: str) -> Floats:
     if grid_type == "gaussian" and letter == "y":
         return _gaussian_latitudes(grid, size, first, last)
     start = first or 0.0
+    nodes: Array
     # On the globe, an axis that has only its start goes all round, or from pole to pole.
     is_global = grid_type == "gaussian" or (first is not None and grid_type in ("lonlat", "latlon"))
     if step or (size == 1 and first is not None):

@@ -133,8 +133,8 @@ class GribGrid:
 
         mapping = self._mapping()
         projection = Projection(GridMapping(("y", "x"), "crs", mapping), ("m", "m"))
-        first = np.array([[self["first_lat"]], [self["first_lon"]]])
-        first_y, first_x = projection.forward(*first, self["centre_lon"])
+        lat, lon = np.array([self["first_lat"]]), np.array([self["first_lon"]])
+        first_y, first_x = projection.forward(lat, lon, self["centre_lon"])
         y = first_y + np.arange(self.shape[0]) * self["dy"] * (1 if self["northward"] else -1)
         x = first_x + np.arange(self.shape[1]) * self["dx"] * (-1 if self["westward"] else 1)
         if self.grid_type == "mercator":  # whose rows are parallels, and columns meridians

@@ -74,7 +74,7 @@ def _split(
     is_needed: Callable[[list[GribMessage]], bool],
 ) -> Variables:
     """Part each variable whose messages differ in a trait, and add its value to the names."""
-    result = {}
+    result: Variables = {}
     for name, messages in variables.items():
         parts = grouped(messages, trait)
         if len(parts) == 1 or not is_needed(messages):
