@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+LATITUDE = {"units": "degrees_north", "standard_name": "latitude"}
+LONGITUDE = {"units": "degrees_east", "standard_name": "longitude"}
+TIME = {"units": "hours since 2024-01-01", "calendar": "standard"}
 STATIONS = """\
 station,lat,lon
 Honolulu,21.3,-157.9
@@ -41,8 +44,39 @@ def cube(x, y, z):
     return np.sin(x) * np.cos(y) * np.cos(z) + 0.25 * np.sin(2 * y + z)
 
 
+def current(lat, lon):
+    """Eastward and northward, in m/s."""
+    phi, lam = np.radians(lat), np.radians(lon)
+    return -0.5 * np.cos(4 * phi), 0.2 * np.sin(6 * lam) * np.cos(phi)
+
+
+def is_island(lat, lon):
+    """One round island in the Pacific, centred on 2 N, 170 W."""
+    return np.hypot(lat - 2, lon % 360 - 190) < 4
+
+
+def surface_pressure(hours, lat, lon):
+    """In Pa: low on a broad mountain at 33 N, 88 E, and falling a little through the day."""
+    return 101000 - 25 * hours - 45000 * np.exp(-(((lat - 33) / 6) ** 2) - ((lon - 88) / 10) ** 2)
+
+
+def air_temperature(hours, pressure, lat):
+    """In kelvin, at a pressure in Pa. It does not depend on the mountain."""
+    return (300 - 0.6 * (lat - 20) + 0.1 * hours) * (pressure / 1e5) ** 0.19
+
+
 def write(folder):
-    """Write globe.nc, cube.npy and stations.csv."""
+    """Write all the sample files."""
+    write_globe(folder / "globe.nc")
+    write_curved(folder / "curved.nc")
+    write_levels(folder / "levels.nc")
+    nodes = np.arange(32) / 32
+    np.save(folder / "cube.npy", cube(*np.ix_(nodes, nodes, nodes)))
+    (folder / "stations.csv").write_text(STATIONS)
+
+
+def write_globe(path):
+    """A regular global grid, with a time axis and a land mask."""
     hours, lat, lon = np.arange(0.0, 24, 6), np.arange(90.0, -91, -5), np.arange(0.0, 360, 5)
     air = temperature(*np.ix_(hours, lat, lon)).astype("f4")
     sea = np.where(is_land(*np.ix_(lat, lon)), np.nan, sst(*np.ix_(lat, lon))).astype("f4")
@@ -52,18 +86,89 @@ def write(folder):
             "sst": (("lat", "lon"), sea, {"units": "degC", "long_name": "sea temperature"}),
         },
         {
-            "time": ("time", hours, {"units": "hours since 2024-01-01", "calendar": "standard"}),
-            "lat": ("lat", lat, {"units": "degrees_north", "standard_name": "latitude"}),
-            "lon": ("lon", lon, {"units": "degrees_east", "standard_name": "longitude"}),
+            "time": ("time", hours, TIME),
+            "lat": ("lat", lat, LATITUDE),
+            "lon": ("lon", lon, LONGITUDE),
         },
-        {"Conventions": "CF-1.8", "title": "A made-up globe, from the formulas in make.py"},
     )
-    encoding = {name: {"_FillValue": None} for name in (*globe.coords, "t2m")}
-    encoding["sst"] = {"_FillValue": -999}
-    globe.to_netcdf(folder / "globe.nc", format="NETCDF3_64BIT", encoding=encoding)
-    nodes = np.arange(32) / 32
-    np.save(folder / "cube.npy", cube(*np.ix_(nodes, nodes, nodes)))
-    (folder / "stations.csv").write_text(STATIONS)
+    save(globe, path, "globe", masked=["sst"])
+
+
+def write_curved(path):
+    """A bent grid across the date line, with an island, and currents along the grid's own axes."""
+    # A conformal map onto Mercator's plane, so that the grid's lines cross at right angles.
+    y, x = np.ix_(np.linspace(-0.55, 0.55, 56), np.linspace(-0.4, 0.4, 41))
+    z, turn, bend = x + 1j * y, np.exp(-0.3j), 0.2
+    mercator, angle = turn * (z + bend * z**2), np.angle(turn * (1 + 2 * bend * z))
+    lat = np.degrees(np.arctan(np.sinh(mercator.imag)))
+    lon = (np.degrees(mercator.real) + 192 + 180) % 360 - 180
+    east, north = current(lat, lon)
+    along_grid = (east + 1j * north) * np.exp(-1j * angle)
+
+    def at_sea(values, units, standard_name):
+        masked = np.where(is_island(lat, lon), np.nan, values).astype("f4")
+        return ("j", "i"), masked, {"units": units, "standard_name": standard_name}
+
+    ocean = xr.Dataset(
+        {
+            "sst": at_sea(sst(lat, lon), "degC", "sea_surface_temperature"),
+            "u": at_sea(along_grid.real, "m s-1", "sea_water_x_velocity"),
+            "v": at_sea(along_grid.imag, "m s-1", "sea_water_y_velocity"),
+        },
+        {"lat": (("j", "i"), lat, LATITUDE), "lon": (("j", "i"), lon, LONGITUDE)},
+    )
+    save(ocean, path, "ocean", masked=ocean.data_vars)
+
+
+def write_levels(path):
+    """Hybrid levels over a mountain, on a regular regional grid."""
+    hours, lat, lon = np.array([0.0, 12]), np.arange(20.0, 47, 2), np.arange(70.0, 107, 2)
+    lev = (0.1 + 0.895 * np.sin(np.linspace(0.1, 1.4, 24)) / np.sin(1.4)).round(4)
+    b = ((lev - lev[0]) / (1 - lev[0])) ** 1.3
+    ap = 1e5 * (lev - b)
+    ps = surface_pressure(*np.ix_(hours, lat, lon)).astype("f4")
+    pressure = ap[:, None, None] + b[:, None, None] * ps[:, None]
+    ta = air_temperature(hours[:, None, None, None], pressure, lat[:, None]).astype("f4")
+    hybrid = {
+        "standard_name": "atmosphere_hybrid_sigma_pressure_coordinate",
+        "formula_terms": "ap: ap b: b ps: ps",
+        "units": "1",
+        "positive": "down",
+        "axis": "Z",
+    }
+    air = xr.Dataset(
+        {
+            "ta": (
+                ("time", "lev", "lat", "lon"),
+                ta,
+                {"units": "K", "standard_name": "air_temperature"},
+            ),
+            "ps": (
+                ("time", "lat", "lon"),
+                ps,
+                {"units": "Pa", "standard_name": "surface_air_pressure"},
+            ),
+            "ap": ("lev", ap, {"units": "Pa"}),
+            "b": ("lev", b, {"units": "1"}),
+        },
+        {
+            "time": ("time", hours, TIME),
+            "lev": ("lev", lev, hybrid),
+            "lat": ("lat", lat, LATITUDE),
+            "lon": ("lon", lon, LONGITUDE),
+        },
+    )
+    save(air, path, "atmosphere")
+
+
+def save(dataset, path, subject, masked=()):
+    """Write classic NetCDF, in which only the `masked` variables have a fill value."""
+    title = f"A made-up {subject}, from the formulas in make.py"
+    encoding = {
+        name: {"_FillValue": -999 if name in masked else None} for name in dataset.variables
+    }
+    described = dataset.assign_attrs(Conventions="CF-1.8", title=title)
+    described.to_netcdf(path, format="NETCDF3_64BIT", encoding=encoding)
 
 
 if __name__ == "__main__":
