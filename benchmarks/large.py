@@ -1,16 +1,20 @@
 """Time and peak memory as a field grows tenfold: ``python benchmarks/large.py``.
 
-It needs 13 GB of temporary disk. Each job stands beside copying its field with ``cat``.
+It needs 13 GB of temporary disk. The jobs stand beside copying their field with ``cat``.
 """
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import inputs
 import netCDF4
 import numpy as np
+import xarray as xr
 from timing import GRIDSPLINE, run
 
 SIDES = (464, 1000)  # float32 cubes of 0.4 GB and 4 GB
+MAPS = (72, 720)  # curvilinear maps of 1000 x 1400, of the same sizes
+TIMES = (6, 60)  # times of 64 x 361 x 720 on hybrid levels, likewise
 COUNT = 1_000_000
 FIELD = "--spacing {0} --periodic all --memory 256MB --overwrite"
 
@@ -60,11 +64,39 @@ def measure(folder: Path, side: int) -> dict[str, tuple[float, int]]:
     return found
 
 
+def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float, int]]:
+    """The same for jobs that must first place the nodes: on a curvilinear grid, and on levels."""
+
+    def job(command: str, last: int) -> tuple[float, int]:
+        line = f"{GRIDSPLINE} {command} --memory 256MB --overwrite -o a.nc"
+        best = min(run(line, folder) for _ in range(2))
+        with xr.open_dataset(folder / "a.nc", decode_times=False) as result:
+            found = result.isel(time=last)
+            truth = inputs.truth(last, found.lat, found.lon, found.get("pressure", 0.0))
+            np.testing.assert_allclose(found.z - truth, 0, rtol=0, atol=2e-4)
+        return best
+
+    for old in folder.glob("[ua].*"):
+        old.unlink()
+    found = {}
+    inputs.write_curved(folder / "u.nc", (1000, 1400), maps)
+    regular = "--to lat=20:60:0.05 --to lon=-40:40:0.05"
+    found["curvilinear to regular"] = job(f"resample u.nc {regular}", maps - 1)
+    (folder / "u.nc").unlink()
+    inputs.write_hybrid(folder / "u.nc", 361, 64, times)
+    aloft = ",".join(f"{pressure}hPa" for pressure in inputs.PRESSURES if pressure <= 500)
+    found["hybrid levels to pressures"] = job(f"resample u.nc --to pressure={aloft}", times - 1)
+    return found
+
+
 def main() -> None:
     """Print the table."""
     with TemporaryDirectory() as name:
         np.save(Path(name, "points.npy"), np.random.default_rng(0).random((COUNT, 3)))
-        small, large = (measure(Path(name), side) for side in SIDES)
+        small, large = (
+            measure(Path(name), side) | measure_placed(Path(name), maps, times)
+            for side, maps, times in zip(SIDES, MAPS, TIMES, strict=True)
+        )
     print("| Work | 0.4 GB | 4 GB | Growth in time |\n|---|--:|--:|--:|")
     for work in small:
         cells = [

@@ -1,6 +1,7 @@
 """Every comparison with a peer, in one run: ``python benchmarks/peers.py``."""
 
 import commands
+import files
 import library
 from timing import print_table
 
@@ -8,3 +9,5 @@ if __name__ == "__main__":
     print_table(library.rows())
     print()
     print_table(commands.rows())
+    print()
+    print_table(files.rows())

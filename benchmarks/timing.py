@@ -69,7 +69,7 @@ def print_table(rows: Iterable[Row]) -> None:
     for row in rows:
         ratio, target = row.theirs / row.ours, ""
         if row.target is not None:
-            target = f"{row.target:.2g}" + " (missed)" * (ratio < row.target)
+            target = f"{row.target:.2g} (missed)" if ratio < row.target else f"{row.target:.2g}"
         times = duration(row.ours), duration(row.theirs)
         cells = (row.work, row.peer, *times, f"{ratio:.2f}", target, row.remark)
         print(f"| {' | '.join(cells)} |", flush=True)
