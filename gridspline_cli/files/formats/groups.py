@@ -14,12 +14,14 @@ from pathlib import Path
 import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, linked, text_attribute
+from gridspline_cli.fields.cf.attributes import LINKS, linked, text_attribute
 from gridspline_cli.fields.cf.variable_roles import data_names
 from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.files.formats.lazy_array import dataset_of
 
 _ROOT = "/"
+#: The links without whose variables a field's nodes could not be placed.
+_FOLLOWED = (*LINKS, "formula_terms")
 
 
 def open_group(
@@ -67,7 +69,7 @@ def _group_with_data(path: Path, groups: list[str], read_group: Callable[[str], 
 
 def _all_links(dataset: xr.Dataset) -> Iterator[str]:
     for variable in dataset.variables.values():
-        yield from linked(variable, variable.attrs.keys() & {*LINKS, *LOOSE_LINKS})
+        yield from linked(variable, variable.attrs.keys() & set(_FOLLOWED))
 
 
 def _with_ancestors(group: str) -> list[str]:
@@ -101,7 +103,7 @@ class _FlatGroup:
     def _relinked(self, group: str, name: str) -> xr.Variable:
         """A variable whose links are names in the result. What it needs is taken too."""
         variable = self.read_group(group).variables[name].copy(deep=False)
-        for key in (*LINKS, *LOOSE_LINKS):
+        for key in _FOLLOWED:
             if key in variable.attrs:
                 text = text_attribute(variable, key)
                 for link in linked(variable, [key]):

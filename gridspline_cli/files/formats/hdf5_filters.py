@@ -9,7 +9,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
+from isal import igzip_lib, isal_zlib
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.execution.tiling import Region
@@ -49,7 +49,7 @@ def decode_into(
             try:
                 # With room to spare, the buffer is never grown and copied.
                 inflated = isal_zlib.decompress(data.data, bufsize=size + 2 * _CHECKSUM_BYTES)
-            except isal_zlib.error:
+            except igzip_lib.IsalError:
                 return False
             data = np.frombuffer(inflated, np.uint8)
         elif code == SHUFFLE:
@@ -85,9 +85,16 @@ def shuffled(values: Array, shape: Sequence[int]) -> Array:
     return planes
 
 
-def deflated(data: Array) -> bytes:
-    """Contiguous bytes as a zlib stream, which is what HDF5's deflate filter stores."""
-    return isal_zlib.compress(data.reshape(-1).data, _ISAL_LEVEL)
+def deflated(planes: Array) -> bytes:
+    """Shuffled planes as one zlib stream, which is what HDF5's deflate filter stores.
+
+    Each plane begins a block, and so gets its own code table. Exponents and last digits have
+    little in common, and with one table for both a smooth field can take half as much again.
+    """
+    stream, parts = isal_zlib.compressobj(_ISAL_LEVEL), []
+    for plane in planes:
+        parts += [stream.compress(plane.reshape(-1).data), stream.flush(isal_zlib.Z_SYNC_FLUSH)]
+    return b"".join([*parts, stream.flush()])
 
 
 def _interleave(planes: Array, out: Array) -> None:

@@ -101,7 +101,7 @@ def _form(name: str, variable: xr.Variable, dates: list[xr.Variable]) -> StoredF
 
 def _time_form(attrs: dict[str, Any], dtype: np.dtype[Any], dates: list[xr.Variable]) -> StoredForm:
     """CF time in float64, with NaN for NaT. Counting from the first day keeps nanoseconds apart."""
-    code = np.datetime_data(
+    code: Any = np.datetime_data(
         dtype if dtype.kind == "m" else np.result_type(*(v.dtype for v in dates))
     )[0]
     if dtype.kind == "m" and code in ("M", "Y"):  # of no fixed length

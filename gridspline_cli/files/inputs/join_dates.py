@@ -59,47 +59,52 @@ def text_dates(dim: str, members: list[Member]) -> Parts:
 
 def with_time_axis(members: list[Member]) -> list[Member]:
     """Files of one moment each, given a time axis of one node; any others as they are."""
-    first = members[0].dataset
-    if any(coordinate_kind(dim, first.variables[dim]) == "time" for dim in _indexed_dims(first)):
+    if any(map(_has_time_axis, members)):
         return members
     if name := _differing_scalar_time(members):
-        times = [member.dataset.variables[name] for member in members]
-    elif _repeat_their_nodes(members) and (times := _times_in_attributes(members)):
-        name = _record_dim(first) or "time"
-        while name in first.variables:
+        series = [member for member in members if name in member.dataset.variables]
+        times = [member.dataset.variables[name] for member in series]
+    elif (series := _repeating_nodes(members)) and (times := _times_in_attributes(series)):
+        name = _record_dim(series[0].dataset) or "time"
+        while any(name in member.dataset.variables for member in members):
             name += "_of_file"
     else:
         return members
-    return members_of({m.path: _dated(m, name, t) for m, t in zip(members, times, strict=True)})
+    dated = {m.path: _dated(m, name, time) for m, time in zip(series, times, strict=True)}
+    return members_of({member.path: dated.get(member.path, member.dataset) for member in members})
 
 
-def _indexed_dims(dataset: xr.Dataset) -> list[Hashable]:
-    return [dim for dim in dataset.sizes if dim in dataset.variables]
+def _has_time_axis(member: Member) -> bool:
+    variables = member.dataset.variables
+    return any(
+        (dim in variables and coordinate_kind(dim, variables[dim]) == "time")
+        or dates_along(member.dataset, dim, None)
+        for dim in map(str, member.dataset.sizes)
+    )
 
 
 def _differing_scalar_time(members: list[Member]) -> str | None:
     """The scalar time that tells the files apart. One that is plainly "time" is tried first."""
-    first = members[0].dataset.variables
-    names = [n for n, v in first.items() if not v.ndim and coordinate_kind(n, v) == "time"]
+    first = {n: v for m in members[::-1] for n, v in m.dataset.variables.items() if not v.ndim}
+    names = [name for name, variable in first.items() if coordinate_kind(name, variable) == "time"]
     for name in sorted(names, key=lambda n: "time" not in (n, first[n].attrs.get("standard_name"))):
-        scalars = [member.dataset.variables.get(name) for member in members]
-        moments = [(units_of(v), v.values.item()) for v in scalars if v is not None and not v.ndim]
-        if len(moments) == len(members) and len(set(moments)) > 1:
+        found = [m.dataset.variables[name] for m in members if name in m.dataset.variables]
+        moments = [(units_of(v), v.values.item()) for v in found if not v.ndim]
+        if len(moments) == len(found) and len(set(moments)) > 1:
             return str(name)
     return None
 
 
-def _repeat_their_nodes(members: list[Member]) -> bool:
-    """Whether two files give one variable at the same nodes, so that only a date can part them."""
-    seen: Counter[Hashable] = Counter()
+def _repeating_nodes(members: list[Member]) -> list[Member]:
+    """The files with a variable that two give at the same nodes, so that only a date parts them."""
+    seen: Counter[tuple[str, int]] = Counter()
     for member in members:
         dataset = member.dataset
-        if any(dates_along(dataset, dim, None) for dim in member.data_dims):
-            return False
         coordinates = (dataset.variables[name] for name in member.coordinate_names.values())
         nodes = hash(tuple(variable.values.tobytes() for variable in coordinates))
         seen.update((name, nodes) for name in member.data_names)
-    return max(seen.values(), default=0) > 1
+    repeated = {name for (name, _), count in seen.items() if count > 1}
+    return [member for member in members if repeated.intersection(member.data_names)]
 
 
 def _times_in_attributes(members: list[Member]) -> list[xr.Variable]:

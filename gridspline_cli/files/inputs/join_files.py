@@ -35,7 +35,8 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
     for dataset in datasets.values():
         _give_bounds_their_units(dataset)
     data_files, grid_files = split_off_grid_files(members_of(datasets))
-    members = [*with_time_axis(data_files), *grid_files]
+    prepared = {member.path: member for member in (*with_time_axis(data_files), *grid_files)}
+    members = [prepared[path] for path in datasets]
     data = {name for member in members for name in member.data_names}
     parts_by_name: dict[str, Parts] = {}
     for member in members:
@@ -50,14 +51,14 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
             variables[name] = nodes[name]
         elif name in data and all(map(is_numeric, parts.values())):
             variables[name] = _joined_data(name, parts, axes, thread_count(threads))
-        elif (variable := _joined_metadata(name, parts, axes)) is not None:
-            variables[name] = variable
+        elif (metadata := _joined_metadata(name, parts, axes)) is not None:
+            variables[name] = metadata
         else:
             note(f"dropped {name}, which differs between the files")
 
     coords = {name for member in members for name in member.dataset.coords} & set(variables)
-    result = xr.Dataset(variables, attrs=_joined_attributes(members, grid_files))
-    result.encoding = dict(members[0].dataset.encoding)
+    result = xr.Dataset(variables, attrs=_joined_attributes(data_files, grid_files))
+    result.encoding = dict(data_files[0].dataset.encoding)
     return result.set_coords(coords)
 
 
@@ -109,7 +110,9 @@ def _joined_metadata(name: str, parts: Parts, axes: dict[str, JoinedAxis]) -> xr
     if len({is_numeric(part) for part in parts.values()}) > 1:
         return None
     if _is_whole(parts, axes):
-        if is_numeric(widest) and sphere_kind(name, widest):
+        if not is_numeric(widest):
+            return widest if all(map(widest.equals, parts.values())) else None
+        if sphere_kind(name, widest):
             require_same_places(name, parts)
         return widest
     spread = {}
@@ -126,13 +129,13 @@ def _is_whole(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
     return all(axes[str(dim)].is_whole(path) for path, part in parts.items() for dim in part.dims)
 
 
-def _joined_attributes(members: list[Member], grid_files: list[Member]) -> dict[str, object]:
-    """The first file's, but for its own dates, and any more that a grid file has."""
+def _joined_attributes(data_files: list[Member], grid_files: list[Member]) -> dict[str, object]:
+    """The first data file's, but for its own dates, and any more that a grid file has."""
     attrs = {
         key: value
-        for key, value in members[0].dataset.attrs.items()
+        for key, value in data_files[0].dataset.attrs.items()
         if not is_dating_attribute(key)
-        or all(str(member.dataset.attrs.get(key, value)) == str(value) for member in members)
+        or all(str(member.dataset.attrs.get(key, value)) == str(value) for member in data_files)
     }
     for member in grid_files:
         attrs |= {key: value for key, value in member.dataset.attrs.items() if key not in attrs}

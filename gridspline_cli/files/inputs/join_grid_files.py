@@ -116,13 +116,15 @@ def _time_dims(dataset: xr.Dataset) -> list[str]:
 
 
 def _dates(dataset: xr.Dataset) -> list[str]:
-    """The variables that date a file. WRF's 0000-00-00, and a number with no units, do not."""
+    """The variables that date a file. WRF's 0000-00-00, and NEMO's step 0 or 1, do not."""
     variables = dataset.variables
     names = [
         str(name)
         for name, variable in variables.items()
         if variable.size == 1 and is_numeric(variable) and TimeUnits.of(variable)
     ]
+    steps = (dim for dim in _time_dims(dataset) if dim in variables and is_numeric(variables[dim]))
+    names += [dim for dim in steps if coordinate_values(variables[dim])[0] > 1]
     for name in filter(None, (dates_along(dataset, dim, None) for dim in _time_dims(dataset))):
         if is_text(variables[name]) and not texts_of(variables[name])[0].startswith("0000-00"):
             names.append(name)

@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.cf.attributes import bounds_of
 from gridspline_cli.fields.cf.coordinate_kinds import sphere_kind
 from gridspline_cli.fields.cf.units import split_since
 from gridspline_cli.fields.cf.variable_roles import is_numeric
@@ -27,7 +28,7 @@ class Member:
     data_dims: list[str]
     #: For each of those dimensions that has nodes, the variable that holds them.
     coordinate_names: dict[str, str]
-    #: Its latitudes and longitudes of two or more dimensions.
+    #: Its latitudes and longitudes of two or more dimensions, other than bounds.
     latlon_names: list[str]
 
 
@@ -47,7 +48,9 @@ def member_of(path: Path, dataset: xr.Dataset) -> Member:
     """One file with its roles."""
     lookup = AxisLookup(dataset, [])
     numeric = {str(name): v for name, v in dataset.variables.items() if is_numeric(v)}
-    latlon = [name for name, v in numeric.items() if v.ndim > 1 and sphere_kind(name, v)]
+    bounds = {bounds_of(dataset, name) for name in numeric}
+    tables = [n for n, v in numeric.items() if v.ndim > 1 and not n.endswith(("_bnds", "_bounds"))]
+    latlon = [name for name in tables if name not in bounds and sphere_kind(name, numeric[name])]
     data = [name for name in lookup.data if name in numeric and name not in latlon]
     dims = [*lookup.dims, *(str(dim) for name in latlon for dim in numeric[name].dims)]
     return Member(path, dataset, data, dims, lookup.coordinate_names, latlon)

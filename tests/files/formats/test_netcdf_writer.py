@@ -4,8 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+import zlib
 from itertools import pairwise, product
 from pathlib import Path
+from types import SimpleNamespace
 
 import netCDF4
 import numpy as np
@@ -15,7 +17,8 @@ from made import globe, raw, store
 from numpy.testing import assert_allclose, assert_array_equal
 from program import PROGRAM
 
-from gridspline_cli.files.formats import hdf5_partial_chunks
+from gridspline_cli.files.formats import hdf5_partial_chunks, netcdf_handles
+from gridspline_cli.files.formats.hdf5_filters import deflated, shuffled
 from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter
 
 
@@ -117,16 +120,34 @@ def test_paths_that_are_not_ascii(cli, name, option):
     assert "cut off" in cli(f"info {folder}/cut.nc", 1).err
 
 
-@pytest.mark.parametrize(("option", "room"), [("", 99_000), ("--compress", 99_000)])
-def test_a_full_disk_leaves_nothing(cli, option, room):
+@pytest.mark.parametrize("option", ["", "--compress"])
+def test_a_full_disk_leaves_nothing(cli, option):
     resource = pytest.importorskip("resource")
     before = set(Path().iterdir())
     result = subprocess.run(
         [*PROGRAM, *f"resample globe.nc --factor 6 -o out.nc {option}".split()],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (99_000, 99_000)),
         capture_output=True,
         text=True,
     )
     assert result.returncode == 1
     assert result.stderr.splitlines()[-1].startswith("Error: out.nc cannot be written")
     assert set(Path().iterdir()) == before
+
+
+def test_on_windows_a_path_that_the_library_refuses_is_explained(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise FileNotFoundError(2, "No such file or directory")
+
+    monkeypatch.setattr(netcdf_handles, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(netCDF4, "Dataset", refuse)
+    with pytest.raises(OSError, match="path that is not ASCII"):
+        NetcdfWriter(tmp_path / "café.nc", globe(), False)
+
+
+def test_planes_of_unlike_bytes_deflate_about_as_well_as_with_zlib():
+    rng = np.random.default_rng(0)
+    rows = np.repeat(rng.normal(280, 9, (90, 1)), 4, axis=0) + np.linspace(0, 9, 300)
+    planes = shuffled(rows.astype("f4"), rows.shape)
+    assert zlib.decompress(deflated(planes)) == planes.tobytes()
+    assert len(deflated(planes)) < 1.05 * len(zlib.compress(planes.tobytes(), 1))

@@ -251,3 +251,23 @@ def test_data_of_one_moment_is_not_taken_to_hold_at_all_times(cli):
     store("f.nc", grid.assign(f=maps([1, 2]), time=series([0.0, 1]).time))
     store("g.nc", grid.assign(g=maps([1]), time=series([0.0]).time))
     assert "do not fill" in cli("info f.nc g.nc", 1).err
+
+
+def test_bounds_do_not_make_a_grid_file(cli):
+    moment = globe().expand_dims(time=1).assign(time=series([5.0]).time)
+    moment["lat_bnds"] = ("lat", "two"), np.zeros((61, 2)), {"units": "degrees_north"}
+    store("moment.nc", moment)
+    store("u.nc", globe().rename(t="u").expand_dims(time=2).assign(time=series([0.0, 1]).time))
+    assert "do not fill" in cli("info moment.nc u.nc", 1).err
+
+
+@pytest.mark.parametrize("is_scalar", [False, True])
+def test_a_constant_field_beside_files_of_one_moment(cli, is_scalar):
+    store("0.nc", line([7.0, 8]).rename(f="height"))
+    for day in (1, 2):
+        time = (), day - 1.0, {"units": "days since 2000-01-01"}
+        part = line([day, day + 0.0]).assign_attrs(time_coverage_start=f"2000-01-0{day}")
+        store(f"{day}.nc", part.assign(time=time) if is_scalar else part)
+    field = opened("0.nc", "2.nc", "1.nc")
+    assert (list(field), field.height.dims) == (["height", "f"], ("x",))
+    assert_array_equal(field.f, [[1, 1], [2, 2]])
