@@ -103,7 +103,7 @@ class Bench:
             ("the same, `--method linear`", "--method linear", 1.5, SECOND_ORDER),
         ]:
             row = self._row(work, f"{ours} {method}", theirs, target)
-            # 1000 hPa is underground in half the columns, and the next levels in a few.
+            # 1000 hPa is underground in a third of the columns, and the next levels in a few.
             self._check(times, allowed, missing=(0.02, 0.1))
             yield row
 

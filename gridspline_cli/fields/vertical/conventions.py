@@ -100,7 +100,11 @@ def _settled(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinitio
         return definition
     terms, kind = dict(definition.terms), definition.kind
     if "ps" in terms and terms["ps"] not in dataset.variables:
-        standard = dataset.filter_by_attrs(standard_name="surface_air_pressure").data_vars
+        standard = [
+            name
+            for name, variable in dataset.variables.items()
+            if text_attribute(variable, "standard_name") == "surface_air_pressure"
+        ]
         others = [name for name in (*_SURFACE_PRESSURES, *standard) if name in dataset.variables]
         terms["ps"] = str(others[0]) if others else terms["ps"]
     if terms.get("a") in dataset.variables and _is_pressure(dataset.variables[terms["a"]]):
@@ -134,10 +138,12 @@ def _roms_kind(dataset: xr.Dataset, dim: str) -> str:
     transform = dataset.attrs.get("Vtransform")
     if "Vtransform" in dataset.variables:
         transform = coordinate_values(dataset.variables["Vtransform"]).flat[0]
-    if transform in (1, 2):
-        return f"ocean_s_coordinate_g{int(transform)}"
-    if dim in dataset.variables and dataset.variables[dim].attrs.get("standard_name") in KINDS:
-        return str(dataset.variables[dim].attrs["standard_name"])
+    if str(transform) in ("1", "2", "1.0", "2.0"):
+        return f"ocean_s_coordinate_g{str(transform)[0]}"
+    if dim in dataset.variables:
+        standard_name = text_attribute(dataset.variables[dim], "standard_name")
+        if standard_name in KINDS:
+            return standard_name
     given = "no Vtransform" if transform is None else f"Vtransform = {transform}"
     return f"ROMS's s-coordinate with {given} (it must be 1 or 2)"
 

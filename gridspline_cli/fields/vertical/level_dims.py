@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import xarray as xr
 
+from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, coordinate_kind, kind_from_name
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.vertical.formulas import ATTRIBUTES
@@ -18,7 +19,7 @@ def known_vertical_dims(dataset: xr.Dataset, model_levels: Collection[str]) -> s
     """The dimensions that CF's attributes, their names or a formula mark as vertical."""
     vertical = {*model_levels, *(str(d) for d in dataset.dims if str(d).lower() in _VERTICAL_NAMES)}
     for name, variable in dataset.variables.items():
-        is_marked = variable.attrs.get("axis") == "Z" or "positive" in variable.attrs
+        is_marked = text_attribute(variable, "axis") == "Z" or "positive" in variable.attrs
         if variable.dims == (name,) and (is_marked or measure_of(units_of(variable)) == "pressure"):
             vertical.add(str(name))
     return vertical
@@ -49,7 +50,7 @@ def _horizontal_and_time_dims(dataset: xr.Dataset) -> set[str]:
     }
     for name, variable in dataset.variables.items():
         kind = coordinate_kind(name, variable)
-        is_axis = variable.ndim == 1 and (kind or variable.attrs.get("axis") in ("X", "Y"))
+        is_axis = variable.ndim == 1 and (kind or text_attribute(variable, "axis") in ("X", "Y"))
         if is_axis or (kind in HORIZONTAL and variable.ndim == 2):
             dims.update(map(str, variable.dims))
     return dims

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.vertical.coefficients import supporting_names
 from gridspline_cli.fields.vertical.conventions import level_definitions
@@ -168,7 +169,7 @@ class Levels:
         """The variable that holds each quantity on each level dimension, by its standard name."""
         stored: dict[tuple[str, str], str] = {}
         for name, variable in self._dataset.variables.items():
-            quantity = _QUANTITIES.get(str(variable.attrs.get("standard_name")))
+            quantity = _QUANTITIES.get(text_attribute(variable, "standard_name"))
             if quantity and variable.ndim > 1 and len(dims := self._own_dims(str(name))) == 1:
                 stored.setdefault((quantity, dims[0]), str(name))
         return stored
@@ -192,7 +193,7 @@ class Levels:
         if not is_own:
             return dict(ATTRIBUTES[name])
         variable = self._dataset.variables[name]
-        quantity = _QUANTITIES.get(str(variable.attrs.get("standard_name")), name)
+        quantity = _QUANTITIES.get(text_attribute(variable, "standard_name"), name)
         attrs = {"axis": "Z"}
         if quantity in ATTRIBUTES:
             attrs["positive"] = ATTRIBUTES[quantity]["positive"]
