@@ -9,7 +9,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from isal import igzip_lib, isal_zlib
+from isal import isal_zlib
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.execution.tiling import Region
@@ -49,7 +49,7 @@ def decode_into(
             try:
                 # With room to spare, the buffer is never grown and copied.
                 inflated = isal_zlib.decompress(data.data, bufsize=size + 2 * _CHECKSUM_BYTES)
-            except igzip_lib.IsalError:
+            except isal_zlib.error:  # type: ignore[misc]  # its stub calls the class an instance
                 return False
             data = np.frombuffer(inflated, np.uint8)
         elif code == SHUFFLE:

@@ -23,7 +23,7 @@ from gridspline_cli.fields.execution.tiling import Region
 from gridspline_cli.fields.notes import note
 from gridspline_cli.fields.text.dates import DateReader
 from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
-from gridspline_cli.files.inputs.join_members import Member, Parts, members_of
+from gridspline_cli.files.inputs.join_members import JoinMember, Parts, members_of
 
 #: Global attributes that say when a file's data begins, the most trusted first, in lower case
 #: and without underscores. A second name gives the time of day, if the first has only a date.
@@ -44,7 +44,7 @@ def is_dating_attribute(key: Hashable) -> bool:
     return any(plain in pair for pair in _STARTS) or bool(re.fullmatch(_ENDS, plain))
 
 
-def text_dates(dim: str, members: list[Member]) -> Parts:
+def text_dates(dim: str, members: list[JoinMember]) -> Parts:
     """Each file's dates along `dim` as numbers, if all have them as text; otherwise nothing."""
     parts = {}
     for member in members:
@@ -57,7 +57,7 @@ def text_dates(dim: str, members: list[Member]) -> Parts:
     return parts
 
 
-def with_time_axis(members: list[Member]) -> list[Member]:
+def with_time_axis(members: list[JoinMember]) -> list[JoinMember]:
     """Files of one moment each, given a time axis of one node; any others as they are."""
     if any(map(_has_time_axis, members)):
         return members
@@ -74,7 +74,7 @@ def with_time_axis(members: list[Member]) -> list[Member]:
     return members_of({member.path: dated.get(member.path, member.dataset) for member in members})
 
 
-def _has_time_axis(member: Member) -> bool:
+def _has_time_axis(member: JoinMember) -> bool:
     variables = member.dataset.variables
     return any(
         (dim in variables and coordinate_kind(dim, variables[dim]) == "time")
@@ -83,7 +83,7 @@ def _has_time_axis(member: Member) -> bool:
     )
 
 
-def _differing_scalar_time(members: list[Member]) -> str | None:
+def _differing_scalar_time(members: list[JoinMember]) -> str | None:
     """The scalar time that tells the files apart. One that is plainly "time" is tried first."""
     first = {n: v for m in members[::-1] for n, v in m.dataset.variables.items() if not v.ndim}
     names = [name for name, variable in first.items() if coordinate_kind(name, variable) == "time"]
@@ -95,7 +95,7 @@ def _differing_scalar_time(members: list[Member]) -> str | None:
     return None
 
 
-def _repeating_nodes(members: list[Member]) -> list[Member]:
+def _repeating_nodes(members: list[JoinMember]) -> list[JoinMember]:
     """The files with a variable that two give at the same nodes, so that only a date parts them."""
     seen: Counter[tuple[str, int]] = Counter()
     for member in members:
@@ -107,7 +107,7 @@ def _repeating_nodes(members: list[Member]) -> list[Member]:
     return [member for member in members if repeated.intersection(member.data_names)]
 
 
-def _times_in_attributes(members: list[Member]) -> list[xr.Variable]:
+def _times_in_attributes(members: list[JoinMember]) -> list[xr.Variable]:
     """Each file's start as a scalar time, if all give one and they differ; otherwise nothing."""
     attributes = [
         {_plain(key): str(value).strip() for key, value in member.dataset.attrs.items()}
@@ -129,7 +129,7 @@ def _moment(date: str, time_of_day: str) -> str:
     return f"{date.removesuffix('UTC').strip()} {time_of_day}" if is_clock else date
 
 
-def _scalar_times(texts: list[str], key: str, members: list[Member]) -> list[xr.Variable]:
+def _scalar_times(texts: list[str], key: str, members: list[JoinMember]) -> list[xr.Variable]:
     attrs = {"standard_name": "time", "units": "seconds since 1970-01-01", "calendar": "standard"}
     time_units = TimeUnits.of(xr.Variable((), 0.0, attrs))
     assert time_units is not None
@@ -151,7 +151,7 @@ def _record_dim(dataset: xr.Dataset) -> str | None:
     )
 
 
-def _dated(member: Member, name: str, time: xr.Variable) -> xr.Dataset:
+def _dated(member: JoinMember, name: str, time: xr.Variable) -> xr.Dataset:
     """A file whose data, and the scalar `time` with its bounds, lie along the new axis `name`."""
     dataset = member.dataset
     variables = dict(dataset.variables)

@@ -25,7 +25,7 @@ from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.notes import note
 from gridspline_cli.files.inputs.join_dates import is_dating_attribute, with_time_axis
 from gridspline_cli.files.inputs.join_grid_files import require_same_places, split_off_grid_files
-from gridspline_cli.files.inputs.join_members import Member, Parts, members_of
+from gridspline_cli.files.inputs.join_members import JoinMember, Parts, members_of
 from gridspline_cli.files.inputs.join_nodes import JoinedAxis, joined_axis
 from gridspline_cli.files.inputs.join_values import covers, mosaic
 
@@ -62,9 +62,9 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
     return result.set_coords(coords)
 
 
-def _joined_axes(members: list[Member]) -> dict[str, JoinedAxis]:
+def _joined_axes(members: list[JoinMember]) -> dict[str, JoinedAxis]:
     """Every axis that can be joined. One that cannot is an error, unless only metadata has it."""
-    having: dict[str, list[Member]] = {}
+    having: dict[str, list[JoinMember]] = {}
     for member in members:
         for dim in member.dataset.sizes:
             having.setdefault(str(dim), []).append(member)
@@ -129,7 +129,9 @@ def _is_whole(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
     return all(axes[str(dim)].is_whole(path) for path, part in parts.items() for dim in part.dims)
 
 
-def _joined_attributes(data_files: list[Member], grid_files: list[Member]) -> dict[str, object]:
+def _joined_attributes(
+    data_files: list[JoinMember], grid_files: list[JoinMember]
+) -> dict[str, object]:
     """The first data file's, but for its own dates, and any more that a grid file has."""
     attrs = {
         key: value

@@ -18,7 +18,7 @@ from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.variable_roles import is_numeric, is_text, texts_of
 from gridspline_cli.fields.notes import note
-from gridspline_cli.files.inputs.join_members import Member, Parts, member_of, members_of
+from gridspline_cli.files.inputs.join_members import JoinMember, Parts, member_of, members_of
 
 #: Two files' coordinates agree to this many degrees, which is a few roundings of float32.
 _SAME_DEGREES = 1e-4
@@ -28,7 +28,7 @@ _PLACEHOLDERS = (0, -1)
 _COMPARED_NODES = 4096
 
 
-def split_off_grid_files(members: list[Member]) -> tuple[list[Member], list[Member]]:
+def split_off_grid_files(members: list[JoinMember]) -> tuple[list[JoinMember], list[JoinMember]]:
     """The data files, and the grid files without their time axes.
 
     Of a variable that both kinds hold, the data files' copy is kept, being what the model used.
@@ -84,7 +84,7 @@ def _middle_row(variable: xr.Variable) -> Array:
 
 
 def _is_grid_file(
-    member: Member, members: list[Member], holders: Counter[str], with_latlon: int
+    member: JoinMember, members: list[JoinMember], holders: Counter[str], with_latlon: int
 ) -> bool:
     """`holders` counts the files that have each data variable, and `with_latlon` coordinates."""
     is_shared = [holders[name] > 1 for name in member.data_names]

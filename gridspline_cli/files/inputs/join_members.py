@@ -18,7 +18,7 @@ Parts = dict[Path, xr.Variable]
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class JoinMember:
     """One of the files that are joined."""
 
     path: Path
@@ -32,10 +32,10 @@ class Member:
     latlon_names: list[str]
 
 
-def members_of(datasets: Mapping[Path, xr.Dataset]) -> list[Member]:
+def members_of(datasets: Mapping[Path, xr.Dataset]) -> list[JoinMember]:
     """The files with their roles, which are worked out once for all that are laid out alike."""
     members = []
-    known: dict[Hashable, Member] = {}
+    known: dict[Hashable, JoinMember] = {}
     for path, dataset in datasets.items():
         layout = _layout(dataset)
         if layout not in known:
@@ -44,7 +44,7 @@ def members_of(datasets: Mapping[Path, xr.Dataset]) -> list[Member]:
     return members
 
 
-def member_of(path: Path, dataset: xr.Dataset) -> Member:
+def member_of(path: Path, dataset: xr.Dataset) -> JoinMember:
     """One file with its roles."""
     lookup = AxisLookup(dataset, [])
     numeric = {str(name): v for name, v in dataset.variables.items() if is_numeric(v)}
@@ -53,7 +53,7 @@ def member_of(path: Path, dataset: xr.Dataset) -> Member:
     latlon = [name for name in tables if name not in bounds and sphere_kind(name, numeric[name])]
     data = [name for name in lookup.data if name in numeric and name not in latlon]
     dims = [*lookup.dims, *(str(dim) for name in latlon for dim in numeric[name].dims)]
-    return Member(path, dataset, data, dims, lookup.coordinate_names, latlon)
+    return JoinMember(path, dataset, data, dims, lookup.coordinate_names, latlon)
 
 
 def storage_key(variable: xr.Variable) -> Hashable:

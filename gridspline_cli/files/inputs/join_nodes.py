@@ -13,7 +13,7 @@ from gridspline_cli.fields.cf import coded_dates
 from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
 from gridspline_cli.fields.notes import warn
 from gridspline_cli.files.inputs.join_dates import text_dates
-from gridspline_cli.files.inputs.join_members import Member, Parts, storage_key
+from gridspline_cli.files.inputs.join_members import JoinMember, Parts, storage_key
 from gridspline_cli.files.inputs.join_units import time_conversions
 
 #: The index on a joined axis of each of a file's nodes: a range whenever they are consecutive.
@@ -43,7 +43,7 @@ class JoinedAxis:
         return isinstance(place, range) and len(place) == self.size
 
 
-def joined_axis(dim: str, members: list[Member]) -> JoinedAxis:
+def joined_axis(dim: str, members: list[JoinMember]) -> JoinedAxis:
     """The axis `dim` of the files that have it."""
     name = next((m.coordinate_names[dim] for m in members if dim in m.coordinate_names), dim)
     # Dates in text place WRF's files. They remain text, which is joined like any other variable.

@@ -167,7 +167,7 @@ class _Mosaic(LazyArray):
     def _fill_and_compare(
         self, values: Array, met: list[tuple[_FileTile, list[Place], list[Place]]]
     ) -> None:
-        #: For each value, which of the tiles gave it, counted from 1.
+        # For each value, which of the tiles gave it, counted from 1.
         givers = np.zeros(values.shape, np.min_scalar_type(len(met)))
         for number, (tile, in_file, in_region) in enumerate(met, 1):
             index, part = _outer_index(in_region), tile.read(in_file)
