@@ -141,9 +141,8 @@ def _telling_times(variable: xr.Variable) -> list[float]:
             numbers = coordinate_numbers(variable[region], time_units)[0].astype(float)
             yield np.unique(numbers[np.isfinite(numbers)])
 
-    largest = finest = max(
-        (x for part in parts() for x in part[[0, -1][: part.size]]), key=abs, default=0.0
-    )
+    peaks = [part[np.abs(part).argmax()] for part in parts() if part.size]
+    largest = finest = max(peaks, key=abs, default=0.0)
     for part in parts():
         numbers = np.append(part, [largest, finest])
         decimals = [text.partition(".")[2].rstrip("0") for text in time_units.texts(numbers)]

@@ -6,7 +6,6 @@ import io
 import json
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -65,33 +64,49 @@ def _copy_sheet(path: Path, file: IO[str]) -> int:
 
 def _sheet_texts(path: Path) -> Iterator[list[str]]:
     """The text of each cell. A formula gives the result that was saved with it."""
-    with open_archive(path) as archive:
-        has_stale_results = _asks_for_recalculation(archive)
     with ExitStack() as stack:
         workbook, sheet = _open_sheet(path, stack, formulas=False)
         if len(workbook.worksheets) > 1:
             note(f"{path}: reading only its first sheet, {sheet.title!r}")
-        formulas = _open_sheet(path, stack, formulas=True)[1].iter_rows(values_only=True)
-        formula_row: tuple[Any, ...] = ()
-        formula_number, has_warned = 0, False
-        for number, row in enumerate(sheet.iter_rows(), 1):
-            texts = list(map(_text, row))
-            # Programs that write formulas but cannot work them out save no result, or 0.
-            for index, cell in enumerate(row):
-                is_empty = cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
-                if not is_empty and not (has_stale_results and cell.value == 0):
-                    continue
-                while formula_number < number:
-                    formula_row, formula_number = next(formulas), formula_number + 1
-                if (formula := formula_row[index]) != cell.value:
-                    texts[index] = str(getattr(formula, "text", formula))
-                    if not has_warned:
-                        has_warned = True
-                        warn(
-                            f"{path}: formulas such as that in {cell.coordinate} have no saved "
-                            "result; open the workbook in a spreadsheet program and save it"
-                        )
-            yield texts
+        formulas = _UnworkedFormulas(path, stack)
+        for row in sheet.iter_rows():
+            yield [formulas.text_at(cell) or _text(cell) for cell in row]
+
+
+class _UnworkedFormulas:
+    """Finds the formulas that have no true result, so that they do not pass for gaps or zeros.
+
+    A program that writes formulas but cannot work them out saves no result, or saves 0 and asks
+    for a recalculation. openpyxl shows either results or formulas, so the sheet is opened again,
+    and read only as far as the last cell that looks so.
+    """
+
+    def __init__(self, path: Path, stack: ExitStack) -> None:
+        self._path, self._has_warned = path, False
+        self._rows = _open_sheet(path, stack, formulas=True)[1].iter_rows(values_only=True)
+        self._row: tuple[Any, ...] = ()
+        self._row_number = 0
+        with open_archive(path) as archive:
+            names = [name for name in archive.namelist() if name.lower() == "xl/workbook.xml"]
+            settings = b"".join(map(archive.read, names))
+        self._doubts_zeros = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
+
+    def text_at(self, cell: Any) -> str:
+        """A cell's formula if it is such a one, and otherwise "". Ask in the order of the rows."""
+        is_empty = cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
+        if not is_empty and not (self._doubts_zeros and cell.value == 0):
+            return ""
+        while self._row_number < cell.row:
+            self._row, self._row_number = next(self._rows), self._row_number + 1
+        if (formula := self._row[cell.column - 1]) == cell.value:
+            return ""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{self._path}: formulas such as that in {cell.coordinate} have no saved result; "
+                "open the workbook in a spreadsheet program and save it"
+            )
+        return str(getattr(formula, "text", formula))  # an array formula is an object
 
 
 def _open_sheet(path: Path, stack: ExitStack, formulas: bool) -> tuple[Any, Any]:
@@ -107,11 +122,6 @@ def _open_sheet(path: Path, stack: ExitStack, formulas: bool) -> tuple[Any, Any]
     _check_size(path, sheets[0].max_row or 0, sheets[0].max_column or 0)
     sheets[0].reset_dimensions()  # some programs declare too few, and the rest would be cut off
     return workbook, sheets[0]
-
-
-def _asks_for_recalculation(archive: zipfile.ZipFile) -> bool:
-    names = [name for name in archive.namelist() if name.lower() == "xl/workbook.xml"]
-    return any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name)) for name in names)
 
 
 def _check_size(path: Path, rows: int, columns: int) -> None:
