@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.projection import Projection
 from gridspline_cli.files.inputs.like_grid import open_griddes
 
 needs_cdo = pytest.mark.skipif(not shutil.which("cdo"), reason="needs cdo")
@@ -59,6 +61,24 @@ def test_defaults_are_cdo_s(cli, entries):
     cdo("const,1,grid.txt theirs.nc")
     for axis in ("lat", "lon"):
         assert_allclose(ours[axis], xr.load_dataset("theirs.nc")[axis], atol=1e-9)
+
+
+@needs_cdo
+@pytest.mark.parametrize("entries", [ROTATED, IN_METRES + LAMBERT, IN_METRES + POLAR, CURVED])
+def test_nodes_lie_where_cdo_puts_them(cli, entries):
+    ours = open_griddes(describe(entries))
+    if "crs" in ours:
+        mapping = GridMapping(("y", "x"), "crs", ours.crs.attrs)
+        nodes = np.meshgrid(ours.y, ours.x, indexing="ij")
+        lat, lon = Projection(mapping, (ours.y.units, ours.x.units)).inverse(*nodes)
+    else:
+        lat, lon = ours.lat, ours.lon
+    cdo("setgridtype,curvilinear -const,1,grid.txt theirs.nc")
+    theirs = xr.load_dataset("theirs.nc")
+    Path("printed.txt").write_text(cdo("griddes theirs.nc"))
+    for other in (theirs, open_griddes(Path("printed.txt"))):
+        assert_allclose(other.lat, lat, atol=2e-5)  # CDO stores them as float32
+        assert_allclose((other.lon - lon + 180) % 360, 180, atol=5e-5)
 
 
 def test_the_corners_of_curvilinear_cells(cli):
