@@ -10,9 +10,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.errors import UnreadableValue
-from gridspline_cli.fields.cf.calendars import calendar_of as calendar_of
-from gridspline_cli.fields.cf.calendars import date_of_day, day_number, tick_in
-from gridspline_cli.fields.cf.calendars import same_calendar as same_calendar
+from gridspline_cli.fields.cf.calendars import calendar_of, date_of_day, day_number, tick_in
 from gridspline_cli.fields.cf.coordinate_kinds import holds_dates
 from gridspline_cli.fields.cf.units import DAY, TICKS, split_since, units_of
 from gridspline_cli.fields.text.dates import Date, reference_date
