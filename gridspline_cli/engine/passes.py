@@ -44,6 +44,7 @@ class Passes:
     """Runs the passes that fill `results`, with stencils up to this `width`, all on one path."""
 
     def __init__(self, results: Array, width: int) -> None:
+        self._kernels: dict[PassVariant, CompiledPass | None] = {}
         seconds = handover.grid_seconds(results.size, width)
         self.compiled = results.dtype in RESULT_TYPES and handover.worthwhile(
             ("grid", width), seconds
@@ -57,7 +58,9 @@ class Passes:
 
             return CompiledPass(variant)
 
-        return handover.loaded(loader) if self.compiled else None
+        if self.compiled and variant not in self._kernels:
+            self._kernels[variant] = handover.loaded(loader)
+        return self._kernels.get(variant)
 
     def along(self, source: PassInput, axes: Sequence[int]) -> PassInput:
         """Take these axes to their targets, in this order, in float64."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Array, aligned
 from gridspline_cli.engine.kernels.line_results import COUNTS
-from gridspline_cli.engine.kernels.lines import LINES, ZEROS, line_pass
+from gridspline_cli.engine.kernels.lines import LINES, line_pass
 from gridspline_cli.engine.kernels.routines import routine
 from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.engine.transfer import Transfer
@@ -38,10 +38,11 @@ class CompiledPass:
         inner = prod(out.shape[axis + 1 :])
         counts = np.zeros(len(COUNTS), np.int64)
         arguments: list[Array | int] = [prod(out.shape[:axis]), out.shape[axis], inner]
-        arguments += [out, ZEROS, np.array(bounds or (), np.float64), counts]
+        arguments += [out, np.zeros(max(inner, LINES)), np.array(bounds or (), np.float64), counts]
         for nodes, transfer in inputs:
             scratch = aligned((nodes.shape[axis], LINES)) if inner < LINES else 0
             arguments += [nodes.shape[axis], nodes, transfer.entries, transfer.weights, scratch]
         words = [a if isinstance(a, int) else a.ctypes.data for a in arguments]
+        # `arguments` keeps each array alive until the routine has returned.
         self._run((ctypes.c_int64 * len(words))(*words))
         return Counter(dict(zip(COUNTS, counts.tolist(), strict=True)))
