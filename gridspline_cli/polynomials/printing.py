@@ -34,9 +34,6 @@ def latex_symbol(family: Family, member: Member) -> str:
     return f"{operator}{symbol}_{{{member.node}}}(x)"
 
 
-label = latex_symbol
-
-
 def _text(family: Family, form: Form) -> str:
     lines = family.description
     if form == "horner":
