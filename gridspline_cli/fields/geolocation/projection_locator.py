@@ -129,7 +129,8 @@ class ProjectionLocator(Locator):
         south, north = np.where(has_pole, poles, (lat[known].min(), lat[known].max()))
         lon = longitudes.nearest_turn(lon[known], self._centre)
         west, east = float(lon.min()), float(lon.max())
-        if (has_pole.any() and east - west > 180) or axes[1].period:
+        # A pole on the edge is seen from some meridians only; one inside leaves just small gaps.
+        if (has_pole.any() and east - west > 300) or axes[1].period:
             west, east = -180.0, 180.0
         turns = (west + 180) // longitudes.TURN * longitudes.TURN
         return (float(south), float(north)), (west - turns, east - turns)
