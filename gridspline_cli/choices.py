@@ -13,7 +13,7 @@ Format = Literal["text", "json", "latex", "python", "c", "fortran"]
 
 PICTURES = (".png", ".pdf", ".svg")
 
-#: In a per-axis mapping, the key of the value that was given without an axis.
+#: In a per-axis option, the key of the value that names no axis, and so applies to the others.
 BARE = "*"
 
 

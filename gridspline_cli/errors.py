@@ -11,7 +11,7 @@ class GridsplineError(ValueError):
 
 
 class CallError(GridsplineError):
-    """The request is wrong."""
+    """The options or arguments are wrong, whatever the data."""
 
     exit_code = 2
 
@@ -45,6 +45,15 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     if len(names) > most:
         return f"{', '.join(names[:most])} and {len(names) - most} more"
     return ", ".join(names) or "none"
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun.
+
+    >>> counted(1, "result"), counted(1200, "result")
+    ('1 result', '1,200 results')
+    """
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:

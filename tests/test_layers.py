@@ -22,7 +22,8 @@ FORBIDDEN = {
 ORDER = {
     "fields": [
         *("notes", "options", "text", "cf", "axes", "geolocation", "vertical", "queries"),
-        *("execution", "variables", "stages", "interpolation", "resampling", "reports", "api"),
+        *("execution", "variables", "stages", "interpolation", "resampling", "reports"),
+        *("api_arrays", "api"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }

@@ -13,6 +13,8 @@ _EXAMPLES = """\b
 Examples:
   gridspline interpolate era5.nc --points stations.csv
   gridspline interpolate era5.nc --at lat=48.1,lon=11.6 --var t2m --gradient
+  gridspline interpolate wrfout.nc --points stations.csv --var U10,V10 --vector U10,V10
+  gridspline interpolate roms.nc --points glider.csv --column depth=z
   gridspline interpolate u.npy --dims x,y,z --spacing 0.05 --periodic all \\
       --points particles.npy --method m2q8 -o u_at.npy
 """
@@ -21,9 +23,13 @@ Examples:
 @click.command(cls=options.Command, epilog=_EXAMPLES)
 @options.section(
     "Points",
-    ("--points", "FILE", "Delimited text (- for stdin), NPY, NetCDF or Parquet."),
+    ("--points", "FILE", "Delimited text (- for stdin), XLSX, GeoJSON, NPY, NetCDF or Parquet."),
     ("--at", "AXIS=VALUE,...+", "One point. May be repeated."),
-    ("--column", "AXIS=NAME|NUMBER+", "An axis' column, if its name does not tell. From 1."),
+    (
+        "--column",
+        "AXIS=NAME|NUMBER+",
+        "An axis' column, if its name does not tell; also for pressure, height or depth. From 1.",
+    ),
     ("--encoding", "NAME", "Of a text that is not Unicode. Default: cp1252."),
 )
 @options.FIELD
@@ -49,8 +55,9 @@ def interpolate(
 ) -> None:
     """Evaluate a field at points.
 
-    FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. Columns find their axes by name. Axes
-    with no column are carried along: stations against a time series give each at every time.
+    FIELD is one or more NetCDF, GRIB, GeoTIFF, NPY, NPZ or Zarr inputs. Columns find their axes by
+    name, and lat and lon are the true ones on any grid. Axes with no column are carried along:
+    stations against a time series give each at every time.
     """
     if (points is None) == (not at):
         remedy = "; for one time or level, give the table a column for it" if at else ""
@@ -61,7 +68,7 @@ def interpolate(
     chosen = parsing.per_axis("--column", column, named=True)
 
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.notes import report
+    from gridspline_cli.fields.variables.tallies import report
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import at_points
@@ -76,10 +83,10 @@ def interpolate(
     with ExitStack() as stack:
         source = typed or Path(str(points))
         is_plain = field.are_plain_arrays(request.paths)
-        table = open_points(source, request.grid, chosen, encoding, is_plain, stack)
+        query, table = open_points(source, request.grid, chosen, encoding, is_plain, stack)
         client = stack.enter_context(
             cluster.cluster(request.scheduler, request.threads, request.paths)
         )
-        results = at_points.PointOutput(request.grid, table, cluster.runner_of(client))
+        results = at_points.PointOutput(query, table, cluster.runner_of(client))
         results.write(destination, verbatim, request.command)
     report(results.interpolation.tallies)

@@ -5,13 +5,13 @@ from typing import Any, get_args
 
 import click
 
-from gridspline_cli.choices import Missing, Outside, Precision
+from gridspline_cli.choices import Missing, Precision
 from gridspline_cli.errors import CallError
 
 Decorator = Callable[[Any], Any]
 
 
-class Option(click.Option):
+class HeadedOption(click.Option):
     """An option that belongs under a heading, and is not silently replaced by a repeat."""
 
     def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
@@ -54,7 +54,7 @@ def section(heading: str, *options: tuple[str, Any, str] | Decorator) -> Decorat
                 continue
             names, value, text = option
             declared = click.option(
-                *names.split(), cls=Option, heading=heading, help=text, **_kind(value)
+                *names.split(), cls=HeadedOption, heading=heading, help=text, **_kind(value)
             )
             command = declared(command)
         return command
@@ -98,9 +98,14 @@ METHODS = "nearest, linear, cubic (3,4), quintic (5,6), or mMqQ such as m2q8."
 SCHEME = section(
     "Scheme",
     *DEGREE,
-    ("--method", "[AXIS=]NAME+", METHODS),
+    ("--method", "[AXIS=]NAME+", f"{METHODS} VARIABLE=nearest marks categories."),
     ("--hermite", None, "A Hermite spline of degree --n, from variables such as dT_dx."),
-    ("--outside", Outside, "What a point beyond the grid gets. Default: missing."),
+    ("--log", "AXIS+", "Interpolate in the logarithm of this axis, such as pressure."),
+    (
+        "--outside",
+        "[AXIS=]POLICY+",
+        "Beyond the grid: missing (default), error, clamp or extrapolate.",
+    ),
     (
         "--missing",
         Missing,
@@ -108,6 +113,7 @@ SCHEME = section(
         "cell's valid corners.",
     ),
     ("--clip", "MIN/MAX|cell", "Bound the values, as in 0/1 or 0/; or by the cell's corners."),
+    ("--vector", "U,V+", "Turn components along the grid's axes east and north. May be repeated."),
 )
 DERIVATIVES = section(
     "Derivatives",

@@ -30,6 +30,12 @@ def per_axis(option: str, texts: Iterable[str], named: bool = False) -> dict[str
     return values
 
 
+def policies(texts: Iterable[str]) -> dict[str, Any]:
+    """``POLICY`` or ``AXIS=POLICY``, in any case. Like other choices, one may be said twice."""
+    given = per_axis("--outside", dict.fromkeys(texts))
+    return {axis: policy.lower() for axis, policy in given.items()}
+
+
 def periods(texts: Iterable[str]) -> dict[str, str | None]:
     """``AXIS`` or ``AXIS=PERIOD``."""
     values: dict[str, Any] = {}
@@ -68,6 +74,7 @@ def point(text: str) -> dict[str, str]:
 
 
 def _lists(option: str, text: str) -> list[tuple[str, list[str]]]:
+    """Each axis with its items, from ``AXIS=A,B,AXIS=C``."""
     lists: list[tuple[str, list[str]]] = []
     for word in words(option, [text]):
         if "=" in word or not lists:

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from gridspline_cli import __version__
-from gridspline_cli.choices import Missing, Outside, Precision
+from gridspline_cli.choices import Missing, Precision
 from gridspline_cli.commands import messages, parsing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
@@ -42,9 +42,11 @@ class Request:
     q: int | None = None
     method: Sequence[str] = ()
     hermite: bool = False
-    outside: Outside | None = None
+    log: Sequence[str] = ()
+    outside: Sequence[str] = ()
     missing: Missing | None = None
     clip: str | None = None
+    vector: Sequence[str] = ()
     derivative: Sequence[str] = ()
     gradient: bool = False
     hessian: bool = False
@@ -71,9 +73,11 @@ class Request:
             q=self.q,
             method=parsing.per_axis("--method", self.method),
             hermite=self.hermite,
-            outside=self.outside or Options.outside,
+            log=parsing.words("--log", self.log),
+            outside=parsing.policies(self.outside),
             missing=self.missing or Options.missing,
             clip=self.clip,
+            vector=[parsing.words("--vector", [pair]) for pair in self.vector],
             derivative=self.derivative,
             gradient=self.gradient,
             hessian=self.hessian,
@@ -85,7 +89,9 @@ class Request:
     @cached_property
     def grid(self) -> Grid:
         """The field and its axes."""
-        return Grid(open_field(self.paths, self.group, self.axis_names), self.options)
+        asked, threads = self.options.variables, self.options.threads
+        dataset = open_field(self.paths, self.group, self.axis_names, var=asked, threads=threads)
+        return Grid(dataset, self.options)
 
     @property
     def command(self) -> str:

@@ -13,6 +13,8 @@ Examples:
   gridspline resample era5.nc --factor 4 -o fine.nc
   gridspline resample precip_*.nc --like global_0.25 --clip 0/ -o precip.nc
   gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
+  gridspline resample nemo.nc --like global_0.25 -o regular.nc
+  gridspline resample cam.nc --to pressure=850hPa,500hPa --log pressure -o levels.nc
 """
 
 
@@ -53,8 +55,9 @@ def resample(
 ) -> None:
     """Evaluate a field on another grid.
 
-    FIELD is one or more NetCDF, NPY, NPZ or Zarr inputs. A value with no AXIS applies to the two
-    horizontal axes of a geographic or projected field, and otherwise to every axis but time.
+    FIELD is one or more NetCDF, GRIB, GeoTIFF, NPY, NPZ or Zarr inputs. A value with no AXIS
+    applies to the two horizontal axes of a geographic or projected field, and otherwise to every
+    axis but time. AXIS may also be the true lat or lon, or pressure, altitude, height or depth.
     """
     if not output and not plot:
         raise CallError("say where the result goes: -o FILE, ending in .nc, .npy, .npz or .zarr")
@@ -62,10 +65,8 @@ def resample(
         require_extra("plot", "--plot", "matplotlib")
 
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields import notes
-    from gridspline_cli.fields.reports import plot_data
     from gridspline_cli.fields.resampling import planner, targets
-    from gridspline_cli.fields.variables import result_metadata
+    from gridspline_cli.fields.variables import result_metadata, tallies
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import on_grid
@@ -89,9 +90,10 @@ def resample(
     if destination:
         result_metadata.add_history(job.plan.dataset, request.command)
         with cluster.cluster(request.scheduler, request.threads, request.paths) as client:
-            on_grid.save(job.plan, destination, compress, client)
-        notes.report(job.plan.tallies)
+            on_grid.save(job.plan, destination, compress, request.options.threads, client)
+        tallies.report(job.plan.tallies)
     if picture:
+        from gridspline_cli.fields.reports import plot_data
         from gridspline_cli.files.outputs.plots import plot_views
 
         plot_views(*plot_data.views(job), picture)

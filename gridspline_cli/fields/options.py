@@ -1,41 +1,59 @@
-"""The options that `interpolate` and `resample` share, checked."""
+"""The options that `interpolate` and `resample` share, checked before any data is read."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from gridspline_cli.choices import BARE, Missing, Outside, Precision, check_choice
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError
-from gridspline_cli.polynomials.scheme import Scheme, hermite_scheme, scheme_named, scheme_of
+from gridspline_cli.polynomials.scheme import Scheme, chosen_scheme, scheme_named
 
+T = TypeVar("T")
+#: One value for all axes, or a mapping from axis names to values, with "*" for the others.
+PerAxis: TypeAlias = T | Mapping[str, T] | None
+Names: TypeAlias = str | Sequence[str] | None
+Periodic: TypeAlias = bool | Names | Mapping[str, float | str | bool | None]
+Fill: TypeAlias = float | str | Sequence[float | str] | None
+Bounds: TypeAlias = tuple[float | None, float | None] | str | None
+#: Several lists of names, each joined by commas or not: ``"x,y"``, or ``["x", ("x", "y")]``.
+NameLists: TypeAlias = str | Sequence[str | Sequence[str]] | None
+
+#: A smaller number of bytes was surely meant as megabytes.
 _LEAST_MEMORY = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `gridspline_cli.interpolate` for the meaning of each."""
+    """The options as they were given, and as properties in the form in which they are used.
 
-    var: str | Sequence[str] | None = None
-    spacing: Any = None
-    origin: Any = None
-    coord: Mapping[str, Any] | None = None
-    periodic: Any = None
-    fill: float | str | Sequence[float | str] | None = None
+    `gridspline_cli.interpolate` has the meaning of each. Axes are still the user's words.
+    """
+
+    var: Names = None
+    spacing: PerAxis[float | str] = None
+    origin: PerAxis[float | str] = None
+    coord: Mapping[str, ArrayLike] | None = None
+    periodic: Periodic = None
+    fill: Fill = None
     crs: Any = None
     n: int | None = None
     q: int | None = None
-    method: str | Mapping[str, str] | None = None
+    method: PerAxis[str] = None
     hermite: bool = False
-    outside: Outside = "missing"
+    log: Names = None
+    outside: PerAxis[Outside] = "missing"
     missing: Missing = "narrow"
-    clip: Any = None
-    derivative: str | Sequence[str | Sequence[str]] | None = None
+    clip: Bounds = None
+    vector: NameLists = None
+    derivative: NameLists = None
     gradient: bool = False
     hessian: bool = False
     dtype: Precision | None = None
@@ -43,46 +61,63 @@ class Options:
     memory: int | str = "1GB"
 
     def __post_init__(self) -> None:
-        check_choice("outside", self.outside, Outside)
-        check_choice("missing", self.missing, Missing)
+        for policy in self.policies.values():
+            check_choice("--outside", policy, Outside)
+        check_choice("--missing", self.missing, Missing)
         if self.dtype is not None:
-            check_choice("dtype", self.dtype, Precision)
-        # Everything that can be judged without the data is judged before any is read.
-        _ = self.fills, self.schemes, self.bounds, self.memory_bytes, thread_count(self.threads)
+            check_choice("--dtype", self.dtype, Precision)
+        # Each of these refuses a wrong value when it is first used.
+        _ = self.fills, self.schemes, self.vectors, self.bounds, self.memory_bytes
+        _ = self.thread_count
 
     @cached_property
     def variables(self) -> list[str]:
-        """The variables asked for."""
-        return list(dict.fromkeys([self.var] if isinstance(self.var, str) else self.var or ()))
+        """The variables that were asked for, with the components of `vector` if any were."""
+        asked = _listed(self.var)
+        components = [name for pair in self.vectors for name in pair]
+        return list(dict.fromkeys([*asked, *components])) if asked else []
 
     @cached_property
     def fills(self) -> list[float]:
         """The missing values that `fill` names."""
-        given = [self.fill] if isinstance(self.fill, str | Number) else self.fill
         try:
-            return [float(value) for value in (() if given is None else given)]  # type: ignore[arg-type, union-attr]
+            return [float(value) for value in np.ravel(() if self.fill is None else self.fill)]
         except (TypeError, ValueError):
             raise CallError(f"--fill is {self.fill!r}; it must be a number, such as -999") from None
 
     @cached_property
     def schemes(self) -> dict[str, Scheme]:
         """The scheme of each axis that has its own, and under `BARE` that of the others."""
-        named = {axis: scheme_named(name) for axis, name in per_axis(self.method).items()}
-        if self.hermite and (self.q is not None or BARE in named):
+        methods = per_axis(self.method)
+        if self.hermite and (self.q is not None or BARE in methods):
             raise CallError("a Hermite spline has only a degree: give --n, not --q or --method")
-        if BARE in named and (self.n, self.q) != (None, None):
-            raise CallError("--method and --n or --q both choose the scheme; give one of them")
-        usual = hermite_scheme(self.n) if self.hermite else scheme_of(self.n, self.q)
-        return {BARE: usual, **named}
+        named = {axis: scheme_named(name) for axis, name in methods.items()}
+        return named | {BARE: chosen_scheme(methods.get(BARE), self.n, self.q, self.hermite)}
+
+    @property
+    def has_default_scheme(self) -> bool:
+        """Whether the scheme under `BARE` is our choice, and not the user's."""
+        is_named = BARE in per_axis(self.method) or (self.n, self.q) != (None, None)
+        return not is_named and not self.hermite
+
+    @cached_property
+    def policies(self) -> dict[str, Outside]:
+        """The `outside` policy of each axis that has its own, and under `BARE` of the others."""
+        return {BARE: "missing", **per_axis(self.outside)}
+
+    @cached_property
+    def logarithmic(self) -> list[str]:
+        """The axes that `log` names."""
+        return _listed(self.log)
 
     @cached_property
     def periods(self) -> dict[str, Any]:
-        """By axis: its period, None for the default one, or False if it is not periodic."""
-        given = self.periodic
+        """By axis: its period as it was given, None for the default, or False for none."""
+        given: Any = self.periodic
         if isinstance(given, bool):
             given = "all" if given else "none"
         if not isinstance(given, Mapping):
-            given = dict.fromkeys([given] if isinstance(given, str) else given or ())
+            given = dict.fromkeys(_listed(given))
         periods = {axis: None if period is True else period for axis, period in given.items()}
         if "all" in periods and "none" in periods:
             raise CallError("--periodic is both all and none; give one of them")
@@ -91,6 +126,28 @@ class Options:
         elif periods.pop("none", False) is not False:
             periods[BARE] = False
         return periods
+
+    @cached_property
+    def derivatives(self) -> list[list[str]]:
+        """For each derivative that names its axes, an axis for each differentiation."""
+        lists = _name_lists(self.derivative)
+        if not all(lists):
+            raise CallError("--derivative needs an axis, such as x, or axes, such as x,y")
+        return lists
+
+    @cached_property
+    def vectors(self) -> list[tuple[str, str]]:
+        """The pairs of components that `vector` names."""
+        lists = _name_lists(self.vector)
+        if len(lists) == 2 and all(len(names) == 1 for names in lists):  # ("U", "V") is one pair
+            lists = [lists[0] + lists[1]]
+        every = [name for names in lists for name in names]
+        if any(len(names) != 2 for names in lists) or len(set(every)) < len(every):
+            raise CallError(
+                f"--vector is {' '.join(map(','.join, lists))}; it takes two different variables, "
+                "the x component and then the y component, as in --vector U,V"
+            )
+        return [(x, y) for x, y in lists]
 
     @cached_property
     def bounds(self) -> Clip:
@@ -114,6 +171,11 @@ class Options:
         return low, high
 
     @cached_property
+    def thread_count(self) -> int:
+        """`threads` or, by default, all usable cores."""
+        return thread_count(self.threads)
+
+    @cached_property
     def memory_bytes(self) -> int:
         """`memory` in bytes."""
         match = re.fullmatch(
@@ -132,3 +194,13 @@ def per_axis(value: Any) -> dict[str, Any]:
     if value is None:
         return {}
     return dict(value) if isinstance(value, Mapping) else {BARE: value}
+
+
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _name_lists(given: NameLists) -> list[list[str]]:
+    items = [given] if isinstance(given, str) else given or ()
+    lists = [item.split(",") if isinstance(item, str) else item for item in items]
+    return [[name.strip() for name in names] for names in lists]

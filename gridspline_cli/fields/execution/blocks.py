@@ -1,9 +1,9 @@
-"""Cutting a field into blocks that follow its chunks and fit in memory, and reading one."""
+"""A block: the part of a field that is read at once, described before it is read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,19 +13,33 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.errors import DataError
 
-#: For each axis, the stored indices of a block's nodes, in the order in which the block has them.
-Window = Sequence[range | Indices]
+#: For each dimension, the stored indices of a block's nodes, in the order that the block has them.
+Window = Mapping[str, range | Indices]
 
+#: Each run of indices is a read of its own. With more of them, one read of their span is cheaper.
 _MOST_RUNS = 8
+
+
+class _Runs(NamedTuple):
+    """How one dimension of a window is read."""
+
+    #: Ascending runs of stored indices. A window across a periodic seam has two.
+    slices: list[slice]
+    #: What to pick from the runs, once they are joined, to get the window's order.
+    pick: slice | Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A window of a field that has not been read yet."""
+    """A window of some variables, which `decode` turns into one array for the engine.
 
-    #: For each variable, the lazy slices that make up the window.
+    A block holds only lazy slices, so it can be sent to a cluster's worker and be read there.
+    """
+
+    runs: dict[str, _Runs]
+    #: For each variable, a slice for every combination of the runs along its dimensions.
     slices: list[list[xr.Variable]]
-    assemble: Callable[[list[list[xr.Variable]]], Array]
+    decode: Callable[[list[Array]], Array]
 
     @classmethod
     def of(
@@ -34,46 +48,40 @@ class Block:
         window: Window,
         decode: Callable[[list[Array]], Array],
     ) -> "Block":
-        """The same window of each variable, read as runs of consecutive nodes."""
-        runs, picks = zip(*map(_runs, window), strict=True) if window else ((), ())
-        slices = [[variable[region] for region in product(*runs)] for variable in variables]
-        return cls(slices, partial(_assembled, runs, picks, decode))
+        """The block of these variables, each of which has some of the window's dimensions.
+
+        `decode` gets them with the axes in the window's order, and of length 1 if lacking.
+        """
+        runs = {dim: _runs(indices) for dim, indices in window.items()}
+        slices = [
+            [variable[box] for box in product(*(runs[str(dim)].slices for dim in variable.dims))]
+            for variable in variables
+        ]
+        return cls(runs, slices, decode)
 
     def read(self) -> Array:
         """The decoded nodes."""
-        return self.assemble(self.slices)
+        return self.decode(list(map(self._joined, self.slices)))
 
-
-def _runs(indices: range | Indices) -> tuple[list[slice], slice | Indices]:
-    """The ascending runs to read, and what to pick from them once they are joined."""
-    if isinstance(indices, range):
-        ascending = indices[:: indices.step]
-        return [slice(ascending.start, ascending.stop)], slice(None, None, indices.step)
-    ordered = np.sort(indices)
-    breaks = np.flatnonzero(np.diff(ordered) > 1) + 1
-    groups = np.split(ordered, breaks) if len(breaks) < _MOST_RUNS else [ordered]
-    runs = [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
-    read = np.concatenate([np.arange(run.start, run.stop) for run in runs])
-    for step in (1, -1):
-        if np.array_equal(read[::step], indices):
-            return runs, slice(None, None, step)
-    return runs, np.searchsorted(read, indices)
-
-
-def _assembled(
-    runs: Sequence[list[slice]],
-    picks: Sequence[slice | Indices],
-    decode: Callable[[list[Array]], Array],
-    slices: list[list[xr.Variable]],
-) -> Array:
-    raws = []
-    for parts in slices:
-        arrays = list(map(stored_values, parts))
+    def _joined(self, parts: list[xr.Variable]) -> Array:
+        dims, arrays = parts[0].dims, list(map(stored_values, parts))
+        runs = [self.runs[str(dim)] for dim in dims]
         for axis in reversed(range(len(runs))):
-            if (count := len(runs[axis])) > 1:
+            if (count := len(runs[axis].slices)) > 1:
                 arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
-        raws.append(taken(arrays[0], picks) if picks else arrays[0])
-    return decode(raws)
+        array = taken(arrays[0], [along.pick for along in runs]) if runs else arrays[0]
+        return laid_out(array, dims, list(self.runs))
+
+
+def laid_out(array: Array, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -> Array:
+    """A view of an array with these `dims`, which broadcasts against one with those `wanted`.
+
+    >>> laid_out(np.ones((2, 3)), ["x", "y"], ["y", "z", "x"]).shape
+    (3, 1, 2)
+    """
+    ordered = array.transpose([dims.index(dim) for dim in wanted if dim in dims])
+    index: tuple[Any, ...] = (*(slice(None) if dim in dims else None for dim in wanted), ...)
+    return ordered[index]
 
 
 def stored_values(variable: xr.Variable) -> Array:
@@ -83,3 +91,18 @@ def stored_values(variable: xr.Variable) -> Array:
     except (RuntimeError, OSError) as error:
         source = variable.encoding.get("source", "the field")
         raise DataError(f"{source} cannot be read ({error}); it may be damaged") from error
+
+
+def _runs(indices: range | Indices) -> _Runs:
+    if isinstance(indices, range):
+        ascending = indices[:: indices.step]
+        return _Runs([slice(ascending.start, ascending.stop)], slice(None, None, indices.step))
+    ordered = np.sort(indices)
+    breaks = np.flatnonzero(np.diff(ordered) > 1) + 1
+    groups = np.split(ordered, breaks) if len(breaks) < _MOST_RUNS else [ordered]
+    slices = [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
+    read = np.concatenate([np.arange(run.start, run.stop) for run in slices])
+    for step in (1, -1):
+        if np.array_equal(read[::step], indices):
+            return _Runs(slices, slice(None, None, step))
+    return _Runs(slices, np.searchsorted(read, indices))

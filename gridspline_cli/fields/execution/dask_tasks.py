@@ -2,13 +2,19 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 from uuid import uuid4
 
 import dask
 import dask.array
+import numpy as np
+import xarray as xr
 
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.threads import ranges
 from gridspline_cli.fields.execution.blocks import Block
 from gridspline_cli.fields.execution.plan import Finished, Job, Piece, Plan
 
@@ -17,30 +23,28 @@ _AHEAD = 2
 
 
 def lazy_outputs(plan: Plan, job: Job) -> tuple[dict[str, Any], list[Any]]:
-    """A job's outputs as Dask arrays, and the delayed tally of each piece."""
+    """A job's outputs as Dask arrays, and the delayed tallies of each piece."""
     tasks = _Tasks()
     finished = {tuple((s.start, s.stop) for s in p.region): tasks.of(p) for p in job.pieces()}
-    variables = [plan.dataset.variables[name] for name in job.names]
+    variables = {name: plan.dataset.variables[name] for name in job.names}
     if not finished:
-        empty = {
-            n: dask.array.empty(v.shape, dtype=v.dtype)
-            for n, v in zip(job.names, variables, strict=True)
-        }
-        return empty, []
+        return {name: dask.array.empty(v.shape, dtype=v.dtype) for name, v in variables.items()}, []
     cuts = [sorted(set(spans)) for spans in zip(*finished, strict=True)]
     arrays = {}
-    for index, (name, variable) in enumerate(zip(job.names, variables, strict=True)):
-        nested = [
+    for index, (name, variable) in enumerate(variables.items()):
+        chunks = [
             dask.array.from_delayed(
-                finished[spans][0][index], [stop - start for start, stop in spans], variable.dtype
+                finished[spans].arrays[index],
+                [stop - start for start, stop in spans],
+                variable.dtype,
             )
             for spans in product(*cuts)
         ]
-        for spans in reversed(cuts):
-            nested = [nested[i : i + len(spans)] for i in range(0, len(nested), len(spans))]
-        array = dask.array.block(nested[0])
+        for spans in reversed(cuts):  # one level of nested lists for each axis
+            chunks = [chunks[rows] for rows in ranges(len(chunks), len(spans))]
+        array = dask.array.block(chunks[0])
         arrays[name] = array.rechunk(array.chunksize)  # even chunks, which Zarr requires
-    return arrays, [task[1] for task in finished.values()]
+    return arrays, [task.tallies for task in finished.values()]
 
 
 def run_on(client: Any, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
@@ -69,9 +73,36 @@ class _Tasks:
         parts = []
         for block, function in piece.parts:
             if block is not self._block:
-                self._block, self._read = block, _task("read", block.assemble, block.slices)
+                self._block, self._read = block, _reading(block)
             parts.append(_task("sum", function, self._read))
         return _task("finish", piece.finish, parts)
+
+
+def _reading(block: Block) -> Any:
+    """The task that reads a block, some of whose slices may be Dask arrays.
+
+    It depends on their chunks as they stand. Given the arrays, Dask would optimise each alone, and
+    so compute a chunk of the input again for every block that overlaps it.
+    """
+    chunks = [
+        [part.data.to_delayed(optimize_graph=False).tolist() for part in parts if part.chunks]
+        for parts in block.slices
+    ]
+    # The task gets the chunks' values, so it must not carry their graphs as well.
+    slices = [[_blank(part) if part.chunks else part for part in parts] for parts in block.slices]
+    return _task("read", partial(_read, replace(block, slices=slices)), chunks)
+
+
+def _blank(variable: xr.Variable) -> xr.Variable:
+    return xr.Variable(variable.dims, np.empty([0] * variable.ndim))
+
+
+def _read(block: Block, chunks: list[list[Any]]) -> Array:
+    slices = [
+        [xr.Variable(parts[0].dims, np.block(nested)) for nested in computed] or parts
+        for parts, computed in zip(block.slices, chunks, strict=True)
+    ]
+    return replace(block, slices=slices).read()
 
 
 def _task(name: str, function: Callable[[Any], Any], argument: Any) -> Any:

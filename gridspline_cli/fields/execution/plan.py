@@ -1,12 +1,17 @@
-"""A result that is described but not computed: its pieces, and running them in bounded memory."""
+"""A result that is described but not yet computed, and computing it in bounded memory.
+
+A `Plan` has jobs, and a `Job` makes some of the output variables. It is cut into pieces, and a
+`Piece` makes one region of those outputs from a few blocks of the input. Pieces do not depend on
+each other, so they can run here, one after another, or as Dask tasks.
+"""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,29 +21,39 @@ from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.fields.execution.blocks import Block
 from gridspline_cli.fields.execution.tiling import Region, shape_of
 
-#: The values of each of a job's outputs in one region, and what happened to them.
-Finished = tuple[list[Array], Tally]
+#: A block, and the function that is applied to its nodes once they are read.
+Part = tuple[Block, Callable[[Array], Any]]
 
+#: Chunks of fewer values than this make a file slow to read, so such pieces do not set its chunks.
 _LEAST_CHUNK = 1 << 14
+
+
+class Finished(NamedTuple):
+    """What a piece gives."""
+
+    #: The values of each of the job's outputs, in the piece's region.
+    arrays: list[Array]
+    #: What happened to them, under the name of each variable.
+    tallies: dict[str, Tally]
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One region of a job's outputs: a function of each block, and one of all their results."""
+    """One region of the outputs `names`. `finish` makes it from the results of all the `parts`."""
 
     names: tuple[str, ...]
     region: Region
-    parts: Sequence[tuple[Block, Callable[[Array], Any]]]
+    parts: Sequence[Part]
     finish: Callable[[list[Any]], Finished]
 
 
 @dataclass(frozen=True)
 class Job:
-    """The outputs that come from one source. Its pieces tile them, in rows and columns."""
+    """Outputs that are computed together. Its pieces tile them, in rows and columns."""
 
     names: tuple[str, ...]
     pieces: Callable[[], Iterator[Piece]]
-    #: Whether the source is a Dask array.
+    #: Whether its input is a Dask array.
     is_lazy: bool = False
 
 
@@ -47,9 +62,10 @@ Runner = Callable[[Iterable[Piece]], Iterator[tuple[Piece, Finished]]]
 
 
 def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
-    """Compute on a second thread while this one reads, and its caller writes.
+    """Compute on a second thread while this one reads the next block, and its caller writes.
 
-    All files are thus used from one thread, which NetCDF's library requires.
+    All files are thus used from one thread, which NetCDF's library requires. Reading keeps only
+    one block ahead, and writing one piece behind. Consecutive parts may share a block.
     """
     waiting: deque[tuple[Piece, Future[Finished]]] = deque()
     pool = ThreadPoolExecutor(1)
@@ -64,10 +80,10 @@ def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
                 if busy:
                     busy.result()
                 parts.append(busy := pool.submit(function, nodes))
-                while waiting:
-                    done, future = waiting.popleft()
-                    yield done, future.result()
             waiting.append((piece, pool.submit(partial(_finished, piece.finish, parts))))
+            if len(waiting) > 1:
+                done, future = waiting.popleft()
+                yield done, future.result()
         for done, future in waiting:
             yield done, future.result()
     finally:
@@ -75,20 +91,18 @@ def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
 
 
 def _finished(finish: Callable[[list[Any]], Finished], parts: list[Future[Any]]) -> Finished:
-    return finish([part.result() for part in parts])
-
-
-def only(results: list[Finished]) -> Finished:
-    """Finish a piece whose one block gave finished results."""
-    return results[0]
+    results = [part.result() for part in parts]
+    parts.clear()  # the futures would keep the parts' results until the next piece begins
+    return finish(results)
 
 
 @dataclass
 class Plan:
-    """`dataset` is the result, with placeholders for the outputs of the `jobs`."""
+    """`dataset` is the result, with placeholders that hold no memory for the `jobs`' outputs."""
 
     dataset: xr.Dataset
     jobs: list[Job]
+    #: For each variable, what has happened to its results so far.
     tallies: defaultdict[str, Tally] = field(default_factory=lambda: defaultdict(Counter))
 
     @property
@@ -108,10 +122,15 @@ class Plan:
 
     def values(self, run: Runner = run_here) -> Iterator[tuple[str, Region, Array]]:
         """Compute the outputs, a region at a time."""
-        for piece, (arrays, tally) in run(piece for job in self.jobs for piece in job.pieces()):
-            self.tallies[piece.names[0]] += tally
+        for piece, (arrays, tallies) in run(piece for job in self.jobs for piece in job.pieces()):
+            self.count(tallies)
             for name, array in zip(piece.names, arrays, strict=True):
                 yield name, piece.region, array
+
+    def count(self, tallies: Mapping[str, Tally]) -> None:
+        """Add one piece's tallies to the plan's."""
+        for name, tally in tallies.items():
+            self.tallies[name] += tally
 
     def gathered(self, run: Runner = run_here) -> xr.Dataset:
         """The result, in memory."""

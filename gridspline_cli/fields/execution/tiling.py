@@ -1,6 +1,11 @@
-"""Cutting an array into tiles that follow its chunks and fit in memory."""
+"""Cutting an array into tiles that follow its chunks and fit in memory.
 
-from collections.abc import Iterator, Sequence
+A *region* is a box of indices, one slice for each axis. A *tile* is the shape of the regions into
+which an array is cut. Reading is cheapest in whole chunks and in long runs along the last axis, so
+tiles start from a chunk and grow from the last axis back.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise, product
 from math import prod
 from typing import NamedTuple
@@ -12,25 +17,34 @@ from gridspline_cli.engine.arrays import Indices
 from gridspline_cli.engine.threads import ranges
 
 Region = tuple[slice, ...]
+
 #: Larger blocks are no faster, and smaller ones let reading, computing and writing overlap.
-_MODEST_BYTES = 16 << 20
-#: HDF5 keeps some kilobytes for every chunk that one read touches.
+_PREFERRED_BYTES = 16 << 20
+#: HDF5 keeps some kilobytes for every chunk that one read touches, so this is the most.
 MOST_CHUNKS = 4096
 #: Along an interpolated axis, thinner blocks would share most stencils with their neighbours.
-_LEAST_NODES = 16
+LEAST_NODES = 16
 
 
 class Budget(NamedTuple):
-    """Bytes for each thing that is held. Up to three blocks and three results are held at once."""
+    """The shares of --memory, in bytes.
 
+    Three blocks may be held at once: one being computed, and the next as it is stored and as it is
+    decoded. So may three results: one being written, and the next before and after it is encoded.
+    That is 3/7 + 3/8 of the memory, and the rest is for weights and coordinates.
+    """
+
+    #: The most that a block of input may take.
     block: int
-    modest: int
+    #: What a block or a result should take, where nothing is gained by more.
+    preferred: int
+    #: The most that the results of a piece may take.
     results: int
 
     @classmethod
     def within(cls, memory: int) -> "Budget":
         """The shares of `memory`."""
-        return cls(memory // 7, min(memory // 8, _MODEST_BYTES), memory // 8)
+        return cls(memory // 7, min(memory // 8, _PREFERRED_BYTES), memory // 8)
 
 
 def chunk_shape(variable: xr.Variable) -> list[int]:
@@ -48,47 +62,71 @@ def is_compressed(variable: xr.Variable) -> bool:
 
 
 def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
-    """The largest multiple of `unit` with at most `most` nodes, filled from the last axis."""
+    """The largest tile of `shape` that has at most `most` nodes, and is a multiple of `unit`.
+
+    The last axis is filled first. A `unit` that is itself too large is halved until it fits.
+
+    >>> grown([10, 20, 30], [1, 1, 1], 100)
+    [1, 3, 30]
+    """
     tile = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
     for axis in reversed(range(len(tile))):
         _grow(tile, axis, shape[axis], most)
     return tile
 
 
-def tile_shape(
-    variable: xr.Variable, axes: Sequence[int], node_bytes: int, budget: Budget
+def block_shape(
+    variable: xr.Variable, interpolated: Collection[int], node_bytes: int, budget: Budget
 ) -> list[int]:
-    """The shape of the blocks of a variable that is interpolated along `axes`."""
+    """The shape of the blocks in which to read a variable that is `interpolated` along some axes.
+
+    A cut across an interpolated axis costs, since the stencils beside it need both blocks. A cut
+    across another axis is free. So the interpolated axes may take all of a block's memory, and the
+    others then grow only as far as the preferred size.
+    """
     shape, chunks = variable.shape, chunk_shape(variable)
-    most, modest = (max(size // node_bytes, 1) for size in (budget.block, budget.modest))
+    most, preferred = (max(size // node_bytes, 1) for size in (budget.block, budget.preferred))
     if prod(chunks) > 1:
+        # Whole chunks; a compressed one even if it is too large, or it would be inflated again.
         most = min(most, MOST_CHUNKS * prod(chunks))
         tile = chunks if is_compressed(variable) else _shrunk(chunks, most)
-        for _ in range(max(shape).bit_length()):  # evenly, for the fewest chunks on its faces
-            for axis in reversed(axes):
+        # Doubling each axis in turn keeps the block square, with the fewest chunks on its faces.
+        for _ in range(max(shape).bit_length()):
+            for axis in sorted(interpolated, reverse=True):
                 _grow(tile, axis, shape[axis], min(most, 2 * prod(tile)))
     else:
-        least = [min(size, _LEAST_NODES) if a in axes else 1 for a, size in enumerate(shape)]
+        least = [min(size, LEAST_NODES) if a in interpolated else 1 for a, size in enumerate(shape)]
         tile = _shrunk(least, most, evenly=True)
     for axis in reversed(range(len(tile))):
-        _grow(tile, axis, shape[axis], most if axis in axes else min(most, modest))
+        _grow(tile, axis, shape[axis], most if axis in interpolated else min(most, preferred))
     return tile
 
 
-def edges_of(variable: xr.Variable, axis: int, extent: int, order: range | Indices) -> Indices:
-    """Where blocks begin and end among the nodes that `order` lists: on Dask's chunks, if any."""
+def block_edges(
+    variable: xr.Variable, axis: int, extent: int, order: range | Indices | None = None
+) -> Indices:
+    """Where blocks begin and end along one axis: on Dask's chunks, or else `extent` nodes apart.
+
+    If an `order` of the stored nodes is given, the edges are counted along it.
+    """
     size = variable.shape[axis]
+    order = range(size) if order is None else order
     edges = (
         np.cumsum([0, *variable.chunks[axis]]) if variable.chunks else np.arange(0, size, extent)
     )
-    if isinstance(order, range) and order.step < 0:
-        edges = order.start + 1 - edges
+    if isinstance(order, range):
+        edges = order.start + 1 - edges if order.step < 0 else edges - order.start
     return np.unique(np.clip([0, *edges, len(order)], 0, len(order)))
 
 
 def between(edges: Indices) -> list[slice]:
     """The slices from each edge to the next."""
     return [slice(a, b) for a, b in pairwise(edges.tolist())]
+
+
+def split(rows: slice, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `rows`."""
+    return [moved(part, rows.start) for part in ranges(rows.stop - rows.start, size)]
 
 
 def regions(shape: Sequence[int], tile: Sequence[int]) -> Iterator[Region]:
@@ -101,7 +139,7 @@ def in_order(shape: Sequence[int], most: int) -> Iterator[Region]:
     return regions(shape, grown(shape, [1] * len(shape), most))
 
 
-def shape_of(region: Sequence[slice]) -> list[int]:
+def shape_of(region: Collection[slice]) -> list[int]:
     """The lengths of slices that have a start and a stop."""
     return [rows.stop - rows.start for rows in region]
 
@@ -112,12 +150,14 @@ def moved(rows: slice, by: int) -> slice:
 
 
 def _grow(tile: list[int], axis: int, size: int, most: int) -> None:
+    """Lengthen a tile along one axis: to all of its `size` if that fits, else by a whole factor."""
     others = prod(tile) // tile[axis]
     fits = others * size <= most
     tile[axis] = max(size, 1) if fits else tile[axis] * max(most // prod(tile), 1)
 
 
 def _shrunk(tile: list[int], most: int, evenly: bool = False) -> list[int]:
+    """A tile, halved until it fits: along its first axis or, `evenly`, along its longest."""
     tile = list(tile)
     while prod(tile) > max(most, 1):
         axis = tile.index(max(tile) if evenly else next(size for size in tile if size > 1))

@@ -1,196 +1,235 @@
-"""The pieces of a source's results at points. Each block sums the nodes that it holds."""
+"""The stage that sums a source at points.
+
+The interpolated axes are cut into blocks, and a *visit* is the points whose stencils touch one
+block. If there is one visit, its block gives finished results. Otherwise each block sums the nodes
+that it holds, and the partial sums are added up, as in the paper: no block needs its neighbours.
+The carried axes are then cut into runs, and the same visits are made for each run.
+"""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridspline_cli.engine import handover
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Points
+from gridspline_cli.engine.arrays import Array, Indices, Mask, Points
 from gridspline_cli.engine.points import BlockAtPoints, PartialSums
-from gridspline_cli.engine.recipe import Recipe, Tally
+from gridspline_cli.engine.recipe import Clip, Recipe, Tally, value_counts
 from gridspline_cli.engine.sums import chosen
-from gridspline_cli.fields.execution.plan import Finished, Job, Piece
-from gridspline_cli.fields.execution.tiling import (
-    MOST_CHUNKS,
-    Budget,
-    between,
-    chunk_shape,
-    edges_of,
-    grown,
-    is_compressed,
-    shape_of,
+from gridspline_cli.fields.execution.tiling import Budget, shape_of
+from gridspline_cli.fields.interpolation.placement import (
+    FEW_POINTS,
+    LOCATED_BYTES,
+    POINT_BYTES,
+    Placement,
+    lost,
 )
-from gridspline_cli.fields.interpolation.points_by_block import PointStencils, Visit
-from gridspline_cli.fields.variables.codecs import Codec
+from gridspline_cli.fields.interpolation.points_by_block import Visit, carried_cuts, visits_of
+from gridspline_cli.fields.stages.stage import Box, Cuts, Stage, Values, Work, finer, in_parts
+from gridspline_cli.fields.variables.derivatives import Derivative
 from gridspline_cli.fields.variables.source import Source
-
-#: What a block of its own costs a point, and each row of it, in bytes that take as long to read.
-_BLOCK_COST = 2 << 20
-_ROW_COST = 8 << 10
-#: The nodes along an axis in a block that serves only a few points.
-_SMALL_BLOCK = 32
+from gridspline_cli.fields.variables.tallies import node_tally, outside_tally
 
 
-def point_job(source: Source, places: dict[str, Floats], budget: Budget, threads: int) -> Job:
-    """The job that evaluates a source at points; its outputs have the points last."""
-    points = tuple(places[c.dim] for c in source.coordinates.values())
-    pieces = partial(_pieces, source, points, budget, threads)
-    return Job(tuple(source.outputs), pieces, source.variable.chunks is not None)
-
-
-def partial_sum_bytes(source: Source) -> int:
-    """What one block's partial sums take, for each point and slice."""
-    recipe = source.recipe
-    corners = 4 * recipe.needs_corners
+def partial_sum_bytes(source: Source, recipe: Recipe) -> int:
+    """What one block's partial sums take, for each point and each node of the carried axes."""
+    corners = 4 if recipe.needs_corners else 0
     return 8 * (len(recipe.tiers) * len(recipe.nus) + corners) * source.components
 
 
-def _pieces(source: Source, points: Points, budget: Budget, threads: int) -> Iterator[Piece]:
-    variable, recipe, axes = source.variable, source.recipe, list(source.coordinates)
-    count = len(points[0])
-    if not count or not variable.size:
-        return
-    pairs = [(basis.axis, x) for basis, x in zip(recipe.bases, points, strict=True)]
-    lost = np.any([axis.is_lost(x) for axis, x in pairs], axis=0)
-    outside = np.any([axis.is_outside(x) for axis, x in pairs], axis=0)
-    live = np.flatnonzero(~lost) if lost.any() else None
-    points = points if live is None else chosen(points, live)
-    visits = _visits(source, points, budget)
-    is_whole = len(visits) == 1
-    sums = [
-        partial(
-            _summed,
-            recipe,
-            axes,
-            tuple(w.start * b.entries for w, b in zip(visit.window, recipe.bases, strict=True)),
-            points if is_whole else chosen(points, visit.rows),
-            is_whole,
-            threads,
+def point_bytes(source: Source, recipe: Recipe) -> int:
+    """About the memory that a point takes while a source is summed there."""
+    # Its sums are held by each block that it touches, in their total, and as results.
+    placed = POINT_BYTES + (LOCATED_BYTES if source.locator else 0)
+    return placed + 4 * partial_sum_bytes(source, recipe)
+
+
+class _Tour(NamedTuple):
+    """The visits that the points of one box make, and the runs in which they are made."""
+
+    visits: list[Visit]
+    #: For each visit, what sums its block.
+    sums: list["_BlockSums"]
+    total: "_Total"
+    cuts: Cuts
+
+
+class AtPoints(Stage):
+    """A source's results at points, with the carried dimensions first and then the points'."""
+
+    def __init__(
+        self,
+        source: Source,
+        placement: Placement,
+        derivatives: Sequence[Derivative],
+        dtype: np.dtype[Any],
+        clip: Clip,
+    ) -> None:
+        self.source, self.placement, self.derivatives = source, placement, tuple(derivatives)
+        self.recipe, self.dtype = source.recipe(derivatives, clip), dtype
+        self.options = placement.query.options
+        self.budget = Budget.within(self.options.memory_bytes)
+        self.sizes, self.room = source.carried_sizes | placement.sizes, self.budget.results
+        self._last: tuple[list[slice], _Tour] | None = None
+
+    def cuts(self) -> Cuts:
+        """The points in as few boxes as fit, since each reads the field again; then the runs."""
+        widths, points = tuple(basis.width for basis in self.recipe.bases), self.placement.sizes
+        nodes = prod(widths) * prod(self.source.carried_sizes.values()) * len(self.derivatives)
+        handover.expect(handover.point_seconds(prod(points.values()), widths, nodes))
+        most = max(self.options.memory_bytes // point_bytes(self.source, self.recipe), FEW_POINTS)
+        cuts = finer({d: [rows] for d, rows in self.placement.everything.items()}, points, most)
+        return cuts | self._tour({dim: slices[0] for dim, slices in cuts.items()}).cuts
+
+    def work(self, box: Box) -> Work:
+        tour = self._tour(box)
+        return in_parts(self, box, tour.cuts, partial(self._work, tour))
+
+    def _work(self, tour: _Tour, box: Box) -> Work:
+        source, parts = self.source, []
+        for visit, sums in zip(tour.visits, tour.sums, strict=True):
+            window = box | dict(zip(source.summed_dims, visit.window, strict=True))
+            parts.append((source.block([window[dim] for dim in source.dims]), sums))
+        carried = shape_of([box[dim] for dim in source.carried_sizes])
+        return Work(parts, partial(tour.total, carried, self.shape(box)))
+
+    def _tour(self, box: Box) -> _Tour:
+        """The tour of a box's points. It is kept, for the boxes that differ only in their runs."""
+        region = [box[dim] for dim in self.placement.sizes]
+        if self._last is None or self._last[0] != region:
+            self._last = None  # let go of one before making the next
+            self._last = region, self._new_tour(box)
+        return self._last[1]
+
+    def _new_tour(self, box: Box) -> _Tour:
+        source, recipe = self.source, self.recipe
+        points, steps, outside = self.placement.placed(source, box)
+        count, live = len(points[0]), None
+        if (is_lost := lost(source, points)).any():
+            live = ~is_lost
+            points = tuple(x[live] for x in points)
+            steps = None if steps is None else steps[live]
+        visits = visits_of(source, points, self.budget)
+        is_alone = len(visits) == 1
+        sums = [
+            _BlockSums(
+                recipe=recipe,
+                axes=list(source.coordinates),
+                held=tuple(
+                    w.start * b.entries for w, b in zip(visit.window, recipe.bases, strict=True)
+                ),
+                points=points if is_alone else chosen(points, visit.rows),
+                steps=steps if is_alone or steps is None else steps[visit.rows],
+                dtype=self.dtype if is_alone else None,
+                is_data=source.is_data,
+                threads=self.options.thread_count,
+            )
+            for visit in visits
+        ]
+        counts = {name: int(np.count_nonzero(mask)) for name, mask in outside.items()}
+        total = _Total(
+            recipe=recipe,
+            derivatives=self.derivatives,
+            components=source.components,
+            dtype=self.dtype,
+            points=points,
+            live=live,
+            rows=[] if is_alone else [visit.rows for visit in visits],
+            outside=outside_tally(int(np.count_nonzero(np.any([*outside.values()], 0))), counts),
         )
-        for visit in visits
-    ]
-    widths = tuple(basis.width for basis in recipe.bases)
-    slices = variable.size // prod(variable.shape[axis] for axis in axes)
-    handover.expect(handover.point_seconds(count, widths, prod(widths) * slices * len(recipe.nus)))
-    rows, outsiders = [visit.rows for visit in visits], int(np.count_nonzero(outside))
-
-    for region in product(*_carried_cuts(source, visits, count, budget)):
-        parts = []
-        for visit, function in zip(visits, sums, strict=True):
-            inner, outer = iter(visit.window), iter(region)
-            window = [next(inner if a in axes else outer) for a in range(variable.ndim)]
-            parts.append((source.block(window), function))
-        shape = (*shape_of(region), count)
-        finish = _Finish(
-            recipe, source.codec, source.components, shape, points, live, rows, outsiders
-        )
-        yield Piece(tuple(source.outputs), (*region, slice(0, count)), parts, finish)
+        slice_bytes = count * self.dtype.itemsize * len(recipe.nus) * source.components
+        if len(visits) > 1:
+            held = count + sum(len(visit.rows) for visit in visits)
+            slice_bytes = held * partial_sum_bytes(source, recipe)
+        return _Tour(visits, sums, total, carried_cuts(source, visits, slice_bytes, self.budget))
 
 
-def _visits(source: Source, points: Points, budget: Budget) -> list[Visit]:
-    variable, bases, count = source.variable, source.recipe.bases, len(points[0])
-    if not count:
-        return []
-
-    def edges(tile: list[int]) -> list[Indices]:
-        return [edges_of(variable, a, tile[a], c.order) for a, c in source.coordinates.items()]
-
-    usual = edges(source.tile(budget))
-    nodes = prod(basis.axis.size for basis in bases)
-    if all(len(along) == 2 for along in usual) and count * prod(b.width for b in bases) > nodes:
-        return [Visit(np.arange(count), tuple(slice(0, basis.axis.size) for basis in bases))]
-    stencils = PointStencils(bases, points)
-    slices = variable.size // prod(variable.shape[axis] for axis in source.coordinates)
-    alone = count * (_BLOCK_COST + _ROW_COST * prod(stencils.widths[:-1]) * slices)
-    if alone < stencils.spanned * slices * source.node_bytes:
-        small = [-(-_SMALL_BLOCK // chunk) * chunk for chunk in chunk_shape(variable)]
-        return stencils.visits(edges(list(map(min, small, source.tile(budget)))))
-    return stencils.visits(usual)
-
-
-def _carried_cuts(
-    source: Source, visits: list[Visit], count: int, budget: Budget
-) -> list[list[slice]]:
-    """The carried axes in runs: as long as the blocks and the results leave room for."""
-    variable, recipe, chunks = source.variable, source.recipe, chunk_shape(source.variable)
-    carried = [axis for axis in range(variable.ndim) if axis not in source.coordinates]
-    unit = [chunks[axis] for axis in carried]
-    extents = [shape_of(visit.window) for visit in visits] or [[1]]
-    block_bytes = max(map(prod, extents)) * source.node_bytes
-    whole = prod(unit) if is_compressed(variable) else min(prod(unit), budget.block // block_bytes)
-    most = max(budget.modest // block_bytes, whole)
-    if prod(chunks) > 1:
-        across = [chunks[axis] for axis in source.coordinates]
-        touched = max(prod(n // c + 1 for n, c in zip(e, across, strict=False)) for e in extents)
-        most = min(most, max(MOST_CHUNKS // touched, 1) * prod(unit))
-    each = 8 * len(recipe.nus) * source.components
-    if len(visits) > 1:
-        count, each = count + sum(len(visit.rows) for visit in visits), partial_sum_bytes(source)
-    most = min(most, budget.results // (count * each))
-    tile = grown([variable.shape[axis] for axis in carried], unit, most)
-    return [
-        between(edges_of(variable, axis, extent, range(variable.shape[axis])))
-        for axis, extent in zip(carried, tile, strict=True)
-    ]
-
-
-def _summed(
-    recipe: Recipe,
-    axes: list[int],
-    held: tuple[int, ...],
-    points: Points,
-    is_whole: bool,
-    threads: int,
-    block: Array,
-) -> tuple[Any, bool]:
-    """One block's results or partial sums, and whether it has a negative node."""
-    at = BlockAtPoints(recipe, np.moveaxis(block, axes, range(len(axes))), held)
-    sums = at.results(points, threads) if is_whole else at.partial_sums(points, threads)
-    return sums, bool(np.fmin.reduce(block, axis=None) < 0)
-
-
-@dataclass(frozen=True, eq=False)
-class _Finish:
-    """Adds up the blocks' sums, and lays the results out as the output has them."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BlockSums:
+    """Sums one visit's points over its block."""
 
     recipe: Recipe
-    codec: Codec
-    components: int
-    shape: tuple[int, ...]
-    #: The points that have an answer, their rows among all, and their rows in each block.
+    #: The block's interpolated axes, and its first entry along each.
+    axes: list[int]
+    held: tuple[int, ...]
     points: Points
-    live: Indices | None
-    rows: list[Any]
-    outside: int
+    steps: Array | None
+    #: The type of finished results, if this is the only visit; else it gives partial sums.
+    dtype: np.dtype[Any] | None
+    is_data: bool
+    threads: int
 
-    def __call__(self, parts: list[tuple[Any, bool]]) -> Finished:
-        *carried, count = self.shape
-        slices, nus = prod(carried) * self.components, len(self.recipe.nus)
-        results, tally = self._results([sums for sums, _ in parts], slices)
+    def __call__(self, block: Array) -> tuple[Any, Tally]:
+        """Results as `[derivative, slice, point]`, or partial sums; and their tally."""
+        nodes = np.moveaxis(block, self.axes, range(len(self.axes)))
+        at = BlockAtPoints(self.recipe, nodes, self.held)
+        tally = node_tally(block) if self.is_data else Counter()
+        if self.dtype is None:
+            return at.partial_sums(self.points, self.threads, self.steps), tally
+        slices = prod(nodes.shape[len(self.axes) :])
+        results = np.empty((len(self.recipe.nus), slices, len(self.points[0])), self.dtype)
+        out = results.transpose(0, 2, 1)
+        return results, tally + at.results(self.points, self.threads, self.steps, out, True)[1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Total:
+    """Adds up the visits' sums, and lays the results out as the stage has them."""
+
+    recipe: Recipe
+    derivatives: tuple[Derivative, ...]
+    components: int
+    dtype: np.dtype[Any]
+    #: The points that have an answer; which of all the points those are, unless all do; and their
+    #: rows in each visit.
+    points: Points
+    live: Mask | None
+    rows: list[Indices]
+    #: The tally of the points that are outside.
+    outside: Tally
+
+    def __call__(
+        self, carried: list[int], shape: list[int], parts: list[tuple[Any, Tally]]
+    ) -> list[Values]:
+        runs = prod(carried)
+        results, tally = self._added([sums for sums, _ in parts], runs * self.components)
+        for _, own in parts:
+            tally += own
         if self.live is not None:
-            found, results = results, np.full((nus, count, slices), np.nan)
-            results[:, self.live] = found
-        components = [self.components] * (self.components > 1)
-        results = np.moveaxis(
-            results.reshape(nus, count, *carried, *components), 1, len(carried) + 1
-        )
-        tally += self.codec.tally(results)
-        tally["negative nodes"] = sum(is_negative for _, is_negative in parts)
-        tally["outside"] = self.outside * prod(carried)
-        return self.codec.encode(results), tally
+            tally["missing"] += (len(self.live) - results.shape[2]) * runs
+            results = _spread(results, self.live)
+        tally += Counter({key: count * runs for key, count in self.outside.items()})
+        if self.components > 1:  # the engine has counted each component, so the job counts again
+            del tally["missing"], tally["negative"]
+            results = np.moveaxis(results.reshape(len(results), runs, self.components, -1), 2, 3)
+            shape = [*shape, self.components]
+        else:
+            tally["results"] = prod(shape)
+        arrays = results.reshape(len(results), *shape)
+        return [Values(dict(zip(self.derivatives, arrays, strict=True)), tally)]
 
-    def _results(self, parts: list[Any], slices: int) -> tuple[Floats, Tally]:
-        if not parts:
-            return np.empty((len(self.recipe.nus), 0, slices)), Counter()
-        if len(parts) == 1:
-            return parts[0][0], Counter(parts[0][1])
+    def _added(self, sums: list[Any], slices: int) -> tuple[Array, Tally]:
+        """The results of the points that have an answer, as `[derivative, slice, point]`."""
+        if len(sums) == 1:
+            return sums[0], Counter()
         total = PartialSums(self.recipe, len(self.points[0]), slices)
-        for rows, sums in zip(self.rows, parts, strict=True):
-            total.add(rows, sums)
-        return total.results(self.recipe, self.points)
+        for rows, part in zip(self.rows, sums, strict=True):
+            total.add(rows, part)
+        results, tally = total.results(self.recipe, self.points)
+        results = np.ascontiguousarray(results.transpose(0, 2, 1), self.dtype)
+        return results, tally + value_counts(results[0])
+
+
+def _spread(found: Array, live: Mask) -> Array:
+    """The results at all points, from those along the last axis at the `live` ones."""
+    results = np.full((*found.shape[:2], len(live)), np.nan, found.dtype)
+    if len(live) < FEW_POINTS:
+        results[..., live] = found
+    else:  # NumPy copies a line through a mask several times faster than a whole array
+        for index in np.ndindex(found.shape[:2]):
+            results[index][live] = found[index]
+    return results

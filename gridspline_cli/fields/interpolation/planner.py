@@ -1,82 +1,65 @@
 """A field prepared for evaluation at points, which may come in many batches."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.engine.threads import thread_count
-from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.variable_roles import data_names, is_numeric, with_support
+from gridspline_cli.fields.cf.variable_roles import data_names, formula_terms_of, with_support
 from gridspline_cli.fields.execution.plan import Plan
-from gridspline_cli.fields.execution.tiling import Budget
-from gridspline_cli.fields.interpolation.pieces import partial_sum_bytes, point_job
-from gridspline_cli.fields.notes import note, warn
-from gridspline_cli.fields.variables import result_metadata
-from gridspline_cli.fields.variables.treatment import SourceFactory
+from gridspline_cli.fields.execution.tiling import Region, in_order
+from gridspline_cli.fields.interpolation.advice import suggest_swap, tell_carried, variables_for
+from gridspline_cli.fields.interpolation.pieces import point_bytes
+from gridspline_cli.fields.interpolation.placement import POINT_BYTES, Placement, PointSet
+from gridspline_cli.fields.interpolation.sampler import PointSampler
+from gridspline_cli.fields.queries.query import Query
+from gridspline_cli.fields.stages.jobs import jobs_of
+from gridspline_cli.fields.variables import result_metadata, treatment
+from gridspline_cli.fields.variables.derivatives import VALUE
+from gridspline_cli.fields.variables.grid_attributes import as_point_file
+from gridspline_cli.fields.variables.selection import Selection, keys_of
+from gridspline_cli.fields.variables.treatment import Treatment
 
-#: A point's coordinates, in all their copies, and its place in the order of the blocks.
-_PLACE_BYTES = 100
+#: The fewest points in a batch, however little memory is allowed.
+_LEAST_BATCH = 64
+#: A result in a table is held as a number, laid out by rows, and as text.
+_RESULT_BYTES = 32
 
 
 class Interpolation:
-    """The variables of a field, ready for points along some axes. The others are carried.
+    """The variables of a field, ready for points in the coordinates of a query.
 
-    `labels` has what the points call each of those axes; `taken` names that results must avoid.
+    The field's other axes are *carried*: each point gets a result at each of their nodes. `names`
+    has what the points call each coordinate, and `taken` the names that results must avoid.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        coordinates: Mapping[str, Coordinate],
-        labels: Mapping[str, str],
-        taken: Collection[str] = (),
-    ) -> None:
-        self.grid, self.dataset, self._labels, self._taken = grid, grid.dataset, labels, taken
-        dims = list(labels)
-        self.coordinates = coordinates
-        self.sources = {
-            name: replace(source, outputs={self.unused(n): a for n, a in source.outputs.items()})
-            for name, source in SourceFactory(grid, self.coordinates)
-            .of_data(self._variables())
-            .items()
+    def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
+        self.query, self.grid, self.dataset = query, query.grid, query.grid.dataset
+        self._names, self._taken = names, taken
+        selection = Selection(query, variables_for(query))
+        self._vectors = selection.vectors
+        self._treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
+        #: The type of each result, in the order of a table's columns.
+        self.outputs = {
+            n: t.source.codec.dtype for t in self._treatments.values() for n in t.outputs
         }
-        self.outputs = {name: s.codec.dtype for s in self.sources.values() for name in s.outputs}
         #: For each variable, what has happened to its results in all batches.
         self.tallies: defaultdict[str, Tally] = defaultdict(Counter)
-        own = {dim for source in self.sources.values() for dim in source.variable.dims}
-        self.carried = [dim for dim in grid.names.dims if dim in own and dim not in dims]
-        if self.carried:
-            sizes = (f"{grid.names.name_of(d)} ({self.dataset.sizes[d]:,})" for d in self.carried)
-            along = listing(c.name for c in self.coordinates.values())
-            note(f"interpolating along {along}, at every {listing(sizes)}")
-            if 0 < len(set(grid.names.horizontal) & set(dims)) < len(grid.names.horizontal) == 2:
-                unused = [name for name in taken if name not in labels.values()]
-                if unused:
-                    warn(f"the points have only one horizontal axis; unused: {listing(unused)}")
+        own = {dim for t in self._treatments.values() for dim in t.source.dims}
+        self.carried = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
+        tell_carried(query, self.carried, [name for name in taken if name not in names.values()])
         self.point_dim = "point"
         while self.point_dim in {*self.carried, *self.dataset.variables}:
             self.point_dim += "_"
-        data = set(data_names(self.dataset))
-        self._support = {
-            name: self.dataset.variables[name]
-            for name in with_support(self.dataset, list(self.sources))
-            if name not in self.sources and name not in data
-            if set(self.dataset.variables[name].dims).isdisjoint(dims)
-        }
-        self._support |= {d: xr.Variable(d, x) for d, x in grid.spaced(self.carried).items()}
-
-    @property
-    def point_bytes(self) -> int:
-        """About the memory that a point takes while it is worked on."""
-        # Its sums are held by each block that it touches, in their total, and as results.
-        return _PLACE_BYTES + 4 * max(map(partial_sum_bytes, self.sources.values()))
+        self._support = self._kept_support()
+        self._is_first = True
 
     def unused(self, name: str) -> str:
         """A name for a result that no column of the points has."""
@@ -84,66 +67,134 @@ class Interpolation:
             name += "_interp"
         return name
 
-    def plan(
+    def batch_size(self, row_bytes: int) -> int:
+        """How many points to take at once, from a table whose rows take `row_bytes` each."""
+        sources = [(t.source, t.clip, len(t.derivatives)) for t in self._treatments.values()]
+        each = max(
+            point_bytes(s, s.recipe([VALUE] * count, clip)) if s.coordinates else POINT_BYTES
+            for s, clip, count in sources
+        )
+        return max(self.query.options.memory_bytes // (each + 2 * row_bytes), _LEAST_BATCH)
+
+    def row_regions(self, count: int) -> Iterator[Region]:
+        """Regions of (point, carried axes) that fit in memory, in the order of a table's rows."""
+        shape = [count, *(self.dataset.sizes[dim] for dim in self.carried)]
+        if not all(shape):
+            return iter([tuple(slice(0, size) for size in shape)])
+        most = self.query.options.memory_bytes // (_RESULT_BYTES * len(self.outputs))
+        return in_order(shape, max(most, 1))
+
+    def carried_nodes(self, dim: str) -> xr.Variable:
+        """What a table shows of a carried axis: its coordinate variable, or else its indices."""
+        variable = self._support.get(self.grid.names.name_of(dim))
+        if variable is not None and variable.dims[:1] == (dim,):
+            return variable
+        return xr.Variable(dim, np.arange(self.dataset.sizes[dim]))
+
+    def settle_types(self, batches: Iterator[Mapping[str, Array]]) -> None:
+        """Give a fill value to the categories that will need one in any of these batches.
+
+        Every batch then has the same types, wherever it was cut.
+        """
+        while lacking := [t for t in self._treatments.values() if t.lacks_fill_value]:
+            if (numbers := next(batches, None)) is None:
+                return
+            placement = Placement(self.query, self._point_set(numbers))
+            for t in lacking:
+                with suppress(OutsidePoint):  # it is refused with its row when its turn comes
+                    if t.levels or placement.may_lose(t.source):
+                        self._treatments[t.name] = t.with_fill_value()
+
+    def plan(self, numbers: Mapping[str, Array], within: Mapping[str, slice] | None = None) -> Plan:
+        """The results at points, given by key as a `CoordinateReader` reads them.
+
+        `within` takes part of the carried axes.
+        """
+        return self._plan(numbers, within or {}, self._treatments)
+
+    def file_plan(self, numbers: Mapping[str, Array]) -> Plan:
+        """As `plan`, for a dataset that stands alone: carried levels come with their formula."""
+        return self._plan(numbers, {}, self._treatments | self._formula_terms())
+
+    def _plan(
         self,
         numbers: Mapping[str, Array],
-        within: Mapping[str, slice] | None = None,
-        is_part: bool = False,
+        within: Mapping[str, slice],
+        treatments: dict[str, Treatment],
     ) -> Plan:
-        """The results at points, given by axis as `Coordinate.read` gives them.
-
-        `within` takes part of the carried axes. If this `is_part` of a larger result, its types
-        do not depend on the points.
-        """
-        options, within = self.grid.options, within or {}
-        places = {dim: self.coordinates[dim].place(x) for dim, x in numbers.items()}
-        count = len(next(iter(places.values())))
+        if self._is_first:
+            self._is_first = False
+            suggest_swap(self.query, numbers)
+        points = self._point_set(numbers)
+        sampler = PointSampler(self.query, points, within)
+        for dim in self.query.dims:  # so that a point that is refused is so before any is computed
+            sampler.placement.places(dim, sampler.placement.everything)
+        cut = {name: t.within(within) for name, t in treatments.items()}
+        jobs, outputs = jobs_of(sampler, cut, self._vectors)
         variables = {n: v.isel(within, missing_dims="ignore") for n, v in self._support.items()}
-        labels = list(self._labels.values())
-        for dim, c in self.coordinates.items():
-            variable = result_metadata.coordinate_variable(
-                self.dataset, c, self.point_dim, numbers[dim]
-            )
-            variable.attrs.pop("axis", None)  # CF keeps that for the nodes of an axis
-            variables[self._labels[dim]] = variable
-        jobs = []
-        for source in self.sources.values():
-            source = source.within(within)
-            source = source.with_room_for_holes() if is_part else source.ready_for(places)
-            sizes = {d: n for d, n in source.variable.sizes.items() if d not in self.coordinates}
-            outputs = source.placeholders([*sizes, self.point_dim], [*sizes.values(), count])
-            for output in outputs.values():
-                store = output.attrs if "coordinates" in output.attrs else output.encoding
-                names = [*linked(output, ["coordinates"]), *labels]
-                store["coordinates"] = " ".join(dict.fromkeys(names))
-            variables |= outputs
-            budget = Budget.within(options.memory_bytes)
-            jobs.append(point_job(source, places, budget, thread_count(options.threads)))
-        coords = [*map(str, self.dataset.coords), *labels]
-        coords = [name for name in coords if name not in self.sources]
-        return Plan(result_metadata.assembled(self.dataset, variables, coords), jobs, self.tallies)
+        variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
+        for placeholders in outputs.values():
+            variables |= {name: self._linked(v) for name, v in placeholders.items()}
+        coords = [*map(str, self.dataset.coords), *self._names.values()]
+        coords = [name for name in coords if name not in self._treatments]
+        result = result_metadata.assembled(self.dataset, variables, coords)
+        as_point_file(result, self.point_dim)
+        return Plan(result, jobs, self.tallies)
 
-    def _variables(self) -> list[str]:
-        """Those asked for or, by default, all that have every axis of the points."""
-        names, dims = self.grid.names, set(self.coordinates)
-        variables = {name: self.dataset.variables[name] for name in names.data}
-        along = listing(c.name for c in self.coordinates.values())
-        if names.asked:
-            for name, variable in variables.items():
-                if dims.isdisjoint(variable.dims) or name in names.coordinate_names.values():
-                    raise CallError(f"{name} is not a field along {along}; leave it out of --var")
-            return names.asked
-        usable = [n for n, v in variables.items() if is_numeric(v) and dims <= set(v.dims)]
-        if not usable:
-            raise CallError(
-                f"no variable has all of the axes {along}; "
-                f"choose with --var from {listing(variables)}"
-            )
-        skipped: dict[str, list[str]] = {}
-        for name in [name for name in variables if name not in usable]:
-            lacking = [c.name for d, c in self.coordinates.items() if d not in variables[name].dims]
-            reason = f"no axis {' or '.join(lacking)}" if lacking else "not numbers"
-            skipped.setdefault(reason, []).append(name)
-        for reason, group in skipped.items():
-            note(f"skipped {listing(group, 40)}: {reason}")
-        return usable
+    def _point_set(self, numbers: Mapping[str, Array]) -> PointSet:
+        if key := self.query.vertical:
+            numbers = {**numbers, key: self.query.vertical_numbers(numbers[key])}
+        count = len(next(iter(numbers.values())))
+        return PointSet({self.point_dim: count}, lambda _: numbers)
+
+    def _renamed(self, t: Treatment) -> Treatment:
+        return replace(t, outputs={self.unused(name): kept for name, kept in t.outputs.items()})
+
+    def _coordinate(self, key: str, numbers: Array) -> xr.Variable:
+        """One coordinate of the points, as the result has it."""
+        if key in self.query.dims:
+            c = self.query.coordinates[key]
+            variable = result_metadata.coordinate_variable(self.dataset, c, self.point_dim, numbers)
+        else:
+            attrs = self.query.attributes(key)
+            variable = xr.Variable(self.point_dim, np.asarray(numbers), attrs, {"_FillValue": None})
+        variable.attrs.pop("axis", None)  # CF keeps that for the nodes of an axis
+        return variable
+
+    def _linked(self, output: xr.Variable) -> xr.Variable:
+        """An output that names the points' coordinates as its own."""
+        store = output.attrs if "coordinates" in output.attrs else output.encoding
+        names = [*linked(output, ["coordinates"]), *self._names.values()]
+        store["coordinates"] = " ".join(dict.fromkeys(names))
+        if self.query.true:  # the points are not on the grid that it describes
+            for store in (output.attrs, output.encoding):
+                store.pop("grid_mapping", None)
+        return output
+
+    def _kept_support(self) -> dict[str, xr.Variable]:
+        """The variables that describe the data, and are the same at every point."""
+        query, variables = self.query, self.dataset.variables
+        gone = {*data_names(self.dataset), *self._treatments}
+        for dim in query.level_dims:
+            gone |= query.lookup.levels.supporting(dim)
+        if query.true:
+            gone |= {n for v in variables.values() for n in linked(v, ["grid_mapping"])}
+        kept = {
+            name: variables[name]
+            for name in with_support(self.dataset, list(self._treatments))
+            if name not in gone and query.replaced_dims.isdisjoint(variables[name].dims)
+        }
+        return kept | {
+            dim: xr.Variable(dim, x) for dim, x in self.grid.spaced(self.carried).items()
+        }
+
+    def _formula_terms(self) -> dict[str, Treatment]:
+        """The treatments of the fields, such as surface pressure, that carried levels depend on."""
+        query, variables = self.query, self.dataset.variables
+        terms = formula_terms_of(self.dataset, list(self._support))
+        return {
+            name: self._renamed(treatment.of_support(query, name, variables[name]))
+            for name in terms
+            if name not in self._treatments and keys_of(query, variables[name])
+            if set(variables[name].dims) <= {*self.carried, *query.dims, *query.horizontal_dims}
+        }

@@ -30,7 +30,6 @@ from gridspline_cli.fields.reports.withholding import (
     sample_windows,
 )
 from gridspline_cli.fields.variables.source import Source
-from gridspline_cli.fields.variables.treatment import SourceFactory
 from gridspline_cli.polynomials.scheme import Scheme
 
 #: A scheme is as good as the best if its RMS error is within this share of it.
@@ -93,13 +92,15 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
     meshes = {name: _mesh(geolocation, name, dims) for name in names.data}
     of_meshes = {d: c for mesh in meshes.values() if mesh for d, c in mesh.coordinates.items()}
     coordinates = of_meshes | grid.coordinates([dim for dim in dims if dim not in of_meshes])
-    sources, found, skipped = SourceFactory(grid, coordinates), [], []
+    found, skipped = [], []
     for name in names.data:
         variable = dataset.variables[name].isel(within, missing_dims="ignore")
         usable = is_numeric(variable) and not is_category(variable) and variable.size
         comparison = None
         if usable and not set(variable.dims).isdisjoint(coordinates):
-            comparison = _compared(name, sources.of_auxiliary(name, variable), grid, meshes[name])
+            comparison = _compared(
+                name, Source.for_reading(variable, coordinates), grid, meshes[name]
+            )
         if comparison:
             found.append(comparison)
         else:

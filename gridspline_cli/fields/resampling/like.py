@@ -20,7 +20,7 @@ from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.fields.geolocation.target_grid import TargetGrid
 from gridspline_cli.fields.options import Options
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
-from gridspline_cli.fields.resampling.like_axes import matching_axes, nodes_like  # noqa: F401
+from gridspline_cli.fields.resampling.like_axes import matching_axes
 from gridspline_cli.fields.resampling.like_points import georeferenced_target, rectilinear_target
 
 #: The name of a variable that is added to a grid which has no data.
@@ -56,14 +56,6 @@ def like_target(
     if theirs.names and isinstance(theirs.georeferences()[0], StoredPair):
         _require_true_axes(grid, shared, theirs)
     return shared
-
-
-def shared_axes(grid: Grid, like: Any) -> dict[str, xr.Variable]:
-    """For each axis that is to follow `like`, the other grid's coordinate."""
-    target = like_target(grid, Geolocation(grid), like)
-    if isinstance(target, TargetGrid):
-        raise CallError("one of the grids is rotated, projected or curvilinear; remap with CDO")
-    return target
 
 
 def _as_dataset(like: Any) -> xr.Dataset:

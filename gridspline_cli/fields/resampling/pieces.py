@@ -1,117 +1,205 @@
-"""The pieces of a source's results on a target grid. Each block holds its targets' stencils."""
+"""The stages that sum a source on a rectilinear target grid, one axis at a time.
 
-from collections.abc import Iterator
-from functools import partial
-from itertools import product
+Along each interpolated axis the targets are cut into *stretches*, wherever their stencils begin in
+another block of the input. A stretch reads all the nodes under its stencils, so neighbouring ones
+share a few layers and no sums need to be added up.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from math import prod
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices
-from gridspline_cli.engine.grids import on_grid
-from gridspline_cli.engine.recipe import Recipe
+from gridspline_cli.engine.grids import GridSums
+from gridspline_cli.engine.recipe import Clip, Recipe, Tally
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.fields.execution.plan import Finished, Job, Piece, only
-from gridspline_cli.fields.execution.tiling import Budget, Region, between, edges_of, grown, moved
-from gridspline_cli.fields.variables.codecs import Codec
+from gridspline_cli.fields.execution.tiling import (
+    Budget,
+    Region,
+    between,
+    block_edges,
+    is_compressed,
+    moved,
+)
+from gridspline_cli.fields.options import Options
+from gridspline_cli.fields.stages.stage import (
+    Box,
+    Cuts,
+    Stage,
+    Values,
+    Work,
+    boxes,
+    finer,
+    in_parts,
+    only,
+)
+from gridspline_cli.fields.variables.derivatives import Derivative
 from gridspline_cli.fields.variables.source import Source
+from gridspline_cli.fields.variables.tallies import node_tally, outside_tally
+
+#: The most boxes of targets whose weights are kept for the next time or level. A field that needs
+#: more has few times or levels for its size, and would only fill memory with them.
+_MOST_KEPT = 64
 
 
-class _Stretch(NamedTuple):
-    """Along one axis: some of the targets, and the nodes that they need."""
-
-    targets: slice
-    nodes: slice | Indices
-
-
-def grid_job(source: Source, places: dict[str, Floats], budget: Budget, threads: int) -> Job:
-    """The job that takes a source to these places along each of its interpolated axes."""
-    targets = {axis: places[c.dim] for axis, c in source.coordinates.items()}
-    pieces = partial(_pieces, source, targets, budget, threads)
-    return Job(tuple(source.outputs), pieces, source.variable.chunks is not None)
+def stretches(basis: Basis, x: Floats, edges: Indices) -> list[slice]:
+    """The targets `x`, cut wherever their stencils begin between another pair of `edges`."""
+    block = np.searchsorted(edges, np.maximum(_first_nodes(basis, x), 0), "right")
+    return between(np.flatnonzero(np.diff(block, prepend=-1, append=-1)))
 
 
-def _pieces(
-    source: Source, targets: dict[int, Floats], budget: Budget, threads: int
-) -> Iterator[Piece]:
-    variable, recipe = source.variable, source.recipe
-    if not variable.size:
-        return
-    bases = dict(zip(targets, recipe.bases, strict=True))
-    stretches = []
-    for axis, extent in enumerate(source.tile(budget)):
-        if axis in targets:
-            edges = edges_of(variable, axis, extent, source.coordinates[axis].order)
-            stretches.append(_stretches(bases[axis], targets[axis], edges))
-        else:
-            edges = edges_of(variable, axis, extent, range(variable.shape[axis]))
-            stretches.append([_Stretch(rows, rows) for rows in between(edges)])
-    largest = [max(s.targets.stop - s.targets.start for s in along) for along in stretches]
-    result_bytes = source.codec.real.itemsize * len(recipe.nus) * source.components
-    room = budget.modest if variable.chunks is None else budget.results
-    shape = grown(largest, [1] * len(largest), room // result_bytes)
-    results = prod(along[-1].targets.stop for along in stretches) * len(recipe.nus)
-    handover.expect(handover.grid_seconds(results, max(b.width for b in recipe.bases)))
-
-    for tile in product(*stretches):
-        block = source.block([stretch.nodes for stretch in tile])
-        held = [_entries(tile[axis].nodes, basis) for axis, basis in bases.items()]
-        cuts = [
-            between(np.append(np.arange(s.targets.start, s.targets.stop, size), s.targets.stop))
-            for s, size in zip(tile, shape, strict=True)
-        ]
-        for region in product(*cuts):
-            within = tuple(
-                slice(None) if axis in targets else moved(rows, -stretch.targets.start)
-                for axis, (rows, stretch) in enumerate(zip(region, tile, strict=True))
-            )
-            own = {axis: x[region[axis]] for axis, x in targets.items()}
-            compute = partial(_computed, recipe, source.codec, within, own, held, threads)
-            yield Piece(tuple(source.outputs), region, [(block, compute)], only)
+def nodes_under(basis: Basis, x: Floats) -> slice | Indices:
+    """The nodes that the stencils of these targets cover: two runs if they cross the seam."""
+    first, size = _first_nodes(basis, x), basis.axis.size
+    low, high = int(first.min()), int(first.max()) + basis.width // basis.entries
+    if high - low >= size:
+        return slice(0, size)
+    return slice(low, high) if low >= 0 and high <= size else np.sort(np.arange(low, high) % size)
 
 
-def _stretches(basis: Basis, x: Floats, edges: Indices) -> list[_Stretch]:
-    """Cut the targets wherever their stencils begin in another block."""
-    axis, width = basis.axis, basis.width // basis.entries
+def grid_sums(
+    recipe: Recipe, targets: dict[int, Floats], nodes: Sequence[slice | Indices]
+) -> GridSums:
+    """The sums at `targets`, over blocks that hold these `nodes` of each interpolated axis."""
+    held = []
+    for basis, rows in zip(recipe.bases, nodes, strict=True):
+        indices = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        held.append((indices[:, None] * basis.entries + np.arange(basis.entries)).ravel())
+    return GridSums(recipe, targets, held)
+
+
+def outside_of(bases: Sequence[Basis], targets: Sequence[Floats], results: int) -> Tally:
+    """The tally of those of `results` that lie outside, on the grid of these targets."""
+    inside, by_name = results, {}
+    for basis, x in zip(bases, targets, strict=True):
+        count = int(np.count_nonzero(basis.axis.is_outside(x)))
+        by_name[basis.axis.name] = results // len(x) * count
+        inside = inside // len(x) * (len(x) - count)
+    return outside_tally(results - inside, by_name)
+
+
+def _first_nodes(basis: Basis, x: Floats) -> Indices:
     # A target that has no answer goes with the nearest one that has.
-    cell, _ = axis.bounded("clamp").locate(x, basis.nearest)
-    first = basis.first(cell) // basis.entries
-    tile = np.searchsorted(edges, np.maximum(first, 0), "right")
-    stretches = []
-    for rows in between(np.flatnonzero(np.diff(tile, prepend=-1, append=-1))):
-        low, high = int(first[rows].min()), int(first[rows].max()) + width
-        if high - low >= axis.size:
-            stretches.append(_Stretch(rows, slice(0, axis.size)))
-        elif low >= 0 and high <= axis.size:
-            stretches.append(_Stretch(rows, slice(low, high)))
+    cell, _ = basis.axis.bounded("clamp").locate(x, basis.nearest)
+    return basis.first(cell) // basis.entries
+
+
+class OnGrid(Stage):
+    """A source's results at new `places` along each of its interpolated dimensions."""
+
+    def __init__(
+        self,
+        source: Source,
+        places: Mapping[str, Floats],
+        derivatives: Sequence[Derivative],
+        dtype: np.dtype[Any],
+        clip: Clip,
+        options: Options,
+    ) -> None:
+        self.source, self.derivatives, self.dtype = source, tuple(derivatives), dtype
+        self.recipe, self.threads = source.recipe(derivatives, clip), options.thread_count
+        self.places = {dim: places[dim] for dim in source.summed_dims}
+        self.bases = dict(zip(self.places, self.recipe.bases, strict=True))
+        self.sizes = {
+            dim: len(self.places[dim]) if dim in self.places else size
+            for dim, size in zip(source.dims, source.variable.shape, strict=True)
+        }
+        self.budget = Budget.within(options.memory_bytes)
+        is_costly = is_compressed(source.variable) or source.is_lazy
+        self.room = self.budget.results if is_costly else 2 * self.budget.preferred
+        self._kept: dict[tuple[int, ...], GridSums] = {}
+
+    def cuts(self) -> Cuts:
+        results = prod(self.sizes.values()) * len(self.derivatives)
+        handover.expect(handover.grid_seconds(results, max(b.width for b in self.recipe.bases)))
+        each = self.dtype.itemsize * len(self.derivatives) * self.source.components
+        room = self.budget.results if self.source.is_lazy else self.budget.preferred
+        return finer(self._by_block, self.sizes, room // each)
+
+    def work(self, box: Box) -> Work:
+        return in_parts(self, box, self._by_block, lambda part: next(self._works(part, [part]))[1])
+
+    def works(self) -> Iterator[tuple[Box, Work]]:
+        """Each block is read once, and gives its results in as many boxes as they need."""
+        if not self.source.variable.size:
+            return
+        cuts = self.cuts()
+        for outer in boxes(self._by_block):
+            inner = {
+                dim: [rows for rows in cuts[dim] if span.start <= rows.start < span.stop]
+                for dim, span in outer.items()
+            }
+            yield from self._works(outer, list(boxes(inner)))
+
+    @cached_property
+    def _by_block(self) -> Cuts:
+        """The results, cut so that each box needs about one block of the input."""
+        source, cuts = self.source, {}
+        for axis, extent in enumerate(source.block_shape(self.budget)):
+            dim, c = source.dims[axis], source.coordinates.get(axis)
+            edges = block_edges(source.variable, axis, extent, c.order if c else None)
+            cuts[dim] = stretches(self.bases[dim], self.places[dim], edges) if c else between(edges)
+        return cuts
+
+    def _works(self, outer: Box, inner: list[Box]) -> Iterator[tuple[Box, Work]]:
+        """The work for some boxes that lie within `outer`, all from the one block under that."""
+        nodes = {dim: nodes_under(self.bases[dim], x[outer[dim]]) for dim, x in self.places.items()}
+        block = self.source.block([nodes.get(dim, outer[dim]) for dim in self.sizes])
+        for box in inner:
+            within = tuple(
+                slice(None) if dim in nodes else moved(box[dim], -outer[dim].start)
+                for dim in self.sizes
+            )
+            sums = _BoxSums(
+                self._sums(outer, box, nodes),
+                within,
+                self.derivatives,
+                self.dtype,
+                self.source.components,
+                self.source.is_data,
+                self.threads,
+            )
+            yield box, Work([(block, sums)], only)
+
+    def _sums(self, outer: Box, box: Box, nodes: dict[str, slice | Indices]) -> GridSums:
+        key = tuple(
+            end for dim in nodes for b in (outer, box) for end in (b[dim].start, b[dim].stop)
+        )
+        if key in self._kept:
+            return self._kept[key]
+        targets = {self.source.dims.index(dim): x[box[dim]] for dim, x in self.places.items()}
+        sums = grid_sums(self.recipe, targets, list(nodes.values()))
+        if self.source.carried_sizes and len(self._kept) < _MOST_KEPT:
+            self._kept[key] = sums
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class _BoxSums:
+    """Makes one box of results from the part `within` of a block."""
+
+    sums: GridSums
+    within: Region
+    derivatives: tuple[Derivative, ...]
+    dtype: np.dtype[Any]
+    components: int
+    is_data: bool
+    threads: int
+
+    def __call__(self, block: Array) -> Values:
+        nodes, sums = block[self.within], self.sums
+        results, tally = sums(nodes, self.dtype, self.threads)
+        count = results[0].size // self.components
+        if self.components > 1:  # the engine has counted each component, so the job counts again
+            del tally["missing"], tally["negative"]
         else:
-            stretches.append(_Stretch(rows, np.sort(np.arange(low, high) % axis.size)))
-    return stretches
-
-
-def _entries(nodes: slice | Indices, basis: Basis) -> Indices:
-    indices = np.arange(nodes.start, nodes.stop) if isinstance(nodes, slice) else nodes
-    return (indices[:, None] * basis.entries + np.arange(basis.entries)).ravel()
-
-
-def _computed(
-    recipe: Recipe,
-    codec: Codec,
-    within: Region,
-    targets: dict[int, Floats],
-    held: list[Indices],
-    threads: int,
-    block: Array,
-) -> Finished:
-    block = block[within]
-    results, tally = on_grid(recipe, block, targets, codec.real, threads, held)
-    tally += codec.tally(results)
-    if tally["negative"]:
-        tally["negative nodes"] = int(np.fmin.reduce(block, axis=None) < 0)
-    inside = tally["results"]
-    for x, basis in zip(targets.values(), recipe.bases, strict=True):
-        inside = inside // len(x) * int(np.count_nonzero(~basis.axis.is_outside(x)))
-    tally["outside"] = tally["results"] - inside
-    return codec.encode(results), tally
+            tally["results"] = count
+        tally += outside_of(sums.recipe.bases, list(sums.targets.values()), count)
+        tally += node_tally(nodes) if self.is_data else Counter()
+        return Values(dict(zip(self.derivatives, results, strict=True)), tally)

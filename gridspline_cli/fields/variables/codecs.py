@@ -1,14 +1,20 @@
-"""Between a variable's stored numbers and the real numbers that the engine sums."""
+"""Between a variable's stored numbers and the real numbers that the engine sums.
+
+A codec *decodes* the raw arrays of a block into one array of floats, with NaN for missing values.
+It *encodes* the engine's results into the arrays of the output. Where a value is more than one real
+number, as a complex one is, these *components* lie along an extra last axis in between.
+"""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.hermite import interleaved
-from gridspline_cli.engine.recipe import Tally
+from gridspline_cli.engine.recipe import Tally, value_counts
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
@@ -16,44 +22,64 @@ from gridspline_cli.fields.cf.packing import Packing
 
 @dataclass(frozen=True)
 class Codec:
-    """Ordinary values. A complex one becomes two components, along a last axis of the block."""
+    """The codec of ordinary real or complex values."""
 
+    #: How each raw array is unpacked.
     packings: tuple[Packing, ...]
     #: The results' type.
     dtype: np.dtype[Any]
     #: For a Hermite spline, the orders that a node holds along each axis of the block.
     entries: dict[int, int] | None = None
+    #: Whether the last raw array is a land mask, whose zeros mark missing nodes.
+    has_land_mask: bool = False
 
     @property
     def real(self) -> np.dtype[Any]:
         """The type in which the engine is to give results."""
         return np.finfo(self.dtype).dtype
 
+    @property
+    def components(self) -> int:
+        """The real numbers that the engine sums for each value."""
+        return 2 if self.dtype.kind == "c" else 1
+
     def decode(self, raws: list[Array]) -> Array:
-        """The block, from the same window of each variable."""
+        """The block, from the same window of each variable that is read."""
         arrays = [packing.unpacked(raw) for packing, raw in zip(self.packings, raws, strict=True)]
-        block = interleaved(arrays, self.entries) if self.entries else arrays[0]
-        return block[..., None].view(block.real.dtype) if block.dtype.kind == "c" else block
+        if not self.has_land_mask:
+            return self._combined(arrays)
+        is_land = arrays.pop() < 0.5  # packed masks are 0 and 1 only to rounding
+        return np.where(is_land, np.nan, self._combined(arrays))
 
     def encode(self, results: Array) -> list[Array]:
-        """Each output, from the engine's `results[nu, ..]`."""
+        """The outputs that come from the engine's results for the value, or for one derivative."""
         if self.dtype.kind == "c":
-            return list(np.ascontiguousarray(results, self.real).view(self.dtype)[..., 0])
-        return list(results.astype(self.dtype, copy=False))
+            return [np.ascontiguousarray(results, self.real).view(self.dtype)[..., 0]]
+        return [results.astype(self.dtype, copy=False)]
 
     def tally(self, results: Array) -> Tally:
         """How many values there are, and how many of them are missing or negative."""
-        values = results[0, ..., 0] if self.dtype.kind == "c" else results[0]
-        tally = Counter(results=values.size)
-        if not values.min(initial=0) >= 0:  # one pass shows that most fields have neither
-            tally["missing"] = int(np.count_nonzero(np.isnan(values)))
-            tally["negative"] = int(np.count_nonzero(values < 0))
-        return tally
+        values = results[..., 0] if self.components > 1 else results
+        return Counter(results=values.size) + value_counts(values)
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        block = interleaved(arrays, self.entries) if self.entries else arrays[0]
+        return block[..., None].view(block.real.dtype) if block.dtype.kind == "c" else block
+
+
+@dataclass(frozen=True)
+class FormulaCodec(Codec):
+    """The codec of a vertical coordinate, which `formula` forms from a block of each term."""
+
+    formula: Callable[[list[Array]], Array] = field(kw_only=True)
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        return self.formula([array.astype(self.dtype, copy=False) for array in arrays])
 
 
 @dataclass(frozen=True)
 class CategoryCodec(Codec):
-    """Labels, which keep their type; `fill` marks the missing ones."""
+    """The codec of integer categories, which keep their type. `fill` marks missing ones."""
 
     fill: Any = None
 
@@ -68,31 +94,30 @@ class CategoryCodec(Codec):
         return block
 
     def encode(self, results: Array) -> list[Array]:
-        holes = np.isnan(results[0])
-        labels = np.where(holes, 0, results[0]).astype(self.packings[0].stored).astype(self.dtype)
+        holes = np.isnan(results)
+        codes = np.where(holes, 0, results).astype(self.packings[0].stored).astype(self.dtype)
         if self.fill is not None:
-            labels[holes] = self.fill
-        return [labels]
+            codes[holes] = self.fill
+        return [codes]
 
 
 @dataclass(frozen=True)
 class SphereCodec(Codec):
-    """A longitude, after any latitude, summed as a unit vector: seams and poles do no harm."""
+    """The codec of a longitude, or of a latitude and a longitude.
+
+    They are summed as a unit vector, to which the date line and the poles do no harm.
+    """
 
     @property
     def real(self) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
-    def decode(self, raws: list[Array]) -> Array:
-        *lats, lon = (p.unpacked(x).astype(float) for p, x in zip(self.packings, raws, strict=True))
-        lat = lats[0] if lats else np.zeros_like(lon)
-        phi, lam = np.radians(lat), np.radians(lon)
-        vector = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
-        # The plain angles come along: they tell the convention, and are exact on the nodes.
-        return np.stack([*vector, lat, lon], axis=-1)
+    @property
+    def components(self) -> int:
+        return 5
 
     def encode(self, results: Array) -> list[Array]:
-        x, y, z, *plains = np.moveaxis(results[0], -1, 0)
+        x, y, z, *plains = np.moveaxis(results, -1, 0)
         lat = np.degrees(np.arctan2(z, np.hypot(x, y)))
         lat = np.where(np.isnan(lat), plains[0], lat)  # a latitude does without its longitude
         lon = nearest_turn(np.degrees(np.arctan2(y, x)), plains[1])
@@ -101,5 +126,10 @@ class SphereCodec(Codec):
             for angle, plain in zip((lat, lon), plains, strict=True)
         ][-len(self.packings) :]
 
-    def tally(self, results: Array) -> Tally:
-        return Counter()
+    def _combined(self, arrays: list[Array]) -> Array:
+        *lats, lon = (array.astype(float) for array in arrays)
+        lat = lats[0] if lats else np.zeros_like(lon)
+        phi, lam = np.radians(lat), np.radians(lon)
+        vector = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
+        # The plain angles come along: they tell the convention, and are exact on the nodes.
+        return np.stack([*vector, lat, lon], axis=-1)

@@ -1,39 +1,61 @@
 """Which derivatives are asked for, and their names and units."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
 from gridspline_cli.engine.arrays import Nu
-from gridspline_cli.errors import CallError
+from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.lookup import AxisLookup
-from gridspline_cli.fields.options import Options
+from gridspline_cli.fields.cf.units import split_since
+from gridspline_cli.fields.queries.query import Query
+
+#: The key of a coordinate for each differentiation, sorted: ``("x", "x", "y")``.
+Derivative = tuple[str, ...]
+#: The value itself is the derivative along nothing.
+VALUE: Derivative = ()
 
 
-def named_derivatives(names: AxisLookup, options: Options) -> list[Counter[str]]:
-    """The order along each axis, for each derivative that names its axes."""
-    given = options.derivative or ()
-    wanted = []
-    for item in [given] if isinstance(given, str) else given:
-        words = item.split(",") if isinstance(item, str) else item
-        if not words:
-            raise CallError("a derivative needs an axis, as in --derivative x or --derivative x,y")
-        wanted.append(Counter(names.require(word.strip()) for word in words))
-    return wanted
+def named_derivatives(query: Query) -> list[Derivative]:
+    """The derivatives that --derivative names."""
+    lookup = query.lookup
+    named = [tuple(sorted(map(lookup.require, words))) for words in query.options.derivatives]
+    if idle := {key for derivative in named for key in derivative} - set(query.coordinates):
+        raise CallError(
+            f"a derivative along {listing(map(lookup.name_of, sorted(idle)))} needs that axis to "
+            "be interpolated; give a coordinate for it"
+        )
+    return named
 
 
-def orders_of(dims: Sequence[str], named: list[Counter[str]], options: Options) -> list[Nu]:
-    """The value, then each derivative that a variable with these interpolated axes has."""
-    wanted = [orders for orders in named if set(orders) <= set(dims)]
-    for total, asked in ((1, options.gradient), (2, options.hessian)):
-        if asked:
-            wanted += map(Counter, combinations_with_replacement(dims, total))
-    return list(
-        dict.fromkeys(tuple(orders[dim] for dim in dims) for orders in [Counter(), *wanted])
-    )
+def derivatives_along(keys: Sequence[str], query: Query) -> list[Derivative]:
+    """The value, then each derivative that is asked of a variable that has these coordinates."""
+    wanted = [VALUE, *(d for d in named_derivatives(query) if set(d) <= set(keys))]
+    # Between labels there is no slope.
+    numeric = [key for key in keys if query.coordinates[key].labels is None]
+    for order, is_asked in ((1, query.options.gradient), (2, query.options.hessian)):
+        if is_asked:
+            wanted += (tuple(sorted(d)) for d in combinations_with_replacement(numeric, order))
+    for derivative in wanted:
+        _check_order(derivative, keys, query)
+    return list(dict.fromkeys(wanted))
+
+
+def _check_order(derivative: Derivative, keys: Sequence[str], query: Query) -> None:
+    """Refuse what would need the second derivatives of a grid's map, or of its levels."""
+    names = listing(map(query.lookup.name_of, derivative))
+    if len(derivative) > 1 and not set(derivative).isdisjoint(query.true):
+        raise CallError(
+            f"the derivative along {names} is of order {len(derivative)}, but along true "
+            "coordinates there are only first derivatives; use --gradient"
+        )
+    if len(derivative) > 1 and query.vertical in keys and set(derivative) != {query.vertical}:
+        name = query.lookup.name_of(str(query.vertical))
+        raise CallError(
+            f"the derivative along {names} is of order {len(derivative)}, but at constant {name} "
+            "there are only first derivatives; use --gradient"
+        )
 
 
 def derivative_name(name: str, axes: Sequence[str], nu: Nu) -> str:
@@ -58,10 +80,10 @@ def derivative_attributes(
         key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs
     }
     described["long_name"] = f"derivative of {attrs.get('long_name', name)} along {along}"
-    own = str(attrs.get("units", "")).partition(" since ")[0].strip()
+    own = split_since(str(attrs.get("units", "")))[0]
     factors = [f"({own})" if "/" in own else own] if own not in ("", "1") else []
     for c, k in pairs:
-        if (unit := c.units.partition(" since ")[0].strip()) not in ("", "1"):
+        if (unit := split_since(c.units)[0]) not in ("", "1"):
             factors.append(f"{unit}-{k}" if re.fullmatch(r"[A-Za-z_]+", unit) else f"({unit})-{k}")
     if factors or own:
         described["units"] = " ".join(factors) or own

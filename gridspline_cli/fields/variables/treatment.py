@@ -1,185 +1,127 @@
-"""How each variable of a request is to be interpolated: as data, as labels or as a coordinate."""
+"""What becomes of one variable: as data, as categories, or as something that describes data."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.choices import BARE
-from gridspline_cli.engine.arrays import Nu
-from gridspline_cli.engine.hermite import orders_needed
-from gridspline_cli.engine.recipe import Recipe
-from gridspline_cli.engine.weights import Basis
-from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
-from gridspline_cli.fields.cf.packing import STORAGE, Packing, enum_labels, is_category
-from gridspline_cli.fields.cf.units import in_degrees
-from gridspline_cli.fields.notes import note, warn
-from gridspline_cli.fields.variables import derivatives
-from gridspline_cli.fields.variables.checks import check_repeats, warn_of
-from gridspline_cli.fields.variables.codecs import CategoryCodec, Codec, SphereCodec
+from gridspline_cli.engine.recipe import Clip
+from gridspline_cli.fields.cf.categories import enum_members, is_category
+from gridspline_cli.fields.cf.fill_values import DEFAULT_FILLS
+from gridspline_cli.fields.cf.packing import STORAGE
+from gridspline_cli.fields.queries.query import Query
+from gridspline_cli.fields.variables import derivatives, sources
+from gridspline_cli.fields.variables.codecs import CategoryCodec, SphereCodec
+from gridspline_cli.fields.variables.derivatives import VALUE, Derivative
 from gridspline_cli.fields.variables.result_metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.fields.variables.source import Source
-from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
 
-class SourceFactory:
-    """Makes the sources of one request."""
+@dataclass(frozen=True, eq=False)
+class Treatment:
+    """One input variable's source, and the outputs that are to come of it."""
 
-    def __init__(self, grid: Grid, coordinates: Mapping[str, Coordinate]) -> None:
-        self.grid, self.coordinates, self.options = grid, coordinates, grid.options
-        self.dataset = grid.dataset
-        self.schemes: dict[str, Scheme] = grid.names.resolved("--method", self.options.schemes)
-        if unused := [dim for dim in self.schemes if dim not in (BARE, *coordinates)]:
-            note(f"--method has no effect on {listing(unused)}, which is not interpolated")
-        self.named = derivatives.named_derivatives(grid.names, self.options)
-        if idle := {dim for orders in self.named for dim in orders} - set(coordinates):
-            raise CallError(
-                f"a derivative along {listing(idle)} needs that axis to be interpolated; "
-                "give the points a coordinate for it"
-            )
-        self._bases: dict[tuple[str, Scheme, int], Basis] = {}
+    name: str
+    source: Source
+    #: Each output, with its attributes and encoding but no values yet. There is one for each of
+    #: `derivatives`, except that a latitude and a longitude come from one value.
+    outputs: dict[str, tuple[dict[str, Any], dict[str, Any]]]
+    derivatives: tuple[Derivative, ...] = (VALUE,)
+    clip: Clip = None
+    is_category: bool = False
+    #: The source of its vertical coordinate and the dimension of its levels, if it leaves them.
+    levels: tuple[Source, str] | None = None
+    #: Whether the user is told what happened to its results.
+    is_reported: bool = False
 
-    def of_data(self, names: list[str]) -> dict[str, Source]:
-        """The sources of data variables. One that holds another's derivative may give way to it."""
-        if self.options.hermite and not self.grid.names.asked:
-            pattern = "|".join(rf"d[0-9]*{re.escape(name)}_d.+" for name in names)
-            names = [name for name in names if not re.fullmatch(pattern, name)]
-        sources = {name: self._data(name) for name in names}
-        derived = {output for source in sources.values() for output in list(source.outputs)[1:]}
-        if replaced := [name for name in names if name in derived]:
-            note(f"skipped {listing(replaced)}: the new derivatives take their names")
-        sources = {name: source for name, source in sources.items() if name not in derived}
-        jumping = {
-            f"{c.name} above order {basis.scheme.m}"
-            for source in sources.values()
-            for nu in source.recipe.nus
-            for c, basis, k in zip(
-                source.coordinates.values(), source.recipe.bases, nu, strict=True
-            )
-            if k > basis.scheme.m
-        }
-        if jumping:
-            warn(f"derivatives along {listing(sorted(jumping))} jump between cells")
-        return sources
+    def within(self, cuts: Mapping[str, slice]) -> "Treatment":
+        """This treatment on part of the carried axes."""
+        levels = self.levels and (self.levels[0].within(cuts), self.levels[1])
+        return replace(self, source=self.source.within(cuts), levels=levels)
 
-    def of_auxiliary(self, name: str, variable: xr.Variable) -> Source:
-        """The source of a coordinate, to which no clip or derivative applies."""
-        coordinates = self._coordinates(name, variable)
-        if is_category(variable):
-            return self._category(name, variable, coordinates)
-        packing = Packing.of(variable)
-        bases = tuple(self._basis(c, self._scheme(c)) for c in coordinates.values())
-        is_angle = coordinate_kind(name, variable) == "lon" and in_degrees(variable)
-        recipe = Recipe(bases, ((0,) * len(bases),))
-        codec = (SphereCodec if is_angle else Codec)((packing,), packing.dtype)
-        outputs = {name: fresh_attributes(variable)}
-        return Source((variable,), coordinates, recipe, codec, outputs, (fresh_encoding(variable),))
+    @property
+    def lacks_fill_value(self) -> bool:
+        """Whether the results are integers, with no number to mark a missing one."""
+        return isinstance(self.source.codec, CategoryCodec) and self.source.codec.fill is None
 
-    def of_places(self, lat: str, lon: str) -> Source:
-        """The one source of an auxiliary latitude and longitude."""
-        first, second = (self.of_auxiliary(n, self.dataset.variables[n]) for n in (lat, lon))
+    def with_fill_value(self) -> "Treatment":
+        """This treatment, able to give missing results.
+
+        The fill value is NetCDF's default. If that may be a real code, the type is widened.
+        """
+        codec = self.source.codec
+        if not isinstance(codec, CategoryCodec) or codec.fill is not None:
+            return self
+        dtype = np.dtype(np.int8) if codec.dtype.kind == "b" else codec.dtype
+        ((name, (attrs, encoding)),) = self.outputs.items()
+        is_unsure = "flag_masks" in attrs or "_Unsigned" in attrs
+        if is_unsure or DEFAULT_FILLS[dtype.str[1:]] in np.ravel(attrs.get("flag_values", ())):
+            dtype = np.dtype(f"i{min(2 * dtype.itemsize, 8)}")
+            attrs = {key: value for key, value in attrs.items() if key != "_Unsigned"}
+        fill = dtype.type(
+            DEFAULT_FILLS[dtype.str[1:]] if dtype == codec.dtype else np.iinfo(dtype).min
+        )
+        source = replace(self.source, codec=replace(codec, dtype=dtype, fill=fill))
         return replace(
-            first,
-            variables=first.variables + second.variables,
-            codec=SphereCodec(first.codec.packings + second.codec.packings, first.codec.dtype),
-            outputs=first.outputs | second.outputs,
-            encodings=first.encodings + second.encodings,
+            self, source=source, outputs={name: ({**attrs, "_FillValue": fill}, encoding)}
         )
 
-    def _data(self, name: str) -> Source:
-        variable, options = self.dataset.variables[name], self.options
-        coordinates = self._coordinates(name, variable)
-        if is_category(variable):
-            note(f"{name} holds flags or categories: it takes the nearest node")
-            return self._category(name, variable, coordinates)
-        warn_of(name, variable, options.memory_bytes)
-        along = list(coordinates.values())
-        schemes, labels = [self._scheme(c) for c in along], [c.name for c in along]
-        entries = [scheme.m + 1 if options.hermite else 1 for scheme in schemes]
-        bases = tuple(map(self._basis, along, schemes, entries))
-        nus = derivatives.orders_of([c.dim for c in along], self.named, options)
-        recipe = Recipe(bases, tuple(nus), options.missing, options.bounds)
-        variables = self._with_derivatives(name, labels, orders_needed(entries))
-        packings = tuple(map(Packing.of, variables))
-        dtype = np.dtype(options.dtype or packings[0].dtype)
-        if any(packing.dtype.kind == "c" for packing in packings):
-            if recipe.clip is not None:
-                raise CallError(f"{name} is complex, so it cannot be clipped; leave out --clip")
-            dtype = np.promote_types(dtype, np.complex64)
-        by_axis = dict(zip(coordinates, entries, strict=True)) if max(entries) > 1 else None
-        attrs = fresh_attributes(variable)
-        outputs = {name: attrs} | {
-            derivatives.derivative_name(name, labels, nu): derivatives.derivative_attributes(
-                name, attrs, along, nu
-            )
-            for nu in nus[1:]
-        }
-        encoding = fresh_encoding(variable) | ({"_FillValue": np.nan} if dtype.kind == "f" else {})
-        codec = Codec(packings, dtype, by_axis)
-        return Source(variables, coordinates, recipe, codec, outputs, (encoding,) * len(nus))
 
-    def _category(
-        self, name: str, variable: xr.Variable, coordinates: dict[int, Coordinate]
-    ) -> Source:
-        packing, attrs = Packing.of(variable), fresh_attributes(variable)
-        encoding, dtype = fresh_encoding(variable), variable.dtype.newbyteorder("=")
-        if labels := enum_labels(variable):
-            numbers = np.array(list(labels.values()), dtype)
-            attrs = {"flag_values": numbers, "flag_meanings": " ".join(labels)} | attrs
-        codec = Codec((packing,), packing.dtype)
-        if dtype.kind != "f" and (packing.scale, packing.offset) in ((None, None), (1, 0)):
-            attrs |= {key: variable.attrs[key] for key in STORAGE if key in variable.attrs}
-            marked = "_FillValue" in attrs or "missing_value" in attrs
-            fill = (
-                np.array(packing.fills[0]).astype(dtype)[()] if marked and packing.fills else None
-            )
-            codec = CategoryCodec((packing,), dtype, fill=fill)
-        elif variable.encoding.get("_FillValue") is not None:  # labels that xarray made floats
-            keys = {"dtype", *STORAGE} & set(variable.encoding)
-            encoding |= {key: variable.encoding[key] for key in keys}
-        bases = tuple(self._basis(c, NEAREST) for c in coordinates.values())
-        recipe = Recipe(bases, ((0,) * len(bases),))
-        source = Source((variable,), coordinates, recipe, codec, {name: attrs}, (encoding,))
-        return source.with_room_for_holes() if packing.has_range else source
+def of_data(query: Query, name: str, keys: list[str]) -> Treatment:
+    """The treatment of a data variable that has these coordinates, with its derivatives."""
+    variable = query.grid.dataset.variables[name]
+    if is_category(variable) or name in query.categories:
+        return replace(_of_categories(query, name, variable), is_reported=True)
+    source = sources.data_source(query, name)
+    wanted = derivatives.derivatives_along(keys, query)
+    attrs, encoding = fresh_attributes(variable), fresh_encoding(variable)
+    if source.codec.dtype.kind == "f":
+        encoding["_FillValue"] = np.nan
+    outputs = {name: (attrs, encoding)}
+    along = [query.coordinates[key] for key in keys]
+    for derivative in wanted[1:]:
+        nu = tuple(map(derivative.count, keys))
+        output = derivatives.derivative_name(name, [c.name for c in along], nu)
+        outputs[output] = derivatives.derivative_attributes(name, attrs, along, nu), encoding
+    return Treatment(name, source, outputs, tuple(wanted), query.options.bounds, is_reported=True)
 
-    def _coordinates(self, name: str, variable: xr.Variable) -> dict[int, Coordinate]:
-        if len(set(variable.dims)) < variable.ndim:
-            raise DataError(f"{name} has one axis twice; leave it out with --var")
-        dims = enumerate(map(str, variable.dims))
-        found = {axis: self.coordinates[dim] for axis, dim in dims if dim in self.coordinates}
-        for c in found.values():
-            check_repeats(name, variable, c)
-        return found
 
-    def _scheme(self, c: Coordinate) -> Scheme:
-        scheme = self.schemes.get(c.dim, self.schemes[BARE])
-        if self.options.hermite and c.dim in self.schemes and scheme not in (NEAREST, LINEAR):
-            raise CallError(f"beside --hermite, the method of {c.name} must be nearest or linear")
-        return scheme
+def of_support(query: Query, name: str, variable: xr.Variable) -> Treatment:
+    """The treatment of a coordinate or a formula's term, to which no clip or derivative applies."""
+    if is_category(variable):
+        return _of_categories(query, name, variable)
+    outputs = {name: (fresh_attributes(variable), fresh_encoding(variable))}
+    return Treatment(name, sources.supporting_source(query, name, variable), outputs)
 
-    def _basis(self, c: Coordinate, scheme: Scheme, entries: int = 1) -> Basis:
-        """Variables share their bases, and so their tables."""
-        return self._bases.setdefault((c.dim, scheme, entries), Basis(c.axis, scheme, entries))
 
-    def _with_derivatives(
-        self, name: str, axes: list[str], nus: list[Nu]
-    ) -> tuple[xr.Variable, ...]:
-        names = [derivatives.derivative_name(name, axes, nu) for nu in nus]
-        if lacking := [n for n in names if n not in self.dataset.variables]:
-            raise DataError(
-                f"a Hermite spline of {name} with n = {self.schemes[BARE].n} needs variables "
-                f"that the field lacks: {listing(lacking, 64)}. Add them, or lower --n"
-            )
-        variables = [self.dataset.variables[n] for n in names]
-        for other, variable in zip(names, variables, strict=True):
-            if set(variable.dims) != set(variables[0].dims):
-                raise DataError(
-                    f"{other} must have the axes of {name}: {listing(variables[0].dims)}"
-                )
-        dims = variables[0].dims
-        return tuple(v if v.dims == dims else v.transpose(*dims) for v in variables)
+def of_lat_lon(query: Query, lat: str, lon: str) -> Treatment:
+    """The one treatment of an auxiliary latitude and longitude, which are summed on the sphere."""
+    first, second = (of_support(query, n, query.grid.dataset.variables[n]) for n in (lat, lon))
+    packings = first.source.codec.packings + second.source.codec.packings
+    source = replace(
+        first.source,
+        inputs=first.source.inputs + second.source.inputs,
+        codec=SphereCodec(packings, first.source.codec.dtype),
+    )
+    return replace(first, source=source, outputs=first.outputs | second.outputs)
+
+
+def _of_categories(query: Query, name: str, variable: xr.Variable) -> Treatment:
+    source = sources.nearest_source(query, name, variable)
+    (packing,), dtype = source.codec.packings, variable.dtype.newbyteorder("=")
+    attrs, encoding = fresh_attributes(variable), fresh_encoding(variable)
+    if members := enum_members(variable):
+        numbers = np.array(list(members.values()), dtype)
+        attrs = {"flag_values": numbers, "flag_meanings": " ".join(members)} | attrs
+    if dtype.kind in "biu" and (packing.scale, packing.offset) in ((None, None), (1, 0)):
+        attrs |= {key: variable.attrs[key] for key in STORAGE if key in variable.attrs}
+        is_marked = ("_FillValue" in attrs or "missing_value" in attrs) and packing.fills
+        fill = np.array(packing.fills[0]).astype(dtype)[()] if is_marked else None
+        source = replace(source, codec=CategoryCodec((packing,), dtype, fill=fill))
+    elif variable.encoding.get("_FillValue") is not None:  # integers that xarray made floats
+        keys = {"dtype", *STORAGE} & set(variable.encoding)
+        encoding |= {key: variable.encoding[key] for key in keys}
+    treatment = Treatment(name, source, {name: (attrs, encoding)}, is_category=True)
+    return treatment.with_fill_value() if packing.may_have_holes else treatment

@@ -78,7 +78,7 @@ def _fill_on_cluster(plan: Plan, arrays: dict[Any, Any], chunks: Chunks, client:
             warnings.filterwarnings("ignore", "Sending large graph")
             tallies, _ = dask.compute(tallies, stored, scheduler=client, optimize_graph=False)
         for tally in tallies:
-            plan.tallies[job.names[0]] += tally
+            plan.count(tally)
 
 
 def _chunks(plan: Plan) -> Chunks:

@@ -25,14 +25,18 @@ from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.files.outputs.progress import progress
 
 FORMATS = (".nc", ".npy", ".npz", ".zarr")
+#: How much of a kept variable is copied at a time.
 _COPY_BYTES = 16 << 20
 #: Fields seldom shrink more than this; one that would still not fit is refused.
 _BEST_COMPRESSION = 20
 
-Values = Iterator[tuple[str, Region, Array]]
+#: Regions of variables, each with the variable's name and its values there.
+Regions = Iterator[tuple[str, Region, Array]]
 
 
-def save(plan: Plan, destination: Destination, compress: bool, client: Any = None) -> None:
+def save(
+    plan: Plan, destination: Destination, compress: bool, threads: int | None, client: Any = None
+) -> None:
     """Compute a plan, here or on a cluster's `client`, and write all of its dataset."""
     kind = destination.format
     names = list(map(str, plan.dataset.variables))
@@ -46,7 +50,7 @@ def save(plan: Plan, destination: Destination, compress: bool, client: Any = Non
         raise CallError("a .npy file cannot be compressed; write .npz, or leave out --compress")
     size = sum(plan.dataset.variables[name].nbytes for name in names)
     destination.require_room(
-        size // _BEST_COMPRESSION if compress else size * (1 + (kind == ".npz"))
+        size // _BEST_COMPRESSION if compress else 2 * size if kind == ".npz" else size
     )
     with destination.writing() as path, progress(size, "B") as advance:
         values = _counted(plan.values(runner_of(client)), advance)
@@ -55,7 +59,9 @@ def save(plan: Plan, destination: Destination, compress: bool, client: Any = Non
 
             write_zarr(plan, path, compress, copies(plan), values, client)
         elif kind == ".nc":
-            with NetcdfWriter(path, plan.dataset, compress, pieces=plan.piece_shapes()) as writer:
+            with NetcdfWriter(
+                path, plan.dataset, compress, pieces=plan.piece_shapes(), threads=threads
+            ) as writer:
                 for stream in (copies(plan), values):
                     for name, region, array in stream:
                         writer.write(name, region, array)
@@ -76,12 +82,12 @@ def only_output(names: list[str]) -> str:
 
 
 def tell_fill(name: str, variable: xr.Variable) -> None:
-    """NumPy's files have no attribute that would say how labels are marked as missing."""
+    """NumPy's files have no attribute that would say how categories are marked as missing."""
     if "_FillValue" in variable.attrs:
         note(f"{name}: any missing result is written as {variable.attrs['_FillValue']}")
 
 
-def copies(plan: Plan) -> Values:
+def copies(plan: Plan) -> Regions:
     """The variables that no job computes, a region at a time."""
     for name, variable in plan.dataset.variables.items():
         if name not in plan.outputs:
@@ -94,13 +100,13 @@ def copies(plan: Plan) -> Values:
                 yield str(name), region, stored_values(variable[region])
 
 
-def _counted(values: Values, advance: Callable[[int], object]) -> Values:
+def _counted(values: Regions, advance: Callable[[int], object]) -> Regions:
     for name, region, array in values:
         yield name, region, array
         advance(array.nbytes)
 
 
-def _write_arrays(plan: Plan, paths: dict[str, Path], values: Values) -> None:
+def _write_arrays(plan: Plan, paths: dict[str, Path], values: Regions) -> None:
     writers: dict[str, NpyWriter] = {}
     with ExitStack() as stack:
         for name, path in paths.items():
@@ -114,7 +120,7 @@ def _write_arrays(plan: Plan, paths: dict[str, Path], values: Values) -> None:
                 writers[name].write(region, array)
 
 
-def _write_npz(plan: Plan, path: Path, compress: bool, values: Values) -> None:
+def _write_npz(plan: Plan, path: Path, compress: bool, values: Regions) -> None:
     """Regions come in any order, which a zip cannot take, so each array is a file first."""
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with (
@@ -136,7 +142,7 @@ def _write_unpacked(file: IO[bytes], variable: xr.Variable) -> None:
     """A variable as NPY, which has no attributes to tell a packing."""
     if variable.dtype.kind not in "iuf" or variable.nbytes <= _COPY_BYTES:
         array = coordinate_values(variable)
-        np.save(file, array.astype(str) if array.dtype.kind in "OT" else array)
+        np.save(file, np.array(array.tolist(), str) if array.dtype.kind in "OT" else array)
         return
     packing, shape = Packing.of(variable), variable.shape
     is_plain = set(STORAGE).isdisjoint(variable.attrs)

@@ -1,6 +1,7 @@
-"""Opening a table of points, and finding which of its columns belongs to which axis."""
+"""Opening a table of points, and finding which of its columns holds which coordinate."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,11 +9,18 @@ from pathlib import Path
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.query_warnings import warn_of_columns
 from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
+from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.queries.lookup import QueryLookup, is_vertical
+from gridspline_cli.fields.queries.query import Query
 from gridspline_cli.files.tables.at_option import AtOptionTable
 from gridspline_cli.files.tables.open_table import open_table
 from gridspline_cli.files.tables.points import PointReader
 from gridspline_cli.files.tables.table import ColumnHints, Table
+
+#: The first rows are enough to tell whether a column holds dates or numbers.
+_SAMPLE_ROWS = 64
 
 
 def open_points(
@@ -22,56 +30,89 @@ def open_points(
     encoding: str | None,
     is_plain_array: bool,
     stack: ExitStack,
-) -> PointReader:
-    """The points in a file, or those that were typed. `chosen` is what ``--column`` says."""
-    names, picked = grid.names, {text.casefold() for text in chosen.values()}
+) -> tuple[Query, PointReader]:
+    """The points in a file, or those that were typed, and the query that they make.
+
+    `chosen` is what ``--column`` says: for an axis, a column's name or number.
+    """
+    if isinstance(source, Path):
+        table = open_table(source, stack, encoding, _hints(grid, chosen))
+    else:
+        lookup = QueryLookup(grid, source[0])
+        table = AtOptionTable(source, lookup.require)
+        chosen = {word: word for word in source[0] if is_vertical(lookup.require(word))}
+    words = table.names or []
+    picked = {word: _column(table, text) for word, text in chosen.items()}
+    if len(set(picked.values())) < len(picked):
+        raise CallError("--column gives one column to two axes")
+    named = {word: k for k, word in enumerate(words) if k not in picked.values()} | picked
+    lookup = QueryLookup(_with_date_axes(grid, table, named), named)
+    outright = lookup.resolved("--column", picked)
+    columns = _matched(table, lookup, outright) or _unnamed(table, lookup.axes, is_plain_array)
+    query = Query(lookup, list(columns), at_points=True)
+    _advise(table, query, columns)
+    guessed = [key for key in columns if key not in outright]
+    by_number = [
+        key
+        for key, text in zip(outright, chosen.values(), strict=True)
+        if text not in words and text.isdigit()
+    ]
+    return query, PointReader(table, columns, query.coordinates, guessed, by_number)
+
+
+def _hints(grid: Grid, chosen: Mapping[str, str]) -> ColumnHints:
+    """How a reader can tell a table's header, and its columns of coordinates."""
+    picked = {text.casefold() for text in chosen.values()}
 
     def is_axis(word: str) -> bool:
-        return bool(
-            names.matches(word)[1]
-            or kind_from_name(word) in ("lat", "lon")
-            or word.casefold() in picked
-        )
+        is_known = lookup.rank(word) is not None or kind_from_name(word) in ("lat", "lon")
+        return is_known or word.casefold() in picked
 
-    if isinstance(source, Path):
-        indices = frozenset(int(text) - 1 for text in picked if re.fullmatch("[1-9][0-9]*", text))
-        table = open_table(source, stack, encoding, ColumnHints(is_axis, indices))
-    else:
-        table = AtOptionTable(source, names.require)
-    by_dim = names.resolved("--column", chosen)
-    columns = _columns_by_axis(table, names, by_dim, is_plain_array)
-    coordinates = {
-        dim: c.with_outside(grid.options.outside)
-        for dim, c in grid.coordinates(list(columns)).items()
-    }
-    return PointReader(table, columns, coordinates, [dim for dim in columns if dim not in by_dim])
+    lookup = QueryLookup(grid)
+    numbers = (text for text in picked if re.fullmatch("[1-9][0-9]*", text))
+    return ColumnHints(is_axis, frozenset(int(text) - 1 for text in numbers))
 
 
-def _columns_by_axis(
-    table: Table, names: AxisLookup, chosen: Mapping[str, str], is_plain_array: bool
-) -> dict[str, int]:
-    """The column of each axis that has one."""
-    columns = {dim: _column(table, text) for dim, text in chosen.items()}
-    if len(set(columns.values())) < len(columns):
-        raise CallError("--column gives one column to two axes")
-    candidates: dict[str, list[tuple[int, int]]] = {}
-    for index, word in enumerate(table.names or ()):
-        if index not in columns.values() and (dim := names.find(word)) and dim not in columns:
-            candidates.setdefault(dim, []).append((names.matches(word)[0], index))
-    words = table.names or []
-    for dim, found in candidates.items():
-        rivals = [index for rank, index in found if rank == min(found)[0]]
+def _with_date_axes(grid: Grid, table: Table, named: Mapping[str, int]) -> Grid:
+    """The grid, with any other coordinate that a column of dates calls for, such as valid_time."""
+    if not grid.names.date_names:
+        return grid
+    columns = next(iter(table.batches(_SAMPLE_ROWS)))
+    cells = {word: columns[index].to_pylist() for word, index in named.items()}
+    return grid.queried_by(
+        {w: next((c for c in own if c not in (None, "")), None) for w, own in cells.items()}
+    )
+
+
+def _matched(table: Table, lookup: QueryLookup, outright: Mapping[str, int]) -> dict[str, int]:
+    """The column of each coordinate that has one by --column or by its name, in their order."""
+    columns, words = dict(outright), table.names or []
+    candidates: dict[str, list[int]] = {}
+    for index, word in enumerate(words):
+        if index not in outright.values() and (key := lookup.find(word)) and key not in outright:
+            candidates.setdefault(key, []).append(index)
+    keys = lookup.without_rivals([*outright, *candidates], chosen=outright)
+    for key in (key for key in keys if key in candidates):
+        ranks = {index: lookup.rank(words[index]) or 0 for index in candidates[key]}
+        rivals = [index for index, rank in ranks.items() if rank == min(ranks.values())]
         if sorted(bare_name(words[index]) for index in rivals) == ["date", "time"]:
             rivals = [index for index in rivals if bare_name(words[index]) == "time"]
         if len(rivals) > 1:
+            name = lookup.name_of(key)
             raise CallError(
                 f"{table.where}: the columns {listing(words[i] for i in rivals)} could each be "
-                f"{names.name_of(dim)}; choose with --column {names.name_of(dim)}=NUMBER"
+                f"{name}; choose with --column {name}=NUMBER"
             )
-        columns[dim] = rivals[0]
-    names.refuse_unplaced([w for i, w in enumerate(words) if i not in columns.values()], columns)
-    if columns:
-        return dict(sorted(columns.items(), key=lambda item: item[1]))
+        columns[key] = rivals[0]
+    if not lookup.true_keys:
+        lookup.axes.refuse_unplaced(
+            [w for k, w in enumerate(words) if k not in columns.values()], keys
+        )
+    return {key: columns[key] for key in sorted(keys, key=columns.__getitem__)}
+
+
+def _unnamed(table: Table, names: AxisLookup, is_plain_array: bool) -> dict[str, int]:
+    """The columns of a table that names no axis: in array order, where that is unambiguous."""
     dims = names.dims
     if table.names is None and table.width == len(dims) and (is_plain_array or len(dims) == 1):
         return {dim: index for index, dim in enumerate(dims)}
@@ -82,6 +123,7 @@ def _columns_by_axis(
         remedy += ", or name the axes in a header"
     elif table.names is None and table.width > len(dims):
         remedy += ". Points need a row each, so an array of rows x, y, .. must be transposed"
+    words = table.names or []
     has = f"the columns {listing(words)}" if words else f"{table.width} unnamed columns"
     raise CallError(
         f"{table.where} has {has}, and the field has the axes {names.listing}; which is which is "
@@ -89,7 +131,24 @@ def _columns_by_axis(
     )
 
 
+def _advise(table: Table, query: Query, columns: Mapping[str, int]) -> None:
+    """Tell of columns that are not used, but look as if they were meant to be."""
+    words = table.names or []
+    unused = [word for index, word in enumerate(words) if index not in columns.values()]
+    matched = {words[columns[dim]]: dim for dim in query.dims if words}
+    warn_of_columns(query.grid, matched, unused)
+    if query.vertical or not unused:
+        return
+    for word in unused:
+        if (name := bare_name(word)) in query.lookup.vertical_names:
+            note(
+                f"the column {word} is only passed through; "
+                f"--column {name}={shlex.quote(word)} interpolates to it"
+            )
+
+
 def _column(table: Table, text: str) -> int:
+    """The index of the column that --column names or numbers."""
     words = table.names or []
     for same in (lambda word: word == text, lambda word: word.casefold() == text.casefold()):
         if len(found := [index for index, word in enumerate(words) if same(word)]) == 1:

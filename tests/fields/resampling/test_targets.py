@@ -99,8 +99,8 @@ def test_like_moves_staggered_axes_too():
 
 
 def test_like_refuses_other_units():
-    field, other = (line([1.0, 2], ("x", [0, 1], {"units": units})) for units in ("metres", "km"))
-    with pytest.raises(DataError, match="in metres, but in km"):
+    field, other = (line([1.0, 2], ("x", [0, 1], {"units": units})) for units in ("metres", "hPa"))
+    with pytest.raises(DataError, match="in metres, but in hPa"):
         resample(field, like=other)
 
 
@@ -128,7 +128,7 @@ def test_a_bare_value_applies_to_the_horizontal_or_else_to_all_but_time():
         ({"step": 1e-300}, "the limit is"),
         ({"factor": 2, "size": 5}, "both set"),
         ({"factor": {"lat": 2}, "step": {"latitude": 1}}, "both set lat"),
-        ({"size": 4, "cells": True}, "give --factor"),
+        ({"size": 4, "cells": True}, "give `factor`"),
         ({"to": {"lat": [1, 3, 2]}}, "ascend or descend"),
         ({"factor": {"depth": 2}}, "no axis 'depth'; the axes are lat, lon"),
         ({"like": "r0x4"}, "allowed: 1 to"),

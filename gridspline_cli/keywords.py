@@ -1,0 +1,63 @@
+"""Options in messages: flags for the command line, and keywords for Python.
+
+Every message is written with flags. The public functions run inside `python_wording`, where notes
+and errors name the keywords instead.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import get_args
+
+from gridspline_cli.choices import Missing, Outside
+from gridspline_cli.errors import GridsplineError
+
+#: The keywords of the Python function that is running; none while a command is.
+_keywords: ContextVar[Collection[str]] = ContextVar("keywords", default=())
+
+_CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "nearest", "linear", "cubic", "cell"])
+#: A flag, and then its value if what follows cannot be the next word of the sentence.
+_FLAG = re.compile(
+    rf"(?<![\w-])--(?P<name>[a-z]+)\b(?: (?:(?P<axis>\w+)=(?P<of_axis>[\w./+-]*[\w/])"
+    rf"|(?P<value>(?:{_CHOICE})\b|[-0-9][\w./]*(?<!\.)|[A-Z]+\b(?:[,/][A-Z]+)*)))?"
+)
+#: What a Python caller does in place of the flags that have no keyword.
+_WITHOUT_KEYWORD = {"dims": "rename()", "at": "points", "column": "points", "points": "points"}
+
+
+@contextmanager
+def python_wording(keywords: Collection[str]) -> Iterator[None]:
+    """Have notes and errors name these keywords, and not the flags of the same names.
+
+    >>> with python_wording(["clip", "factor", "periodic"]):
+    ...     print(worded("--factor is 0; give --periodic x=PERIOD, --clip 0/ or --clip cell"))
+    `factor` is 0; give periodic={"x": PERIOD}, clip="0/" or clip="cell"
+    """
+    token = _keywords.set(keywords)
+    try:
+        yield
+    except GridsplineError as error:
+        error.args = (worded(str(error)),)
+        raise
+    finally:
+        _keywords.reset(token)
+
+
+def worded(message: str) -> str:
+    """A message as the present caller should see it."""
+    return _FLAG.sub(_as_keyword, message) if _keywords.get() else message
+
+
+def _as_keyword(flag: re.Match[str]) -> str:
+    name = flag["name"]
+    if name not in _keywords.get():
+        return flag[0].replace(f"--{name}", _WITHOUT_KEYWORD.get(name, f"--{name}"))
+    if flag["axis"]:
+        return f'{name}={{"{flag["axis"]}": {_literal(flag["of_axis"])}}}'
+    return f"{name}={_literal(flag['value'])}" if flag["value"] else f"`{name}`"
+
+
+def _literal(value: str) -> str:
+    """A value as Python code has it: numbers and PLACEHOLDERS bare, and text in quotes."""
+    return value if re.fullmatch(r"[-0-9.]+|[A-Z]+", value) else f'"{value}"'
