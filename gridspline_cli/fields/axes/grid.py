@@ -99,6 +99,9 @@ class Grid:
             )
         for c in coordinates.values():
             self._tell_of(c)
+        if nominal := [d for d in self.names.nominal if not self.names.kinds[d]]:
+            axes = listing(map(self.names.name_of, nominal))
+            note(f"the axes {axes} are only nominal: the grid is curvilinear, with 2-D coordinates")
         if idle := [dim for dim in self._periods if dim not in (BARE, *dims)]:
             note(f"--periodic has no effect on {listing(idle)}, which is not interpolated")
         return coordinates

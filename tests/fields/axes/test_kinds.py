@@ -58,8 +58,10 @@ def test_true_axes_stay_so(field):
     assert AxisLookup(field, []).find("lat") == "lat"
 
 
-def test_a_nominal_longitude_still_closes():
+def test_a_nominal_longitude_still_closes(caplog):
+    caplog.set_level("INFO")
     assert resample(with_true(LAT + np.sin(LON)), factor=2).t.shape == (39, 72)
+    assert "the axes lat, lon are only nominal" in caplog.text
 
 
 def test_indices_are_no_projection_coordinates():
