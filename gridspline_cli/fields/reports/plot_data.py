@@ -1,166 +1,185 @@
-"""One plane or line of a field, before and after resampling, small enough to draw."""
+"""For ``resample --plot``: a plane or a line of a field, before and after, small enough to draw.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+The panel "after" is a part of the result. The panel "before" is the same resampling by nearest
+nodes, which shows the field's own cells on the picture's coordinates. So one method serves a
+curvilinear grid with its date line, poles and land, and levels that differ by column.
+"""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices
-from gridspline_cli.errors import DataError
+from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.time_units import TimeUnits
-from gridspline_cli.fields.cf.units import units_of
-from gridspline_cli.fields.execution.tiling import in_order
+from gridspline_cli.fields.cf.units import conversion_factor, units_of
+from gridspline_cli.fields.geolocation.geolocation import Geolocation
+from gridspline_cli.fields.geolocation.target_grid import TargetGrid
+from gridspline_cli.fields.options import Options
+from gridspline_cli.fields.reports.plot_axes import (
+    PlotAxis,
+    plot_axes,
+    result_of,
+    shown_axes,
+    target_dataset,
+)
 from gridspline_cli.fields.resampling.planner import Resampling
-from gridspline_cli.fields.resampling.targets import Target
-from gridspline_cli.fields.variables.source import Source
+from gridspline_cli.fields.resampling.targets import TargetOptions
 
-_MOST_NODES = 1500
-_PRESSURES = ("pa", "hpa", "mbar", "millibar", "millibars")
+#: The options that say what the field is, and what may be spent on it, but not how it is summed.
+_FIELD_OPTIONS = ("spacing", "origin", "coord", "periodic", "fill", "crs", "threads", "memory")
 
 
 class View(NamedTuple):
-    """Values on ascending nodes along one or two axes, the vertical one first."""
+    """One panel: values on ascending nodes along one or two axes, the vertical one first."""
 
     title: str
+    #: The variable with its units, and the size of its grid, both as text.
     quantity: str
     shape: str
-    labels: list[str]
+    axis_titles: list[str]
     nodes: list[Floats]
-    clocks: list[TimeUnits | None]
+    #: For each axis, what turns its numbers into dates, if it is a time.
+    time_units: list[TimeUnits | None]
     values: Floats
     #: Whether the vertical axis is a depth or a pressure.
     is_downward: bool
 
 
-class _Side(NamedTuple):
-    """An axis of a view: the nodes that are drawn, their indices, and how many it has in all."""
-
-    nodes: Floats
-    indices: Indices
-    size: int
-
-
 def views(resampling: Resampling) -> tuple[View, View]:
-    """The first variable, at the first new node of each axis that is not shown."""
-    name, source = next(iter(resampling.data.items()))
-    grid, variable, targets = resampling.grid, source.variable, resampling.targets
-    dims = list(map(str, variable.dims))
-    shown = _shown(resampling, dims)
-    coordinates = [resampling.coordinates.get(dim) or grid.coordinate(dim) for dim in shown]
-    old, new = zip(*(_sides(c, targets.get(c.dim)) for c in coordinates), strict=True)
+    """The panels "before" and "after" of the first variable that has all the new dimensions.
 
-    # What to read of the field, where to evaluate it, and the same in words.
-    stored = {dim: np.zeros(1, int) for dim in dims}
-    stored |= {dim: side.indices for dim, side in zip(shown, old, strict=True)}
-    places = {
-        d: resampling.places[d][s.indices] for d, s in zip(shown, new, strict=True) if d in targets
-    }
-    title = [str(variable.attrs.get("long_name", name))]
-    for dim in [dim for dim in dims if dim not in shown]:
-        if dim in targets:
-            c, nodes, _ = targets[dim]
-            places[dim] = resampling.places[dim][:1]
-            cell, fraction = c.axis.bounded("clamp").locate(places[dim], nearest=True)
-            stored[dim] = np.asarray(c.order)[cell + (fraction == 1)]
-            wanted, nearest = c.texts(np.append(nodes[0], c.nodes()[cell + (fraction == 1)]))
-            title.append(f"{c.name} = {wanted}" + f" (before: {nearest})" * (nearest != wanted))
-        elif variable.sizes[dim] > 1:
-            title.append(f"{grid.names.name_of(dim)} = {_first_node(grid, dim)}")
+    A horizontal dimension that is not shown is cut in the middle, and any other at its first node.
+    """
+    name = _drawn_variable(resampling)
+    variable = resampling.dataset.variables[name]
+    with _without_notes():
+        axes = plot_axes(resampling, name)
+        shown = shown_axes(resampling, axes)
+        cuts = [_cut(axis) for axis in axes if axis.dim not in [a.dim for a in shown]]
+        by_dim = {axis.dim: axis for axis in (*shown, *cuts)}
+        before = _before(resampling, name, [by_dim[axis.dim] for axis in axes])
+        after = resampling.preview(name, {dim: axis.rows for dim, axis in by_dim.items()})
+        dims = [axis.dim for axis in shown]
+        planes = [_plane(xr.Variable(after.dims, _values(v)), dims) for v in (before, after)]
+        if (grid := resampling.targets.grid) and grid.links and tuple(dims) == grid.dims:
+            planes[1] = _at_pixels(grid, planes[1], shown)
 
-    def view(values: Array, sides: Sequence[_Side]) -> View:
-        plane = np.moveaxis(values.real, list(map(dims.index, shown)), range(len(shown)))
+    title = ", ".join([str(variable.attrs.get("long_name", name)), *_cut_texts(resampling, cuts)])
+    coordinates = [axis.coordinate for axis in shown if axis.coordinate]
+
+    def view(side: int, nodes: list[Floats]) -> View:
+        orders = [np.argsort(x)[: np.isfinite(x).sum()] for x in nodes]
         return View(
-            ", ".join(title),
-            _labelled(name, units_of(variable)),
-            " x ".join(str(side.size) for side in sides) + " nodes",
-            [_labelled(c.name, "" if c.time_units else c.units) for c in coordinates],
-            [side.nodes for side in sides],
+            title,
+            _with_units(name, units_of(variable)),
+            " x ".join(str(axis.sizes[side]) for axis in shown) + " nodes",
+            [_with_units(c.name, "" if c.time_units else c.units) for c in coordinates],
+            [x[order] for x, order in zip(nodes, orders, strict=True)],
             [c.time_units for c in coordinates],
-            plane.reshape(plane.shape[: len(shown)]).astype(float),
-            _is_downward(grid.dataset.variables.get(coordinates[0].name)),
+            planes[side][np.ix_(*orders)],
+            shown[0].is_downward,
         )
 
-    before = Packing.of(variable).unpacked(_picked(variable, list(stored.values())))
-    return view(before, old), view(_resampled(resampling, source, places, stored), new)
+    old_nodes = [axis.after if axis.before is None else axis.before for axis in shown]
+    return view(0, old_nodes), view(1, [axis.after for axis in shown])
 
 
-def _shown(resampling: Resampling, dims: list[str]) -> list[str]:
-    """Two axes if two have some length: resampled ones first, then horizontal, then the last."""
-    names, sizes = resampling.grid.names, resampling.plan.dataset.sizes
-    long = [
-        d for d in dims if min(sizes[d], names.dataset.sizes[d]) > 1 and not names.is_labelled(d)
-    ]
-    ranked = long[::-1] or [dim for dim in dims if dim in resampling.targets][-1:]
-    ranked.sort(key=lambda dim: (dim not in resampling.targets, dim not in names.horizontal))
-    shown = sorted(ranked[:2], key=dims.index)
-    runs_across = (names.kinds[shown[0]] or shown[0]) in ("lon", "rlon", "x", "time")
-    return shown[::-1] if runs_across else shown
+def _drawn_variable(resampling: Resampling) -> str:
+    """The first of those that have the most of the dimensions that are new or resampled."""
+    new = {*resampling.targets.new_sizes} or {*resampling.targets.axes}
+    return max(resampling.data, key=lambda n: len(new & set(result_of(resampling, n).dims)))
 
 
-def _sides(c: Coordinate, target: Target | None) -> tuple[_Side, _Side]:
-    """An axis before and after, thinned, and with its longitudes in the new convention."""
-
-    def side(nodes: Floats, indices: Indices) -> _Side:
-        picks = np.argsort(nodes)[:: -(-len(nodes) // _MOST_NODES)]
-        return _Side(nodes[picks], indices[picks], len(nodes))
-
-    nodes, order = c.nodes(), np.asarray(c.order)
-    if target is None:
-        return side(nodes, order), side(nodes, order)
-    x = target.nodes.astype(float)
-    nodes = nearest_turn(nodes, (x.min() + x.max()) / 2) if c.is_angle else nodes
-    return side(nodes, order), side(x, np.arange(len(x)))
+def _cut(axis: PlotAxis) -> PlotAxis:
+    """An axis that is not shown, at one node."""
+    at = len(axis.after) // 2 if axis.is_horizontal else 0
+    index, after = range(axis.sizes[1])[axis.rows][at], axis.after[at : at + 1]
+    before = None if axis.before is None else after
+    return replace(axis, rows=slice(index, index + 1), after=after, before=before)
 
 
-def _is_downward(axis: xr.Variable | None) -> bool:
-    if axis is None:
-        return False
-    return axis.attrs.get("positive") == "down" or units_of(axis).lower() in _PRESSURES
+def _cut_texts(resampling: Resampling, cuts: Sequence[PlotAxis]) -> Iterator[str]:
+    """Where the picture cuts each other axis, and the field's nearest node if that is elsewhere."""
+    for axis in cuts:
+        c = axis.coordinate
+        if axis.before is None and axis.sizes[1] == 1:
+            continue
+        if c is None or not np.isfinite(axis.after).all():
+            yield f"{resampling.grid.names.name_of(axis.dim)} = the first"
+            continue
+        wanted = nearest = c.texts(axis.after)[0]
+        if axis.dim in resampling.targets.axes:
+            clamped = c.with_outside("clamp")
+            cell, fraction = clamped.axis.locate(clamped.place(axis.after), nearest=True)
+            nearest = c.texts(c.nodes()[cell + (fraction == 1)])[0]
+        yield f"{c.name} = {wanted}" + ("" if nearest == wanted else f" (before: {nearest})")
 
 
-def _first_node(grid: Grid, dim: str) -> str:
-    try:
-        c = grid.coordinate(dim)
-    except DataError:
-        return "the first"
-    return c.texts(c.nodes()[np.asarray(c.order) == 0])[0]
+def _before(resampling: Resampling, name: str, axes: Sequence[PlotAxis]) -> xr.Variable:
+    """The field at the nodes that are nearest to the places `before` of these axes."""
+    given = resampling.grid.options
+    pairs = [pair for pair in resampling.vectors if name in pair]
+    sampled = [(a.coordinate, a.before) for a in axes if a.coordinate and a.before is not None]
+    own = [a.coordinate.name for a in axes if a.coordinate and a.dim in resampling.targets.axes]
+    options = Options(
+        var=pairs[0] if pairs else name,
+        vector=pairs,
+        outside=dict.fromkeys(own, "clamp"),
+        method="nearest",
+        **{key: getattr(given, key) for key in _FIELD_OPTIONS},
+    )
+    to = {_word(resampling, c): c.texts(x) if c.time_units else x for c, x in sampled}
+    picks = {axis.dim: axis.rows for axis in axes if axis.before is None}
+    return _nearest(Grid(resampling.dataset, options), name, to, picks)
 
 
-def _picked(variable: xr.Variable, indices: list[Array]) -> Array:
-    """Scattered nodes, read in strips so that a huge plane takes little memory."""
-    low = [int(i.min()) for i in indices]
-    shape = [int(i.max()) + 1 - start for i, start in zip(indices, low, strict=True)]
-    values = np.empty(list(map(len, indices)), variable.dtype)
-    for region in in_order(shape, 1 << 21):
-        window = [
-            slice(start + cut.start, start + cut.stop)
-            for start, cut in zip(low, region, strict=True)
-        ]
-        inside = [
-            np.flatnonzero((i >= w.start) & (i < w.stop))
-            for i, w in zip(indices, window, strict=True)
-        ]
-        local = [i[k] - w.start for i, k, w in zip(indices, inside, window, strict=True)]
-        values[np.ix_(*inside)] = variable[tuple(window)].values[np.ix_(*local)]
-    return values
+def _word(resampling: Resampling, c: Coordinate) -> str:
+    return resampling.grid.names.nominal.get(c.dim, c.name)
 
 
-def _resampled(
-    resampling: Resampling, source: Source, places: dict[str, Floats], stored: dict[str, Array]
-) -> Array:
-    """The new values at these places, and at these stored indices of the carried axes."""
-    carried = {dim: rows for dim, rows in stored.items() if dim not in places}
-    within = {dim: slice(int(rows.min()), int(rows.max()) + 1) for dim, rows in carried.items()}
-    source = source.within(within).with_room_for_holes()
-    variable = resampling.at_once(source, places)
-    variable = variable.isel({dim: rows - rows.min() for dim, rows in carried.items()})
-    return Packing.of(variable).unpacked(variable.values)
+def _at_pixels(grid: TargetGrid, plane: Floats, axes: Sequence[PlotAxis]) -> Floats:
+    """A plane of the result on a projected or curvilinear grid, at the pixels of a true map."""
+    field = Grid(target_dataset(grid, xr.Variable(grid.dims, plane)), Options(method="nearest"))
+    theirs, to = Geolocation(field), {}
+    for name, axis in zip(theirs.names, axes, strict=True):
+        assert axis.coordinate
+        units = "" if axis.coordinate.kind else axis.coordinate.units
+        factor = conversion_factor(units, theirs.attributes(name).get("units", ""))
+        to[name] = axis.after * (factor or 1)
+    return _values(_nearest(field, "values", to, {}))
 
 
-def _labelled(name: str, units: str) -> str:
+def _nearest(grid: Grid, name: str, to: dict[str, Any], picks: Mapping[str, slice]) -> xr.Variable:
+    return Resampling(grid, TargetOptions(to=to)).preview(name, picks)
+
+
+def _values(variable: xr.Variable) -> Floats:
+    return Packing.of(variable).unpacked(variable.values).real.astype(float)
+
+
+def _plane(variable: xr.Variable, dims: list[str]) -> Floats:
+    """The values along `dims`, of a variable that has one node along each of its others."""
+    return variable.isel({d: 0 for d in variable.dims if d not in dims}).transpose(*dims).values
+
+
+def _with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
+
+
+@contextmanager
+def _without_notes() -> Iterator[None]:
+    """The picture's own resamplings are not the user's, whose notes have been given already."""
+    logger = logging.getLogger("gridspline_cli")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled

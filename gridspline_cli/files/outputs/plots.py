@@ -76,10 +76,10 @@ def plot_views(before: "View", after: "View", destination: Destination) -> None:
             axes.plot(
                 before.nodes[0], before.values, "o", markersize=4, label=f"before: {before.shape}"
             )
-            axes.set(xlabel=_plain(before.labels[0]), ylabel=_plain(before.quantity))
+            axes.set(xlabel=_plain(before.axis_titles[0]), ylabel=_plain(before.quantity))
             axes.grid(alpha=0.3)
             axes.legend()
-            _ticks(axes.xaxis, before.clocks[0])
+            _ticks(axes.xaxis, before.time_units[0])
             return
         finite = np.concatenate([view.values[np.isfinite(view.values)] for view in (before, after)])
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
@@ -91,13 +91,13 @@ def plot_views(before: "View", after: "View", destination: Destination) -> None:
                 x, y, view.values, vmin=low, vmax=high, shading="nearest", rasterized=True
             )
             axes.set(
-                title=f"{title}: {view.shape}", xlabel=_plain(view.labels[1]), facecolor="0.85"
+                title=f"{title}: {view.shape}", xlabel=_plain(view.axis_titles[1]), facecolor="0.85"
             )
-            _ticks(axes.yaxis, view.clocks[0])
-            _ticks(axes.xaxis, view.clocks[1])
+            _ticks(axes.yaxis, view.time_units[0])
+            _ticks(axes.xaxis, view.time_units[1])
         y, x = after.nodes
         panels[0].set(
-            ylabel=_plain(before.labels[0]),
+            ylabel=_plain(before.axis_titles[0]),
             xlim=(x[0], x[-1]),
             ylim=(y[0], y[-1])[:: -1 if before.is_downward else 1],
         )
