@@ -2,152 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from numbers import Integral
-from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridspline_cli.choices import Outside, check_choice
+from gridspline_cli.choices import Outside
 from gridspline_cli.engine import arguments
-from gridspline_cli.engine.arrays import Array, Nu
-from gridspline_cli.engine.grids import on_grid
+from gridspline_cli.engine.arrays import Nu
+from gridspline_cli.engine.evaluation import ArrayMissing, ArraySpline
 from gridspline_cli.engine.hermite import interleaved, orders_needed
-from gridspline_cli.engine.points import BlockAtPoints
-from gridspline_cli.engine.recipe import Bases, Recipe
-from gridspline_cli.engine.threads import thread_count
+from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, listing
+from gridspline_cli.keywords import python_wording
 from gridspline_cli.polynomials.scheme import hermite_scheme, scheme_of
 
-_ArrayMissing = Literal["narrow", "strict"]
 
-
-def _option(name: str, values: Sequence[float | None]) -> str:
-    """An option as it would be typed: one value for all axes, or one for each."""
-    texts = ["None" if value is None else f"{value:.10g}" for value in values]
-    return f"{name}={texts[0]}" if len(set(texts)) == 1 else f"{name}=({', '.join(texts)})"
-
-
-class _Spline:
-    """The evaluation that both kinds of spline share.
-
-    `field` has the bases' entries along its first axes; any further axes are components.
-    """
-
-    def __init__(
-        self, bases: Bases, field: Array, missing: _ArrayMissing, threads: int | None
-    ) -> None:
-        check_choice("missing", missing, _ArrayMissing)
-        self._bases, self._field, self._missing = bases, field, missing
-        self._threads = thread_count(threads)
-        self._value = (0,) * len(bases)
-        self._blocks: dict[tuple[Nu, ...], BlockAtPoints] = {}
-        self._recipe((self._value,))  # refuses, now, a spline past the limits
-        self._complex = field.dtype.kind == "c"
-        single = field.dtype.kind in "fc" and field.real.itemsize <= 4
-        self._real = np.dtype(np.float32 if single else np.float64)
-
-    def __call__(self, points: ArrayLike, nu: int | Sequence[int] | None = None) -> Array:
-        """Evaluate the spline, or one of its derivatives, at points.
-
-        Parameters
-        ----------
-        points : array of shape (..., rank), or tuple of rank arrays
-            The arrays of a tuple are broadcast. With one axis, a flat array will do.
-        nu : sequence of int, optional
-            The order of the derivative along each axis, at most n.
-
-        Returns
-        -------
-        ndarray
-            The points' shape, then the components'.
-        """
-        return self._at(points, (self._nu(nu),))[0, ...]
-
-    def gradient(self, points: ArrayLike) -> Array:
-        """Evaluate all first derivatives, fetching each stencil once.
-
-        Returns
-        -------
-        ndarray
-            The shape of ``self(points)``, then one entry for each axis.
-        """
-        axes = range(len(self._bases))
-        nus = tuple(tuple(int(a == b) for b in axes) for a in axes)
-        return np.moveaxis(self._at(points, nus), 0, -1)
-
-    def on_grid(self, targets: Sequence[ArrayLike], nu: int | Sequence[int] | None = None) -> Array:
-        """Evaluate the spline, or one of its derivatives, on a rectilinear grid.
-
-        Parameters
-        ----------
-        targets : sequence of 1-D arrays
-            The new nodes of each axis, in any order.
-        nu : sequence of int, optional
-            The order of the derivative along each axis, at most n.
-
-        Returns
-        -------
-        ndarray
-            The targets' lengths, then the components' shape.
-        """
-        nodes = arguments.targets_of(targets, len(self._bases))
-        for basis, x in zip(self._bases, nodes, strict=True):
-            basis.axis.check(x)
-        recipe = self._recipe((self._nu(nu),))
-        out, _ = on_grid(recipe, self._reals(), dict(enumerate(nodes)), self._real, self._threads)
-        return self._typed(out)[0]
-
-    def __repr__(self) -> str:
-        bases, components = self._bases, self._field.shape[len(self._bases) :]
-        parts = [f"{' x '.join(str(basis.axis.size) for basis in bases)} nodes"]
-        if components:
-            parts.append(f"{' x '.join(map(str, components))} components")
-        parts += [str(self._field.dtype), _option("n", [basis.scheme.n for basis in bases])]
-        if isinstance(self, GridSpline):
-            parts.append(_option("q", [basis.scheme.q for basis in bases]))
-        if any(basis.periodic for basis in bases):
-            parts.append(_option("period", [basis.axis.period for basis in bases]))
-        parts += [f"outside={bases[0].axis.outside!r}", f"missing={self._missing!r}"]
-        return f"<{type(self).__name__}: {', '.join(parts)}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The compiled kernels know the field by its address, which a copy does not share.
-        return {**self.__dict__, "_blocks": {}}
-
-    def _at(self, points: ArrayLike, nus: tuple[Nu, ...]) -> Array:
-        coordinates, shape = arguments.points_of(points, len(self._bases))
-        for basis, x in zip(self._bases, coordinates, strict=True):
-            basis.axis.check(x)
-        if nus not in self._blocks:
-            self._blocks[nus] = BlockAtPoints(self._recipe(nus), self._reals(), self._value)
-        block = self._blocks[nus]
-        out = np.empty((len(nus), len(coordinates[0]), block.first.slices), self._real)
-        block.results(coordinates, self._threads, out=out)
-        return self._typed(out.reshape(len(nus), *shape, *block.block.shape[len(self._bases) :]))
-
-    def _recipe(self, nus: tuple[Nu, ...]) -> Recipe:
-        return Recipe(self._bases, nus, self._missing)
-
-    def _nu(self, nu: Any) -> Nu:
-        if nu is None:
-            return self._value
-        orders = (nu,) if np.ndim(nu) == 0 else tuple(nu)
-        if len(orders) != len(self._bases) or not all(isinstance(k, Integral) for k in orders):
-            raise CallError(f"nu is {nu!r}; it needs {len(self._bases)} whole numbers, one an axis")
-        return tuple(map(int, orders))
-
-    def _reals(self) -> Array:
-        """The field, with a complex number as two components."""
-        return self._field[..., None].view(self._field.real.dtype) if self._complex else self._field
-
-    def _typed(self, out: Array) -> Array:
-        """Results, with pairs of components as complex numbers again."""
-        return out.view(np.result_type(self._real, np.complex64))[..., 0] if self._complex else out
-
-
-class GridSpline(_Spline):
+class GridSpline(ArraySpline):
     """A local spline through the values on a rectilinear grid.
 
     Nothing is solved or copied: each result comes from the q nodes around it on each axis. The
@@ -184,6 +55,8 @@ class GridSpline(_Spline):
     array([1., 5.])
     """
 
+    _chooses_q = True
+
     def __init__(
         self,
         axes: Sequence[ArrayLike],
@@ -193,16 +66,17 @@ class GridSpline(_Spline):
         q: int | Sequence[int] | None = None,
         period: float | Sequence[float | None] | None = None,
         outside: Outside = "missing",
-        missing: _ArrayMissing = "narrow",
+        missing: ArrayMissing = "narrow",
         threads: int | None = None,
     ) -> None:
         grid = arguments.ArrayAxes(axes, period, outside)
-        schemes = map(scheme_of, grid.each("n", n), grid.each("q", q))
+        with python_wording(["n", "q"]):
+            schemes = list(map(scheme_of, grid.each("n", n), grid.each("q", q)))
         bases = tuple(map(Basis, grid.axes, schemes))
         super().__init__(bases, grid.oriented(values), missing, threads)
 
 
-class HermiteSpline(_Spline):
+class HermiteSpline(ArraySpline):
     """A spline that matches given values and derivatives at the nodes.
 
     It has m = (n-1)/2 continuous derivatives, and is exact for degree n along each axis. The
@@ -235,7 +109,7 @@ class HermiteSpline(_Spline):
         n: int | Sequence[int] | None = None,
         period: float | Sequence[float | None] | None = None,
         outside: Outside = "missing",
-        missing: _ArrayMissing = "narrow",
+        missing: ArrayMissing = "narrow",
         threads: int | None = None,
     ) -> None:
         grid = arguments.ArrayAxes(axes, period, outside)

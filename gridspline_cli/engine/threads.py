@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from functools import cache
 from numbers import Integral
 from typing import TypeVar
@@ -43,6 +44,7 @@ if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """`[work(item) for item in items]`, on up to this many threads.
 
+    Every thread sees the caller's context variables, such as NumPy's handling of errors.
     After an error no further item is begun, and the error of the earliest item is raised.
     """
     if threads == 1 or len(items) <= 1:
@@ -65,7 +67,7 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list
     helpers = []
     with suppress(RuntimeError):  # at exit no thread can be started, and the caller does it all
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(_pool().submit(take_turns))
+            helpers.append(_pool().submit(copy_context().run, take_turns))
     take_turns()
     for helper in helpers:
         if not helper.cancel():

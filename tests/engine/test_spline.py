@@ -229,3 +229,12 @@ def test_repr_says_what_was_built():
         "<GridSpline: 5 x 8 nodes, 3 components, float32, n=(1, 5), q=(2, 6), "
         "period=(None, 360), outside='clamp', missing='narrow'>"
     )
+
+
+def test_errors_name_keywords_and_not_flags():
+    spline = GridSpline([range(4)], range(4), outside="error")
+    for call in (spline, spline.on_grid):
+        with pytest.raises(ValueError, match='outside="missing"'):
+            call([9])
+    with pytest.raises(ValueError, match=r"n=5,? q=6"):
+        GridSpline([range(4)], range(4), n=4, q=6)
