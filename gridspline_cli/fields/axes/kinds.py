@@ -66,8 +66,8 @@ def axis_kinds(
     explained = {dim for dim in seeming if true[dim] in ("rlat", "rlon", "y", "x")}
     unexplained = {dim: kind for dim, kind in seeming.items() if dim not in explained}
     contradicted = _contradicted_dims(dataset, unexplained, coordinate_names)
-    nominal = {dim: str(true[dim]) for dim in explained}
-    nominal |= {dim: f"nominal_{seeming[dim]}" for dim in contradicted}
+    nominal = {dim: str(true[dim]) for dim in seeming if dim in explained}
+    nominal |= {dim: f"nominal_{seeming[dim]}" for dim in seeming if dim in contradicted}
     return AxisKinds(claimed, true | dict.fromkeys(contradicted), nominal)
 
 

@@ -166,17 +166,19 @@ class AxisLookup:
             return
         if self.lists and set(self.horizontal) <= set(self.lists):
             raise CallError(next(iter(self.lists.values())))
-        if self.auxiliary_latlon:
-            flat = all(self.dataset.variables[name].ndim == 1 for name in self.auxiliary_latlon)
-            kind = f"{'unstructured' if flat else 'curvilinear'} ({listing(self.auxiliary_latlon)})"
-        elif self.horizontal and not {"lat", "lon"} & set(self.kinds.values()):
+        stored, remedy = listing(self.auxiliary_latlon), "give its projection with --crs"
+        if not self.auxiliary_latlon:
+            if not self.horizontal or {"lat", "lon"} & set(self.kinds.values()):
+                return
             kind = "rotated" if "rlon" in self.kinds.values() else "projected"
+            lack = f"{kind}, with no grid mapping or 2-D coordinates that place it"
+        elif all(self.dataset.variables[name].ndim == 1 for name in self.auxiliary_latlon):
+            lack, remedy = f"unstructured, or one line ({stored})", "remap it with CDO or UXarray"
         else:
-            return
+            lack = f"curvilinear ({stored}), with no latitude and longitude on the same two axes"
         raise CallError(
-            f"the grid is {kind}, so {' and '.join(words)} cannot be looked up along an axis. "
-            f"The axes that can be queried are {self.listing}; for true latitudes and longitudes, "
-            "remap with CDO or xESMF"
+            f"the grid is {lack}, so {' and '.join(words)} cannot be looked up. The axes that can "
+            f"be queried are {self.listing}; for true latitudes and longitudes, {remedy}"
         )
 
     @cached_property

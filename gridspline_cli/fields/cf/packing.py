@@ -19,9 +19,7 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.fields.cf import valid_range
 from gridspline_cli.fields.cf.attributes import GIVEN_FILLS, attribute, numbers_in
-from gridspline_cli.fields.cf.categories import enum_members as enum_labels  # noqa: F401
-from gridspline_cli.fields.cf.categories import is_category, missing_flags  # noqa: F401
-from gridspline_cli.fields.cf.fill_values import DEFAULT_FILLS as DEFAULT_FILLS
+from gridspline_cli.fields.cf.categories import missing_flags
 from gridspline_cli.fields.cf.fill_values import declared_fills, given_numbers, given_spans
 from gridspline_cli.fields.cf.stored_numbers import (
     Scaling,

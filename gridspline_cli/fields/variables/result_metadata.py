@@ -21,7 +21,6 @@ from gridspline_cli.fields.cf.attributes import (
 from gridspline_cli.fields.cf.categories import FLAG_ATTRIBUTES, missing_flags
 from gridspline_cli.fields.cf.packing import STORAGE, declare_given_fills
 from gridspline_cli.fields.variables.grid_attributes import NODE_ATTRIBUTES
-from gridspline_cli.fields.variables.grid_attributes import drop_old_geometry as drop_old_geometry
 
 _RANGES = ("actual_range", "unpacked_valid_range", "data_min", "data_max", "vmin", "vmax")
 _PRECISION = ("least_significant_digit", "precision", "_ChunkSizes", "_Netcdf4Dimid")

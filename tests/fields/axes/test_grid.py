@@ -147,7 +147,7 @@ def curvilinear():
 @pytest.mark.parametrize(
     ("field", "kind", "axes"),
     [
-        (curvilinear(), "curvilinear", "j, i"),
+        (curvilinear().drop_vars("nav_lon"), "curvilinear", "j, i"),
         (curvilinear().isel(j=0), "unstructured", "i"),
         (globe().rename(lat="rlat", lon="rlon"), "rotated", "rlat, rlon"),
     ],

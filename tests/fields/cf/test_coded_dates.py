@@ -50,7 +50,7 @@ def test_other_large_numbers_are_not(name, numbers, units):
 
 @pytest.mark.parametrize("codes", [[20240131, 20240166], np.float32([20240102, 20240104])])
 def test_codes_that_cannot_be_dates_are_refused(codes):
-    with pytest.raises(DataError, match="--coord"):
+    with pytest.raises(DataError, match="can replace its nodes"):
         resample(series(codes, "day as %Y%m%d.%f"), factor={"time": 2})
 
 
