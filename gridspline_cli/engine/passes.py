@@ -45,10 +45,13 @@ class Passes:
 
     def __init__(self, results: Array, width: int) -> None:
         self._kernels: dict[PassVariant, CompiledPass | None] = {}
-        seconds = handover.grid_seconds(results.size, width)
-        self.compiled = results.dtype in RESULT_TYPES and handover.worthwhile(
-            ("grid", width), seconds
-        )
+        self._width = width
+        self.compiled = results.dtype in RESULT_TYPES and self._record(results.size)
+
+    def _record(self, results: int) -> bool:
+        """Tell the hand-over of work on this many results, and ask whether to use the kernels."""
+        seconds = handover.grid_seconds(results, self._width)
+        return handover.worthwhile(("grid", self._width), seconds)
 
     def kernel(self, variant: PassVariant) -> "CompiledPass | None":
         """The compiled pass of this variant, or None if NumPy is to do the work."""
@@ -77,6 +80,11 @@ class Passes:
         *early, last = source.cheapest_order()
         self._run(self.along(source, early), last, out)
         return out
+
+    def fill_again(self, source: PassInput, out: Array) -> Array:
+        """`fill`, for a fallback or a clip: unforeseen work, which brings the hand-over nearer."""
+        self._record(out.size)
+        return self.fill(source, out)
 
     def _run(self, source: PassInput, axis: int, out: Array) -> None:
         transfer = source.transfers[axis]

@@ -55,9 +55,9 @@ class Slab:
         return self._fill_in_steps(inputs, bool(holed), out)
 
     def _fill_in_steps(self, inputs: list[PassInput], holed: bool, out: Array) -> Tally:
-        recipe, fill = self.recipe, self._passes.fill
+        recipe, fill = self.recipe, self._passes.fill_again
         for source, results in zip(inputs, out, strict=True):
-            fill(source, results)
+            self._passes.fill(source, results)
 
         def tier(number: int) -> Array:
             narrower = np.empty(out.shape, out.dtype)

@@ -235,3 +235,14 @@ if not os.fork():
 assert os.wait()[1] == 0
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_holes_in_a_grid_bring_the_hand_over_nearer(monkeypatch):
+    def savings(field):
+        monkeypatch.setattr(handover, "_savings", defaultdict(float))
+        GridSpline([range(9)] * 2, field).on_grid([np.arange(0.5, 8)] * 2)
+        return max(handover._savings.values())
+
+    holed = np.ones((9, 9))
+    holed[4, 4] = np.nan
+    assert savings(holed) == pytest.approx(3 * savings(np.ones((9, 9))))
