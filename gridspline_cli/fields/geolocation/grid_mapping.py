@@ -56,7 +56,7 @@ def is_mapping(variable: xr.Variable) -> bool:
 
 
 def grid_mapping(lookup: AxisLookup, variable: xr.Variable, crs: Any) -> GridMapping | None:
-    """The projection of a variable's axes; None if it has none, or they are true degrees.
+    """The projection of a variable's axes; None if it has none, or they are degrees or a list.
 
     `crs`, from ``--crs``, outranks all that the dataset declares.
     """
@@ -91,7 +91,7 @@ def _projected_dims(
 ) -> tuple[str, str] | None:
     """A variable's (y, x). If it `is_certain` to be projected, the last two may serve."""
     dims = list(map(str, variable.dims))
-    if any(lookup.kinds.get(dim) in ("lat", "lon") for dim in dims):
+    if any(lookup.kinds.get(dim) in ("lat", "lon") or dim in lookup.lists for dim in dims):
         return None
     ys, xs = ([dim for dim in dims if axis_letter(lookup, dim) == letter] for letter in "yx")
     if ys and xs:

@@ -37,7 +37,7 @@ class Projection:
         assert meridian is not None
         assert ellipsoid is not None
         self._radius = ellipsoid.semi_major_metre if self.kind == "projected" else 1.0
-        self._meridian = degrees(float(meridian.longitude) * meridian.unit_conversion_factor)
+        self._meridian = degrees(meridian.longitude * float(meridian.unit_conversion_factor))
         try:
             true = GeographicCRS(datum=crs.datum)
             self._transformer = Transformer.from_crs(true, crs, always_xy=True, force_over=True)

@@ -1,4 +1,5 @@
 """The facts behind `gridspline info`, `gridspline compare` and `resample --plot`.
 
-Each module gives plain data; printing and drawing belong to the layers above.
+Start at ``info.py``, ``compare.py`` or ``plot_data.py``. Each gives plain data; printing and
+drawing belong to the layers above.
 """

@@ -1,11 +1,12 @@
 """Which scheme a field supports: withhold every other node, and predict it with each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from gridspline_cli.engine.recipe import MAX_STENCIL
 from gridspline_cli.engine.threads import thread_count
@@ -16,7 +17,7 @@ from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf.categories import is_category
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.units import units_of
-from gridspline_cli.fields.cf.variable_roles import is_numeric
+from gridspline_cli.fields.cf.variable_roles import is_numeric, land_mask_of
 from gridspline_cli.fields.execution.tiling import Budget
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
@@ -98,9 +99,12 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
         usable = is_numeric(variable) and not is_category(variable) and variable.size
         comparison = None
         if usable and not set(variable.dims).isdisjoint(coordinates):
-            comparison = _compared(
-                name, Source.for_reading(variable, coordinates), grid, meshes[name]
-            )
+            source = Source.for_reading(variable, coordinates)
+            if mask := land_mask_of(dataset, name):
+                source = _masked(
+                    source, dataset.variables[mask].isel(within, missing_dims="ignore")
+                )
+            comparison = _compared(name, source, grid, meshes[name])
         if comparison:
             found.append(comparison)
         else:
@@ -128,6 +132,13 @@ def _mesh(geolocation: Geolocation, name: str, dims: list[str]) -> Locator | Non
         return None
     is_long = all(c.axis.size >= _LEAST_NODES for c in locator.coordinates.values())
     return locator if is_long and locator.kind == "curvilinear" else None
+
+
+def _masked(source: Source, mask: xr.Variable) -> Source:
+    """A source with holes on land, where some models store zeros."""
+    packings = (*source.codec.packings, Packing.of(mask))
+    codec = replace(source.codec, packings=packings, has_land_mask=True)
+    return replace(source, inputs=(*source.inputs, mask), codec=codec)
 
 
 def _node(c: Coordinate, text: str) -> slice:

@@ -97,9 +97,9 @@ def georeferenced_target(
         axes = [copies.variables[lookup.name_of(dim)] for dim in main.dims]
         for axis, standard_name in zip(axes, _STANDARD_NAMES[projection.kind], strict=True):
             axis.attrs.setdefault("standard_name", standard_name)
-        if not main.name:
-            copies.variables["crs"] = xr.Variable((), np.int32(0), projection.crs.to_cf())
-            links["grid_mapping"] = "crs"
+        if not main.name or "grid_mapping_name" not in main.attrs:  # CDO reads only CF's form
+            name = links.setdefault("grid_mapping", "crs")
+            copies.variables[name] = xr.Variable((), np.int32(0), projection.crs.to_cf())
         if named := [lookup.name_of(dim) for dim in main.dims if lookup.name_of(dim) != dim]:
             links["coordinates"] = " ".join(named)
         places = partial(_nodes_of_projection, projection, [axis.values for axis in axes])

@@ -9,7 +9,7 @@ from curved_grids import bent, curvilinear, on, rotated
 
 def scores(cli, field):
     field.to_netcdf("a.nc")
-    (variable,) = json.loads(cli("compare a.nc --json").out)["variables"]
+    (variable,) = json.loads(cli("compare a.nc --var t --json").out)["variables"]
     return variable["withheld"], {s["method"]: s["largest"] for s in variable["schemes"]}
 
 
@@ -30,3 +30,10 @@ def test_halos_are_not_counted(cli):
 def test_nothing_is_predicted_across_the_gap_of_a_swath(cli):
     _, largest = scores(cli, on(bent, 41, 121).isel(i=np.r_[:41, 80:121]))
     assert largest["quintic"] < 1e-3
+
+
+def test_zeros_under_a_land_mask_are_not_values(cli):
+    field = on(bent, 41, 41)
+    field["mask_rho"] = 1.0 * (field.j + field.i > 20)
+    field["t"] = field.t * field.mask_rho
+    assert scores(cli, field)[1]["quintic"] < 1e-2
