@@ -24,6 +24,8 @@ STATIONS = 1000
 ROUNDING = 2e-4
 #: The error allowed to a linear method, or to any beside a coast, on the coarsest of these grids.
 SECOND_ORDER = 0.05
+#: The error allowed to CDO, which holds the lowest level's value down to the ground.
+PEER_ERROR = 0.2
 
 
 class Bench:
@@ -146,7 +148,7 @@ class Bench:
 
         `missing` is the least and the most of a result that may be missing.
         """
-        for name, error in (("out.nc", allowed), ("out_peer.nc", 2 * SECOND_ORDER)):
+        for name, error in (("out.nc", allowed), ("out_peer.nc", PEER_ERROR)):
             with xr.open_dataset(self.folder / name, decode_times=False) as result:
                 assert result.sizes["time"] == times, name
                 for day, noise in ((0, 15 * inputs.NOISE), (times - 1, 0)):

@@ -80,7 +80,7 @@ def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float
         old.unlink()
     found = {}
     inputs.write_curved(folder / "u.nc", (1000, 1400), maps)
-    regular = "--to lat=20:60:0.05 --to lon=-40:40:0.05"
+    regular = "--to lat=20/60/0.05 --to lon=-40/40/0.05"
     found["curvilinear to regular"] = job(f"resample u.nc {regular}", maps - 1)
     (folder / "u.nc").unlink()
     inputs.write_hybrid(folder / "u.nc", 361, 64, times)
