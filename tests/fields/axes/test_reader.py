@@ -4,7 +4,8 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
-from made import line
+import xarray as xr
+from made import line, series
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli import interpolate, resample
@@ -59,3 +60,30 @@ def test_an_angle_with_marks_is_in_degrees_on_any_axis():
     assert_allclose(interpolate(radians, {"lat": ["30S", "0.25"]}).f, [-np.pi / 6, 0.25])
     with pytest.raises(DataError, match="not a number"):
         interpolate(radians, {"lat": ["-30°S"]})
+
+
+def test_the_units_of_a_data_array():
+    def given(value, units):
+        return {"x": xr.DataArray([value], dims="p", attrs={"units": units})}
+
+    assert_allclose(interpolate(field("m"), given(0.25, "km")).f, [250])
+    assert_allclose(resample(field("m"), to=given(0.25, "km")).f, [250])
+    with pytest.raises(DataError, match="not converted from hPa"):
+        interpolate(field("m"), given(0.25, "hPa"))
+
+
+@pytest.mark.parametrize("decode", [lambda dataset: dataset, xr.decode_cf])
+def test_times_from_another_origin(decode):
+    days = decode(series(np.arange(40.0)))
+    times = xr.DataArray([12], dims="p", attrs={"units": "hours since 2000-01-03"})
+    assert_allclose(interpolate(days, {"time": times}).f, [2.5])
+    with pytest.raises(DataError, match="calendar"):
+        interpolate(days, {"time": times.assign_attrs(calendar="360_day")})
+
+
+def test_labels_match_exactly_before_loosely():
+    members = line([1.0, 2, 3, 4], ["a", "A", "Ctrl", "NA"])
+    result = interpolate(members, {"x": ["A", "a", " ctrl", "NA", "", None, np.nan]})
+    assert_array_equal(result.f, [2, 1, 3, 4, np.nan, np.nan, np.nan])
+    with pytest.raises(DataError, match="fits 2 labels"):
+        interpolate(members, {"x": ["a "]})

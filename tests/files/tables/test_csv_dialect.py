@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 
@@ -46,6 +47,12 @@ def test_a_row_of_units_is_applied_and_may_be_repeated(read, units):
     assert_allclose(result.numbers("a"), np.degrees([0.5, 0.5]))
     assert_allclose(result.numbers("b"), np.degrees([-1, -1]))
     assert result.texts("lat [rad]") == ["0.5", "0.5"]
+
+
+def test_a_first_row_is_not_taken_for_units(read):
+    assert_allclose(read("lat,lon\nN5,E2\n1,2\n").numbers("a"), [5, 1])
+    xr.Dataset({"f": ("sex", [1.0, 2])}, {"sex": ["m", "w"]}).to_netcdf("sex.nc")
+    assert_allclose(read("sex\nm\nw\n", field="sex.nc").numbers("f"), [1, 2])
 
 
 def test_whole_numbers_between_spaces_are_not_one_angle(read):

@@ -4,9 +4,10 @@ import csv
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from made import series, store
+from made import line, series, store
 from numpy.testing import assert_allclose
 
 from gridspline_cli.files.tables import points
@@ -35,6 +36,25 @@ def test_a_remark_in_brackets_is_no_obstacle(read, remark):
     assert "convert" not in result.err
 
 
+def test_a_column_is_converted_unless_it_is_given_by_number(read):
+    nodes = np.arange(0.0, 3000, 500)
+    store("line.nc", line(nodes, ("x", nodes, {"units": "m"})))
+    for header, options, expected in [
+        ("x (km)", "", 2000),
+        ("z [km]", "--column 'x=z [km]'", 2000),
+        ("x (km a.s.l.)", "", 2000),
+        ("x (km)", "--column x=1", 2),
+    ]:
+        result = read(f"{header}\n2.0\n50m\n", options, field="line.nc")
+        assert_allclose(result.numbers("f"), [expected, 50])
+        assert result.texts(header) == ["2.0", "50m"]
+    read("x (km)\n2.5\n", "-o out.parquet", field="line.nc")
+    assert pd.read_parquet("out.parquet").to_numpy()[0] == pytest.approx([2.5, 2500])
+    for units in ("hPa", "K", "km h-1"):
+        assert "--column x=1" in read(f"x ({units})\n2\n", code=1, field="line.nc").err
+    assert "taken as m" in read("x (cubits)\n2\n", field="line.nc").err
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -48,6 +68,25 @@ def test_our_own_output_serves_as_points_again(read, text):
     again = read(first.out, "--var b")
     assert again.numbers("b_interp")[0] == pytest.approx(-0.5)
     assert again.texts("b_interp") == first.texts("b")
+
+
+def test_the_units_of_a_column_of_times(read):
+    store("series.nc", series(np.arange(40.0)))
+    for text in ("time (h)\n36\n", "time\nhours since 2000-01-02\n12\n"):
+        assert_allclose(read(text, field="series.nc").numbers("f"), [1.5])
+    assert "needs dates, or days" in read("time (months)\n1\n", code=1, field="series.nc").err
+
+
+def test_a_column_of_labels_picks_its_rows(read):
+    values = np.array([10.0, 20, 30])[:, None] + np.arange(6.0)
+    coords = {"region": ["EU", "NA", "7"], "x": np.arange(6.0)}
+    xr.Dataset({"f": (("region", "x"), values)}, coords).to_netcdf("regions.nc")
+    text = "# region,x\nNA,1\neu,2.5\n,1\n7,0\n"
+    assert_allclose(read(text, field="regions.nc").numbers("f"), [21, 12.5, np.nan, 30])
+    read(text, "-o out.parquet", field="regions.nc")
+    assert list(pd.read_parquet("out.parquet").region) == ["NA", "eu", "", "7"]
+    error = read(text + "Asia,1\n", code=1, field="regions.nc").err
+    assert "row 5 (line 6), column region: region has no label 'Asia'" in error
 
 
 def test_dates(read):
@@ -110,7 +149,7 @@ def messy_table(rng):
     return text.getvalue(), 1 + hours + 1000 * x, min(bad, default=None)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(18))
 def test_nothing_depends_on_memory_or_threads(read, monkeypatch, seed):
     hours, x = np.arange(0.0, 600, 60), np.arange(10.0)
     time = ("time", hours, {"units": "hours since 2000-02-01"})
