@@ -37,7 +37,7 @@ def path(request, monkeypatch, numpy_path):
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
     """Run ``gridspline`` in an empty folder that holds the sample data."""
-    for name in ("globe.nc", "cube.npy", "stations.csv"):
+    for name in ("globe.nc", "curved.nc", "levels.nc", "cube.npy", "stations.csv"):
         shutil.copy(ROOT / "sample_data" / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     return invoke

@@ -10,7 +10,8 @@ from program import ROOT
 
 def test_the_sample_data_is_what_its_script_writes(tmp_path):
     make.write(tmp_path)
-    xr.testing.assert_allclose(raw(tmp_path / "globe.nc"), raw(ROOT / "sample_data/globe.nc"))
+    for name in ("globe.nc", "curved.nc", "levels.nc"):
+        xr.testing.assert_allclose(raw(tmp_path / name), raw(ROOT / "sample_data" / name))
     assert_allclose(
         np.load(tmp_path / "cube.npy"), np.load(ROOT / "sample_data/cube.npy"), atol=1e-14
     )

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.errors import CallError, DataError, counted, listing
 from gridspline_cli.fields.axes.from_variable import coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.query_warnings import warn_of_sums
@@ -139,11 +139,17 @@ class Resampling:
             if key in self._changed or key not in targets.axes
         ]
         drop_old_geometry(result, changed, replaced=targets.grid is not None)
+        for name in targets.grid.variables if targets.grid else ():  # theirs is the new geometry
+            result.variables[name].attrs = dict(new[name].attrs)
         steps = [
             f"{t.coordinate.name}: {dataset.sizes[dim]:,} -> {len(t.nodes):,} nodes"
             for dim, t in targets.axes.items()
         ]
-        note(", ".join([*steps, *(f"{d}: {n:,} new nodes" for d, n in targets.new_sizes.items())]))
+        note(
+            ", ".join(
+                [*steps, *(f"{d}: {counted(n, 'new node')}" for d, n in targets.new_sizes.items())]
+            )
+        )
         return result
 
     def _keeps_nodes(self, dim: str) -> bool:

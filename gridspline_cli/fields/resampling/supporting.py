@@ -126,5 +126,5 @@ def computed(
     """The outputs of some treatments whose results are small, computed now and outside any plan."""
     jobs, placeholders = jobs_of(sampler, treatments, vectors)
     outputs = {name: v for variables in placeholders.values() for name, v in variables.items()}
-    result = Plan(xr.Dataset(outputs), jobs).gathered()
+    result = Plan(xr.Dataset(coords=xr.Coordinates(outputs, indexes={})), jobs).gathered()
     return {name: result.variables[name] for name in outputs}

@@ -21,20 +21,6 @@ _NUMBER = re.compile(rf"[-+]?(?:{DIGITS}(?:[ed][-+]?[0-9]+)?|inf|infinity)")
 _WITH_UNIT = re.compile(
     rf"([-+]?{DIGITS}(?:[eE][-+]?[0-9]+)?)\s*((?:[^\W\d]|[°%])(?:[^\W\d]|[ /]|(?:\^-?|-)[0-9])*)"
 )
-TICKS = {
-    name: ticks
-    for ticks, names in {
-        1: "ns nanosecond nanoseconds",
-        10**3: "us microsecond microseconds",
-        10**6: "ms msec msecs millisec millisecond milliseconds",
-        10**9: "s sec secs second seconds",
-        60 * 10**9: "min mins minute minutes",
-        3600 * 10**9: "h hr hrs hour hours",
-        86400 * 10**9: "d day days",
-        7 * 86400 * 10**9: "w week weeks",
-    }.items()
-    for name in names.split()
-}
 
 
 def cleaned(text: str) -> str:

@@ -27,7 +27,7 @@ from gridspline_cli.files.formats.npy_writer import NpyWriter
 from gridspline_cli.files.outputs.column_types import ColumnTypes
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.files.outputs.on_grid import copies, only_output, tell_fill
-from gridspline_cli.files.outputs.point_rows import RowMaker, OutputRows, result_names
+from gridspline_cli.files.outputs.point_rows import OutputRows, RowMaker, result_names
 from gridspline_cli.files.outputs.progress import progress
 from gridspline_cli.files.tables.points import Batch, PointReader
 
