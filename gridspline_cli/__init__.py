@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from gridspline_cli.engine.spline import GridSpline, HermiteSpline
     from gridspline_cli.fields.api import interpolate, resample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["GridSpline", "HermiteSpline", "interpolate", "resample"]
 
 # Imported on first use, so that `--help` and `coeffs` start without NumPy.

@@ -67,5 +67,5 @@ def test_links_and_paths_exist(page):
     assert text.startswith("# ")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
-    for name in re.findall(r"`(?:python )?(\w+/\w+\.py)`", text):
+    for name in re.findall(r"`(?:python )?((?:\w+/)+\w+\.py)\b", text):
         assert (ROOT / name).exists() or (ROOT / "gridspline_cli" / name).exists()
