@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from made import series
-from numpy.testing import assert_array_equal
+from made import series, store
+from numpy.testing import assert_allclose, assert_array_equal
 
+from gridspline_cli import interpolate
 from gridspline_cli.fields.axes import query_warnings
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
@@ -114,3 +115,20 @@ def test_labels_stand_for_their_indices():
     c = Grid(field, Options()).coordinate("season", at_points=True)
     assert c.labels == ("DJF", "JJA")
     assert list(c.as_stored(np.array([1, np.nan, 0]))) == ["JJA", "", "DJF"]
+
+
+@pytest.mark.parametrize(
+    ("field", "word"), [(RUN, "time"), (RUNS, "valid_time"), (WRF, "time"), (XTIME, "Times")]
+)
+def test_both_commands_take_dates(cli, field, word):
+    if "Times" in field:
+        store("a.nc", field)
+    else:
+        field.to_netcdf("a.nc")
+    assert_allclose(cli(f"interpolate a.nc --at {word}=2024-03-31T07:30 --var f").numbers("f"), 7.5)
+    cli(f"resample a.nc --step {word}=90min -o b.nc")
+    assert_allclose(xr.load_dataset("b.nc").f, np.arange(9) * 1.5, atol=1e-12)
+
+
+def test_numbers_for_wrf_time_are_indices():
+    assert_allclose(interpolate(WRF, {"time": 3}).f, 12)
