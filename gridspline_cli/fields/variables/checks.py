@@ -2,6 +2,7 @@
 
 import re
 from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -59,17 +60,12 @@ def check_repeats(name: str, variable: xr.Variable, c: Coordinate) -> None:
             )
 
 
-def sentinel_in(block: Array) -> float | None:
-    """A common mark for "missing" that is a block's least or greatest value, far from the rest.
+def sentinel_in(block: Array, low: Any, high: Any) -> float | None:
+    """A common mark for "missing" that is a block's `low` or `high` extreme, far from the rest.
 
     Far is by more than half its own size, and by more than the rest spans or across a zero that
-    the rest does not cross. A block that has no such extreme costs two passes.
+    the rest does not cross.
     """
-    if block.dtype.kind not in "iuf" or not block.size:
-        return None
-    low, high = block.min(), block.max()
-    if low != low:
-        low, high = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
     marks = [x for x in (low, high) if (np.abs(abs(float(x)) / _SENTINELS - 1) < 1e-6).any()]
     if not marks or not (rest := block[np.isfinite(block) & ~np.isin(block, marks)]).size:
         return None

@@ -44,9 +44,11 @@ def outside_tally(total: int, by_name: Mapping[str, int]) -> Tally:
 
 def node_tally(block: Array) -> Tally:
     """What a block's nodes show: whether any is negative or zero, and any undeclared fill value."""
-    least = np.fmin.reduce(block, axis=None, initial=np.inf)
+    if not block.size:
+        return Counter()
+    least, greatest = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
     tally = Counter({"negative nodes": int(least < 0), "zero nodes": int(least == 0)})
-    if (sentinel := sentinel_in(block)) is not None:
+    if (sentinel := sentinel_in(block, least, greatest)) is not None:
         tally[f"{_SENTINEL}{sentinel:.6g}"] = 1
     return +tally
 

@@ -26,7 +26,8 @@ from gridspline_cli.fields.variables.checks import sentinel_in
     ],
 )
 def test_sentinels(values, expected):
-    assert sentinel_in(np.array(values, "f4")) == expected
+    block = np.array(values, "f4")
+    assert sentinel_in(block, np.fmin.reduce(block), np.fmax.reduce(block)) == expected
 
 
 @pytest.mark.parametrize("shift", [0, 1e-7, 5, np.nan])
