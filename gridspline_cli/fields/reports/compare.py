@@ -1,12 +1,11 @@
 """Which scheme a field supports: withhold every other node, and predict it with each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from gridspline_cli.engine.recipe import MAX_STENCIL
 from gridspline_cli.engine.threads import thread_count
@@ -101,8 +100,8 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
         if usable and not set(variable.dims).isdisjoint(coordinates):
             source = Source.for_reading(variable, coordinates)
             if mask := land_mask_of(dataset, name):
-                source = _masked(
-                    source, dataset.variables[mask].isel(within, missing_dims="ignore")
+                source = source.masked_by(
+                    dataset.variables[mask].isel(within, missing_dims="ignore")
                 )
             comparison = _compared(name, source, grid, meshes[name])
         if comparison:
@@ -132,13 +131,6 @@ def _mesh(geolocation: Geolocation, name: str, dims: list[str]) -> Locator | Non
         return None
     is_long = all(c.axis.size >= _LEAST_NODES for c in locator.coordinates.values())
     return locator if is_long and locator.kind == "curvilinear" else None
-
-
-def _masked(source: Source, mask: xr.Variable) -> Source:
-    """A source with holes on land, where some models store zeros."""
-    packings = (*source.codec.packings, Packing.of(mask))
-    codec = replace(source.codec, packings=packings, has_land_mask=True)
-    return replace(source, inputs=(*source.inputs, mask), codec=codec)
 
 
 def _node(c: Coordinate, text: str) -> slice:

@@ -114,9 +114,14 @@ def written_attributes(variable: xr.Variable) -> dict[str, Any]:
 def fill_value(variable: xr.Variable) -> Any:
     """A variable's fill value, if it has one that its type can hold."""
     fill, kind = attribute(variable, "_FillValue"), variable.dtype.kind
-    if fill is None or kind not in "iuf" or (kind != "f" and not np.isfinite(fill)):
+    if fill is None or kind not in "iuf":
         return None
-    return np.asarray(fill).astype(variable.dtype)[()]
+    given = np.asarray(fill)
+    with np.errstate(invalid="ignore", over="ignore"):
+        typed = given.astype(variable.dtype)
+    # Packing tools leave a float's fill value, such as 1e37, on the integers that they make.
+    is_lost = kind != "f" and given.dtype.kind == "f" and (typed != given).any()
+    return None if is_lost else typed[()]
 
 
 def add_history(result: xr.Dataset, command: str) -> None:

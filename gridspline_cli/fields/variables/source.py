@@ -109,6 +109,12 @@ class Source:
                 stored[dim] = order[rows]
         return Block.of(self.inputs, stored, self.codec.decode)
 
+    def masked_by(self, mask: xr.Variable) -> "Source":
+        """This source with holes on land, where some models store zeros."""
+        packings = (*self.codec.packings, Packing.of(mask))
+        codec = replace(self.codec, packings=packings, has_land_mask=True)
+        return replace(self, inputs=(*self.inputs, mask), codec=codec)
+
     def within(self, cuts: Mapping[str, slice]) -> "Source":
         """This source on part of its carried axes."""
         if not cuts:

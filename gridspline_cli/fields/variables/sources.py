@@ -110,9 +110,7 @@ def _with_land_mask(query: Query, name: str, source: Source) -> Source:
     mask = dataset.variables.get(land_mask_of(dataset, name))
     if mask is None or not set(mask.dims) <= set(source.dims):
         return source
-    packings = (*source.codec.packings, Packing.of(mask))
-    codec = replace(source.codec, packings=packings, has_land_mask=True)
-    return replace(source, inputs=(*source.inputs, mask), codec=codec)
+    return source.masked_by(mask)
 
 
 def _hermite_inputs(

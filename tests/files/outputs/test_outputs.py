@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from program import PROGRAM
 
 from gridspline_cli import interpolate, resample
+from gridspline_cli.fields.variables.result_metadata import fill_value
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
@@ -276,3 +277,9 @@ def test_like_gives_cdo_own_coordinates(cli, grid):
         cli(f"resample globe.nc --like {like} -o ours.nc --overwrite")
         for axis in ("lat", "lon"):
             assert_allclose(raw("ours.nc")[axis], raw("theirs.nc")[axis], atol=1e-9)
+
+
+def test_a_fill_value_that_its_type_cannot_hold_is_not_written():
+    packed = xr.Variable("x", np.int16([0, 1]), {"_FillValue": 1e37})
+    assert fill_value(packed) is None
+    assert fill_value(xr.Variable("x", np.int16([0, 1]), {"_FillValue": -999.0})) == -999
