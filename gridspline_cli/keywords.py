@@ -17,10 +17,14 @@ from gridspline_cli.errors import GridsplineError
 _keywords: ContextVar[Collection[str]] = ContextVar("keywords", default=())
 
 _CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "nearest", "linear", "cubic", "cell"])
-#: A flag, and then its value if what follows cannot be the next word of the sentence.
+_NUMBER = r"-?[0-9.]*[0-9](?:e[-+]?[0-9]+)?"
+#: What can follow a flag and cannot be the next word of the sentence: a number, a size or a range,
+#: some names with commas, or a PLACEHOLDER.
+_VALUE = rf"{_NUMBER}(?![\w/])(?!\.\d)|[-0-9][\w./]*(?<!\.)|\w+(?:,\w+)+|[A-Z]+\b(?:/[A-Z]+)*"
+#: A flag, and then a value for one axis, one or more choices, or another value.
 _FLAG = re.compile(
     rf"(?<![\w-])--(?P<name>[a-z]+)\b(?: (?:(?P<axis>\w+)=(?P<of_axis>[\w./+-]*[\w/])"
-    rf"|(?P<value>(?:{_CHOICE})\b|[-0-9][\w./]*(?<!\.)|[A-Z]+\b(?:[,/][A-Z]+)*)))?"
+    rf"|(?P<choices>(?:{_CHOICE})\b(?:(?:,| or) (?:{_CHOICE})\b)*)|(?P<value>{_VALUE})))?"
 )
 #: What a Python caller does in place of the flags that have no keyword.
 _WITHOUT_KEYWORD = {"dims": "rename()", "at": "points", "column": "points", "points": "points"}
@@ -55,9 +59,11 @@ def _as_keyword(flag: re.Match[str]) -> str:
         return flag[0].replace(f"--{name}", _WITHOUT_KEYWORD.get(name, f"--{name}"))
     if flag["axis"]:
         return f'{name}={{"{flag["axis"]}": {_literal(flag["of_axis"])}}}'
+    if flag["choices"]:
+        return f"{name}=" + re.sub(_CHOICE, r'"\g<0>"', flag["choices"])
     return f"{name}={_literal(flag['value'])}" if flag["value"] else f"`{name}`"
 
 
 def _literal(value: str) -> str:
     """A value as Python code has it: numbers and PLACEHOLDERS bare, and text in quotes."""
-    return value if re.fullmatch(r"[-0-9.]+|[A-Z]+", value) else f'"{value}"'
+    return value if re.fullmatch(rf"{_NUMBER}|[A-Z]+", value) else f'"{value}"'

@@ -180,17 +180,18 @@ class Query:
         if idle := [key for key in by_key if key not in (BARE, *keys, *self.replaced_dims)]:
             names = listing(map(self.lookup.name_of, idle))
             note(f"{option} has no effect on {names}, which is not interpolated")
-        pair = [by_key[key] for key in self.true if key in by_key]
-        if len(set(pair)) > 1:
-            names = " and ".join(map(self.lookup.name_of, self.true))
+        horizontal = [*self.true, *sorted(self.horizontal_dims)]
+        # A locator may have a scheme for each of its axes, but has one policy for both.
+        joint = [
+            key for key in (horizontal if option == "--outside" else self.true) if key in by_key
+        ]
+        if len({by_key[key] for key in joint}) > 1:
+            names = " and ".join(map(self.lookup.name_of, joint))
             raise CallError(f"{option} differs for {names}, which are located together")
-        if pair:
-            by_key = dict.fromkeys([*self.true, *self.horizontal_dims], pair[0]) | by_key
+        if joint:
+            by_key = dict.fromkeys(horizontal, by_key[joint[0]]) | by_key
         for dim in sorted(self.level_dims & set(by_key)):
             by_key.setdefault(str(self.vertical), by_key[dim])
-        if option == "--outside":  # a locator has one policy for both its axes
-            for dim in sorted(self.horizontal_dims & set(by_key)):
-                by_key = dict.fromkeys(self.true, by_key[dim]) | by_key
         return by_key
 
     def _coordinates(self, keys: Sequence[str], at_points: bool) -> dict[str, Coordinate]:

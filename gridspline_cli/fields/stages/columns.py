@@ -18,6 +18,11 @@ from gridspline_cli.fields.stages.sampler import Sampler
 from gridspline_cli.fields.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
 from gridspline_cli.fields.variables.derivatives import VALUE, Derivative
 from gridspline_cli.fields.variables.tallies import outside_tally, passed_on
+from gridspline_cli.keywords import worded
+
+#: Under --log this stands for a target that is not positive. It is below every column, yet its
+#: powers, by which derivatives are divided, do not underflow.
+_BELOW_ALL = 1e-30
 
 
 class AlongColumns(Stage):
@@ -52,6 +57,7 @@ class AlongColumns(Stage):
         self._sums = _ColumnSums(
             key=self.key,
             name=query.lookup.name_of(self.key),
+            remedy=worded("--outside missing, clamp or extrapolate would accept it"),
             recipe=recipe,
             derivatives=tuple(derivatives),
             dims=list(lead.sizes),
@@ -92,6 +98,8 @@ class _ColumnSums:
 
     key: str
     name: str
+    #: For a target that is outside. It is worded beforehand, as Dask computes after the call ends.
+    remedy: str
     recipe: ColumnRecipe
     derivatives: tuple[Derivative, ...]
     dims: list[str]
@@ -101,8 +109,10 @@ class _ColumnSums:
     dtype: np.dtype[Any]
     threads: int
 
-    def __call__(self, targets: Floats, start: int, values: list[Values]) -> list[Values]:
+    def __call__(self, given: Floats, start: int, values: list[Values]) -> list[Values]:
         coordinate, *fields = values
+        is_floored = self.recipe.log and self.recipe.outside != "extrapolate"
+        targets = np.maximum(given, _BELOW_ALL) if is_floored else given
         shape = fields[0].arrays[VALUE].shape
         x = {
             derivative: np.broadcast_to(
@@ -121,7 +131,7 @@ class _ColumnSums:
             recipe, x[VALUE], nodes, self.axis, targets, dtype, self.threads
         )
         if recipe.outside == "error" and tallies[0]["outside"]:
-            raise self._outside_error(x[VALUE], targets, start)
+            raise self._outside_error(x[VALUE], given, start)
         results = []
         for field, by_order, tally in zip(fields, sums, tallies, strict=True):
             arrays = {
@@ -164,7 +174,7 @@ class _ColumnSums:
         index = np.broadcast_to(np.arange(targets.size).reshape(targets.shape), excess.shape)[at]
         return OutsidePoint(
             f"{self.name} = {target[at]:.10g} is outside a column, which runs from {low[at]:.7g} "
-            f"to {high[at]:.7g}; --outside missing, clamp or extrapolate would accept it",
+            f"to {high[at]:.7g}; {self.remedy}",
             self.key,
             start + int(index),
         )

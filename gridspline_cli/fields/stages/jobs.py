@@ -57,7 +57,7 @@ def jobs_of(
         dims = sampler.output_dims(group[0].source, stage)
         names = tuple(name for treatment in group for name in treatment.outputs)
         sources = [s for t in group for s in (t.source, *(t.levels[:1] if t.levels else ()))]
-        encoders = [_Encoder.of(treatment, list(stage.sizes), dims) for treatment in group]
+        encoders = [_Encoder.of(t, list(stage.sizes), dims, t.name in turned) for t in group]
         pieces = partial(_pieces, stage, names, dims, encoders)
         jobs.append(Job(names, pieces, any(source.is_lazy for source in sources)))
         for treatment in group:
@@ -144,15 +144,18 @@ class _Encoder:
     derivatives: tuple[Derivative, ...]
     #: The stage's axes, in the order of the output.
     order: list[int]
+    #: A turned component may well be negative where no node is.
+    is_turned: bool
 
     @classmethod
-    def of(cls, t: Treatment, stage_dims: list[str], dims: list[str]) -> "_Encoder":
+    def of(
+        cls, t: Treatment, stage_dims: list[str], dims: list[str], is_turned: bool
+    ) -> "_Encoder":
         name, (attrs, _) = next(iter(t.outputs.items()))
         words = [name, *(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))]
         order = list(map(stage_dims.index, dims))
-        return cls(
-            name if t.is_reported else None, " ".join(words), t.source.codec, t.derivatives, order
-        )
+        reported = name if t.is_reported else None
+        return cls(reported, " ".join(words), t.source.codec, t.derivatives, order, is_turned)
 
     def __call__(self, values: Values) -> Finished:
         encoded = [a for d in self.derivatives for a in self.codec.encode(values.arrays[d])]
@@ -162,9 +165,9 @@ class _Encoder:
         value, tally = values.arrays[VALUE], values.tally
         if not tally["results"]:  # a stage counts them only if it can do so in passing
             tally = tally + self.codec.tally(value)
-        return Finished(
-            arrays, {self.name: tally + undershoot_tally(value, tally, self.description)}
-        )
+        if not self.is_turned:
+            tally = tally + undershoot_tally(value, tally, self.description)
+        return Finished(arrays, {self.name: tally})
 
 
 def _pieces(

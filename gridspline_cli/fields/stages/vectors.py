@@ -10,6 +10,7 @@ from gridspline_cli.fields.geolocation.vectors import turned
 from gridspline_cli.fields.stages.sampler import Sampler
 from gridspline_cli.fields.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
 from gridspline_cli.fields.variables.derivatives import VALUE
+from gridspline_cli.fields.variables.selection import keys_of
 from gridspline_cli.fields.variables.tallies import passed_on
 from gridspline_cli.fields.variables.treatment import Treatment
 
@@ -39,6 +40,10 @@ class EastAndNorth(Stage):
                 f"{option}: their results lie on different axes ({listing(source.dims)} and "
                 f"{listing(pair[1].source.dims)}); staggered ones need true lat and lon"
             )
+        x_keys, y_keys = (set(keys_of(query, query.grid.dataset.variables[t.name])) for t in pair)
+        if unshared := sorted(x_keys ^ y_keys):
+            names = listing(map(query.lookup.name_of, unshared))
+            raise CallError(f"{option}: only one of them has {names}, so they are not one vector")
         if any(key in (*query.true, *locator.dims) for d in pair[0].derivatives for key in d):
             raise CallError(f"{option}: turned components have no horizontal derivatives")
         self.locator, self._numbers = locator, len(pair[0].derivatives)

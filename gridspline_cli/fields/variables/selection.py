@@ -17,6 +17,7 @@ from gridspline_cli.fields.variables import sources, treatment
 from gridspline_cli.fields.variables.checks import warn_of
 from gridspline_cli.fields.variables.source import Source
 from gridspline_cli.fields.variables.treatment import Treatment
+from gridspline_cli.fields.vertical.conventions import level_definitions
 
 
 def keys_of(query: Query, variable: xr.Variable) -> list[str]:
@@ -60,7 +61,8 @@ class Selection:
         usable, skipped = {}, dict[str, list[str]]()
         first_obstacle = None
         # A bound that is meant for the data would ruin the surface pressure beside them.
-        terms = set(formula_terms_of(self.dataset, names)) - set(self.query.grid.names.asked)
+        is_clipped, asked = self.query.options.bounds is not None, self.query.grid.names.asked
+        terms = self._terms(names) - set(asked) if is_clipped else set()
         for name in names:
             try:
                 levels = self._checked_levels(name)
@@ -74,8 +76,17 @@ class Selection:
         if not usable:
             raise first_obstacle or CallError(f"no variable is a field along {self.query.listing}")
         for reason, group in skipped.items():
-            (warn if self.query.grid.names.asked else note)(f"skipped {listing(group)}: {reason}")
+            (warn if asked else note)(f"skipped {listing(group)}: {reason}")
         return usable
+
+    def _terms(self, names: list[str]) -> set[str]:
+        """The variables that define the levels of the others, by CF or by a model's own names."""
+        terms, variables = set(formula_terms_of(self.dataset, names)), self.dataset.variables
+        for dim, definition in level_definitions(self.dataset).items():
+            own = set(definition.terms.values())
+            if any(dim in variables[name].dims for name in names if name not in own):
+                terms |= own
+        return terms
 
     def _checked_levels(self, name: str) -> tuple[Source, str] | None:
         """A variable's `Treatment.levels`; raises whatever keeps the query from applying to it."""
