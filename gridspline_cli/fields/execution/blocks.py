@@ -61,7 +61,11 @@ class Block:
 
     def read(self) -> Array:
         """The decoded nodes."""
-        return self.decode(list(map(self._joined, self.slices)))
+        return self.decode(self.stored())
+
+    def stored(self) -> list[Array]:
+        """The nodes of each variable, as they are stored. Only this step touches a file."""
+        return list(map(self._joined, self.slices))
 
     def _joined(self, parts: list[xr.Variable]) -> Array:
         dims, arrays = parts[0].dims, list(map(stored_values, parts))

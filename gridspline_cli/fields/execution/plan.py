@@ -62,24 +62,29 @@ Runner = Callable[[Iterable[Piece]], Iterator[tuple[Piece, Finished]]]
 
 
 def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
-    """Compute on a second thread while this one reads the next block, and its caller writes.
+    """Decode and compute on a second thread, while this one reads ahead and its caller writes.
 
     All files are thus used from one thread, which NetCDF's library requires. Reading keeps only
     one block ahead, and writing one piece behind. Consecutive parts may share a block.
     """
     waiting: deque[tuple[Piece, Future[Finished]]] = deque()
     pool = ThreadPoolExecutor(1)
-    current, nodes, busy = None, np.empty(0), None
+    current: Block | None = None
+    nodes: Future[Array] | None = None
+    busy: Future[Any] | None = None
     try:
         for piece in pieces:
             parts = []
             for block, function in piece.parts:
+                stored = None
                 if block is not current:
-                    current, nodes = block, np.empty(0)  # let go of one before reading the next
-                    nodes = block.read()
+                    current, nodes = block, None  # let go of one before reading the next
+                    stored = block.stored()
                 if busy:
                     busy.result()
-                parts.append(busy := pool.submit(function, nodes))
+                if nodes is None:
+                    nodes = pool.submit(block.decode, stored or [])
+                parts.append(busy := pool.submit(_applied, function, nodes))
             waiting.append((piece, pool.submit(partial(_finished, piece.finish, parts))))
             if len(waiting) > 1:
                 done, future = waiting.popleft()
@@ -88,6 +93,10 @@ def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
             yield done, future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _applied(function: Callable[[Array], Any], nodes: Future[Array]) -> Any:
+    return function(nodes.result())
 
 
 def _finished(finish: Callable[[list[Any]], Finished], parts: list[Future[Any]]) -> Finished:

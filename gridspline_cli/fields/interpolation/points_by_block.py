@@ -27,6 +27,10 @@ _ROW_COST = 8 << 10
 #: The nodes along an axis in a block that serves only a few points: several stencils, so that most
 #: points need only one block.
 _SMALL_BLOCK = 32
+#: With a point for every so many nodes, summing takes longer than reading. Each run then finds the
+#: points' weights again, which costs about as much as summing two slices, so it should have several.
+_NODES_A_POINT = 16
+_SHARING_SLICES = 12
 
 
 class Visit(NamedTuple):
@@ -77,6 +81,8 @@ def carried_cuts(source: Source, visits: list[Visit], slice_bytes: int, budget: 
     window_bytes = max(map(prod, windows)) * source.node_bytes
     # A run has all the slices of a chunk: always if it is compressed, and otherwise if they fit.
     least = in_chunk if is_compressed(variable) else min(in_chunk, budget.block // window_bytes)
+    if any(len(visit.rows) * _NODES_A_POINT > prod(shape_of(visit.window)) for visit in visits):
+        least = max(least, min(_SHARING_SLICES, budget.block // window_bytes))
     most = max(budget.preferred // window_bytes, least)
     if prod(chunks) > 1:
         across = [chunks[axis] for axis in source.coordinates]

@@ -46,7 +46,11 @@ def node_tally(block: Array) -> Tally:
     """What a block's nodes show: whether any is negative or zero, and any undeclared fill value."""
     if not block.size:
         return Counter()
-    least, greatest = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
+    least = block.min()
+    if np.isnan(least):  # the slower reductions that skip NaN are for the blocks that have some
+        least, greatest = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
+    else:
+        greatest = block.max()
     tally = Counter({"negative nodes": int(least < 0), "zero nodes": int(least == 0)})
     if (sentinel := sentinel_in(block, least, greatest)) is not None:
         tally[f"{_SENTINEL}{sentinel:.6g}"] = 1
