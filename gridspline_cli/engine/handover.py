@@ -22,16 +22,19 @@ T = TypeVar("T")
 #: Importing Numba and loading a first kernel from the disk cache; loading a further one.
 START_SECONDS = 0.45
 LOAD_SECONDS = 0.005
+#: Routines need only LLVM, which takes this share of that time to start.
+_ROUTINE_SHARE = 0.15
 
 # What a kernel saves at points: on each axis of a call, on each weight, and on each node summed.
 _CALL_SECONDS = 1e-4
 _WEIGHT_SECONDS = 1e-8
 _NODE_SECONDS = 6e-9
 # What it saves on a grid: on each result, for each node of a stencil's width.
-_GRID_NODE_SECONDS = 7e-10
+_GRID_NODE_SECONDS = 1e-9
 
-_ALL_KERNELS = "all kernels"
-#: The seconds that each kernel, and all together, would have saved so far.
+#: The account of all work together, by whether it needs Numba.
+_ACCOUNTS = {True: "all kernels", False: "all routines"}
+#: The seconds that each kernel, and each of those accounts, would have saved so far.
 _savings: defaultdict[Hashable, float] = defaultdict(float)
 _failures: list[Exception] = []
 #: The thread that loads Numba ahead of need, once there is one.
@@ -49,15 +52,15 @@ def grid_seconds(results: int, width: int) -> float:
     return results * width * _GRID_NODE_SECONDS
 
 
-def expect(seconds: float) -> None:
+def expect(seconds: float, needs_numba: bool = True) -> None:
     """Announce a job that will come in small pieces, and on which kernels would save `seconds`.
 
     If that pays for them, its first piece uses them, and Numba loads while that piece is read.
     """
-    if seconds < START_SECONDS:
+    if seconds < _start_seconds(needs_numba):
         return
-    _savings[_ALL_KERNELS] += seconds
-    if not _preloading and "numba" not in sys.modules:
+    _savings[_ACCOUNTS[needs_numba]] += seconds
+    if needs_numba and not _preloading and "numba" not in sys.modules:
         # Not a daemon: an exit waits for it, which is safer than stopping it inside LLVM.
         thread = Thread(target=_preload, name="gridspline-kernels", daemon=False)
         with suppress(RuntimeError):  # no thread can be started
@@ -65,19 +68,22 @@ def expect(seconds: float) -> None:
             _preloading.append(thread)
 
 
-def worthwhile(kernel: Hashable, seconds: float) -> bool:
+def worthwhile(kernel: Hashable, seconds: float, needs_numba: bool = True) -> bool:
     """Record work on which `kernel` would save `seconds`, and say whether it should do it."""
-    for account in (_ALL_KERNELS, kernel):
+    shared = _ACCOUNTS[needs_numba]
+    for account in (shared, kernel):
         _savings[account] += seconds
-    return _savings[_ALL_KERNELS] >= START_SECONDS and _savings[kernel] >= LOAD_SECONDS
+    return _savings[shared] >= _start_seconds(needs_numba) and _savings[kernel] >= LOAD_SECONDS
 
 
-def load(kernel: Hashable, seconds: float, loader: Callable[[], T]) -> T | None:
+def load(
+    kernel: Hashable, seconds: float, loader: Callable[[], T], needs_numba: bool = True
+) -> T | None:
     """What `loader` gives, if work that saves `seconds` pays for `kernel`; else None, for NumPy.
 
     `loader` must import and compile all that it needs. If it fails, NumPy does all later work.
     """
-    return loaded(loader) if worthwhile(kernel, seconds) else None
+    return loaded(loader) if worthwhile(kernel, seconds, needs_numba) else None
 
 
 def loaded(loader: Callable[[], T]) -> T | None:
@@ -98,6 +104,10 @@ def loaded(loader: Callable[[], T]) -> T | None:
                 "NumPy gives the same results, more slowly"
             )
         return None
+
+
+def _start_seconds(needs_numba: bool) -> float:
+    return START_SECONDS if needs_numba else START_SECONDS * _ROUTINE_SHARE
 
 
 def _preload() -> None:

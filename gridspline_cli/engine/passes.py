@@ -51,7 +51,7 @@ class Passes:
     def _record(self, results: int) -> bool:
         """Tell the hand-over of work on this many results, and ask whether to use the kernels."""
         seconds = handover.grid_seconds(results, self._width)
-        return handover.worthwhile(("grid", self._width), seconds)
+        return handover.worthwhile(("grid", self._width), seconds, needs_numba=False)
 
     def kernel(self, variant: PassVariant) -> "CompiledPass | None":
         """The compiled pass of this variant, or None if NumPy is to do the work."""

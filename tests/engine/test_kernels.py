@@ -141,6 +141,9 @@ for dtype in ("f4", "f8"):
 
 
 RUN = """
+import logging, sys
+logging.getLogger('gridspline_cli').setLevel('DEBUG')
+logging.getLogger('gridspline_cli').addHandler(logging.StreamHandler(sys.stdout))
 import numpy as np
 from gridspline_cli import GridSpline
 from gridspline_cli.engine import handover
@@ -185,8 +188,8 @@ def test_after_two_first_runs_at_once_only_damage_or_a_new_source_compiles(insta
     assert any([saved for saved, _ in map(cache_use, first)])  # noqa: C419  both must finish
     assert cache_use(start()) == (False, True)
     # The point kernel is spared, as it alone takes seconds to compile.
-    for index in (kernels / "__pycache__").glob("routines.*.nbi"):
-        index.write_bytes(b"")
+    for code in (kernels / "__pycache__").glob("*.o"):
+        code.write_bytes(code.read_bytes()[:-1])
     assert cache_use(start()) == (True, True)
     assert cache_use(start()) == (False, True)
     with (kernels / "vectors.py").open("a") as file:
@@ -214,12 +217,31 @@ def test_a_small_job_does_not_import_numba():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_grids_and_monotonic_columns_are_compiled_without_numba():
+    script = """
+import sys
+import numpy as np
+from gridspline_cli import GridSpline
+from gridspline_cli.engine import handover
+from gridspline_cli.engine.columns.recipe import ColumnRecipe
+from gridspline_cli.engine.columns.sums import along_columns
+from gridspline_cli.polynomials.scheme import LINEAR
+handover.START_SECONDS = handover.LOAD_SECONDS = 0
+x = np.add.outer(np.arange(9.0), np.arange(9.0))
+assert np.allclose(GridSpline([range(9)] * 2, x).on_grid([[2.5], [3]]), 5.5)
+(found,), _ = along_columns(ColumnRecipe(LINEAR), x, [2 * x], 0, np.full((1, 1), 8.0), float, 1)
+assert np.allclose(found, 16)
+assert not handover._failures and "llvmlite" in sys.modules and "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_numpy_carries_on_with_one_warning_if_numba_is_switched_off():
     script = RUN.format(degrees=(3, 5)).replace("assert not handover", "assert handover")
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert run.returncode == 0
-    assert run.stderr.count(b"cannot be used (NUMBA_DISABLE_JIT is set)") == 1
+    assert run.stdout.count(b"cannot be used (NUMBA_DISABLE_JIT is set)") == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

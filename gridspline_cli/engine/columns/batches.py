@@ -74,15 +74,20 @@ class ColumnJob:
 
         levels, count = len(self.x), max(len(self.targets), 1)
         is_compiled = self.recipe.scheme.q <= _WIDEST_COMPILED
-        if is_compiled and (launcher := handover.load((self.recipe, dtypes), seconds_saved, load)):
-            boxes = self._boxes(_KERNEL_NUMBERS // max(levels, count), count)
+        if is_compiled and (
+            launcher := handover.load((self.recipe, dtypes), seconds_saved, load, needs_numba=False)
+        ):
+            boxes = _boxes(self.targets.shape, _KERNEL_NUMBERS // max(levels, count), count)
             # Each thread takes a run of boxes, so that it can gather what they defer.
             shares = [boxes[part] for part in ranges(len(boxes), max(-(-len(boxes) // threads), 1))]
-            tallies = in_threads(partial(self._with_kernel, launcher), shares, threads)
+            tallies = in_threads(
+                partial(self._with_kernel, launcher, seconds_saved / max(len(boxes), 1)),
+                shares,
+                threads,
+            )
         else:
-            count = min(count, self._numpy_results)
-            boxes = self._boxes(self._numpy_results // count, count)
-            tallies = in_threads(self._with_numpy, boxes, threads)
+            everything = tuple(slice(0, size) for size in self.targets.shape)
+            tallies = in_threads(self._with_numpy, self._numpy_boxes(everything), threads)
         return [sum((t[k] for t in tallies), Counter()) for k in range(len(self.fields))]
 
     @property
@@ -92,14 +97,16 @@ class ColumnJob:
             min(_NUMPY_WEIGHTS // self.recipe.scheme.q, _NUMPY_COMPARISONS // len(self.x)), 1
         )
 
-    def _boxes(self, columns: int, targets: int) -> list[_Box]:
-        """Boxes that cover the results, each with at most this many columns and targets."""
-        sides: list[int] = []
-        for size in reversed(self.targets.shape[1:]):
-            parts = max(-(-size // max(columns, 1)), 1)
-            sides.insert(0, max(-(-size // parts), 1))  # equal parts: a sliver would fill no vector
-            columns = columns // sides[0] if parts == 1 else 1
-        return list(product(*map(ranges, self.targets.shape, (targets, *sides))))
+    def _numpy_boxes(self, box: _Box) -> list[_Box]:
+        """A box, in parts that NumPy can take at once."""
+        shape = [part.stop - part.start for part in box]
+        count = min(max(shape[0], 1), self._numpy_results)
+        return [
+            tuple(
+                slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True)
+            )
+            for inner in _boxes(shape, self._numpy_results // count, count)
+        ]
 
     def _columns(self, index: Sequence[Any], fields: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Some columns of the coordinate and of fields, as `[level, column]`: views if possible."""
@@ -114,11 +121,14 @@ class ColumnJob:
             out[:, *box] = results.reshape(len(results), *targets.shape)
         return [tally for _, tally in finished]
 
-    def _with_kernel(self, launcher: "ColumnLauncher", boxes: list[_Box]) -> list[Tally]:
+    def _with_kernel(
+        self, launcher: "ColumnLauncher", seconds: float, boxes: list[_Box]
+    ) -> list[Tally]:
+        """Work through some boxes, on each of which compiled code saves `seconds`."""
         tallies: list[Tally] = [Counter() for _ in self.fields]
         waiting: list[list[Indices]] = [[] for _ in self.fields]
         for box in boxes:
-            for k, (tally, deferred) in enumerate(self._launch(launcher, box)):
+            for k, (tally, deferred) in enumerate(self._launch(launcher, box, seconds)):
                 tallies[k] += tally
                 if deferred is not None:
                     waiting[k].append(self._places(box, deferred))
@@ -129,13 +139,18 @@ class ColumnJob:
                     waiting[k] = []
         return tallies
 
-    def _launch(self, launcher: "ColumnLauncher", box: _Box) -> list[tuple[Tally, Mask | None]]:
+    def _launch(
+        self, launcher: "ColumnLauncher", box: _Box, seconds: float
+    ) -> list[tuple[Tally, Mask | None]]:
         (x, fields), targets = self._columns(box[1:], self.fields), self.targets[box]
         parts = [out[:, *box] for out in self.outs]
         shape = (*parts[0].shape[:2], x.shape[1])
         in_place = parts[0][0, 0].flags.c_contiguous
         outs = [part.reshape(shape) if in_place else np.empty(shape, self.dtype) for part in parts]
-        finished = launcher(x, fields, targets.reshape(shape[1:]), outs)
+        finished = launcher(x, fields, targets.reshape(shape[1:]), outs, seconds)
+        if finished is None:
+            by_box = map(self._with_numpy, self._numpy_boxes(box))
+            return [(sum(tallies, Counter()), None) for tallies in zip(*by_box, strict=True)]
         if not in_place:
             for part, out in zip(parts, outs, strict=True):
                 part[...] = out.reshape(part.shape)
@@ -160,6 +175,16 @@ class ColumnJob:
             self.outs[field][:, *index] = results[:, 0]
             total += tally
         return total
+
+
+def _boxes(shape: Sequence[int], columns: int, targets: int) -> list[_Box]:
+    """Boxes that cover results of this shape, each with at most this many columns and targets."""
+    sides: list[int] = []
+    for size in reversed(shape[1:]):
+        parts = max(-(-size // max(columns, 1)), 1)
+        sides.insert(0, max(-(-size // parts), 1))  # equal parts: a sliver would fill no vector
+        columns = columns // sides[0] if parts == 1 else 1
+    return list(product(*map(ranges, shape, (targets, *sides))))
 
 
 def _logarithm(x: Array) -> Floats:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from hashlib import sha256
-from pathlib import Path
 from threading import Lock
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
+
+from gridspline_cli.engine.kernels.object_cache import digest
 
 # Full fast-math would assume that there is no NaN, and missing values are NaN. "contract" only
 # lets a product and a sum fuse.
@@ -23,34 +23,23 @@ _lock = Lock()
 _kernels: dict[str, Any] = {}
 
 
-@cache
-def _sources_digest() -> bytes:
-    """A hash of the whole engine, since kernels take constants and formulas from all of it."""
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return sha256(b"".join(path.read_bytes() for path in paths)).digest()
-
-
 def kernel(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
     """Replace a function by one that gives it compiled, so that importing it costs nothing."""
     return lambda function: cache(lambda: compiled(function, signature))
 
 
-def compiled(
-    function: Callable[..., Any], signature: Any, variant: object = None, by_address: bool = False
-) -> Any:
+def compiled(function: Callable[..., Any], signature: Any, variant: object = None) -> Any:
     """`function`, compiled for one signature; `variant` names the constants that it captured.
 
-    The result is called from Python and releases the GIL or, if `by_address`, is a C function
-    with an `address`.
+    The result is called from Python, and releases the GIL.
 
     Numba files a function under its name. Giving each variant a name of its own keeps two first
     runs from mixing their entries, and the sources' hash in it notices a change to any callee.
     """
     if numba.config.DISABLE_JIT:  # as plain Python, a kernel cannot follow an address
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    digest = sha256(_sources_digest() + repr(variant).encode()).hexdigest()[:20]
-    name = f"{function.__name__}_{digest}"
-    compiler = numba.cfunc if by_address else partial(numba.njit, nogil=True)
+    name = f"{function.__name__}_{digest(variant)}"
+    compiler = partial(numba.njit, nogil=True)
     with _lock:
         if name not in _kernels:
             function.__qualname__ = name

@@ -8,7 +8,7 @@ from numba import types
 from gridspline_cli.engine.kernels.cache import compiled, inner
 from gridspline_cli.engine.kernels.column_lanes import LANES, TILE
 from gridspline_cli.engine.kernels.column_search import DEFERRED, NO_ANSWER, key_of
-from gridspline_cli.engine.kernels.routines import call
+from gridspline_cli.engine.kernels.intrinsics import call
 
 _key_of = inner(key_of)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
@@ -87,7 +86,7 @@ class Lanes(NDArrayOperatorsMixin):
             result = builder.fneg(*values)
         elif ufunc is np.absolute:
             kind = ir.FunctionType(self.value.type, [self.value.type])
-            fabs = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64")
+            fabs = builder.module.declare_intrinsic(f"llvm.fabs.v{LANES}f64", fnty=kind)
             result = builder.call(fabs, values)
         else:
             return NotImplemented

@@ -1,6 +1,5 @@
 """Calls the routine that takes one axis of a grid to its targets (see `lines`)."""
 
-import ctypes
 from collections import Counter
 from collections.abc import Sequence
 from math import prod
@@ -10,19 +9,17 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, aligned
 from gridspline_cli.engine.kernels.line_results import COUNTS
 from gridspline_cli.engine.kernels.lines import LINES, line_pass
-from gridspline_cli.engine.kernels.routines import routine
+from gridspline_cli.engine.kernels.routines import routine, run
 from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.engine.transfer import Transfer
 from gridspline_cli.engine.variants import PassVariant
-
-_Routine = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calling one releases the GIL
 
 
 class CompiledPass:
     """One variant of the pass, loaded or compiled."""
 
     def __init__(self, variant: PassVariant) -> None:
-        self._run = _Routine(routine(line_pass, *variant))
+        self._address = routine(line_pass, *variant)
 
     def __call__(
         self,
@@ -42,7 +39,5 @@ class CompiledPass:
         for nodes, transfer in inputs:
             scratch = aligned((nodes.shape[axis], LINES)) if inner < LINES else 0
             arguments += [nodes.shape[axis], nodes, transfer.entries, transfer.weights, scratch]
-        words = [a if isinstance(a, int) else a.ctypes.data for a in arguments]
-        # `arguments` keeps each array alive until the routine has returned.
-        self._run((ctypes.c_int64 * len(words))(*words))
+        run(self._address, arguments)
         return Counter(dict(zip(COUNTS, counts.tolist(), strict=True)))

@@ -10,8 +10,8 @@ from numba import from_dtype, types
 
 from gridspline_cli.engine.arrays import CACHE_LINE, Array, Floats, Indices
 from gridspline_cli.engine.kernels.cache import inner, kernel
+from gridspline_cli.engine.kernels.intrinsics import call, doubles, prefetch
 from gridspline_cli.engine.kernels.locate import AXIS, locate
-from gridspline_cli.engine.kernels.routines import call, doubles, prefetch
 from gridspline_cli.engine.variants import BATCH
 
 #: A stage takes the points of this `step`; if it `mends`, only those that still lack a result.

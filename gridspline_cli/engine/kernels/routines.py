@@ -1,88 +1,90 @@
 """Routines: machine code that is generated for one variant, and called by its address.
 
-This folder's ``__init__`` says why, and gives the calling convention. Each routine is the body of a
-Numba `cfunc`, so that Numba optimises it and keeps it on disk. The intrinsics below let a kernel
-call a routine, and follow an address.
+This folder's ``__init__`` says why, and gives the calling convention. A routine is compiled by LLVM
+alone. Loading it takes a tenth of the time that importing Numba does, so a job that needs only
+routines, as one on a grid does, starts that much sooner.
 """
 
-from ast import literal_eval
-from collections.abc import Callable
+import ctypes
+import os
+from collections.abc import Callable, Sequence
 from functools import cache
-from importlib import import_module
 from itertools import count
+from threading import Lock
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+import llvmlite
+from llvmlite import binding, ir
 
-from gridspline_cli.engine.kernels.cache import compiled
-from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.kernels import object_cache
+from gridspline_cli.engine.kernels.vectors import INT, Vectors
+
+_Routine = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calling one releases the GIL
+_lock = Lock()
 
 
-@cache
 def routine(generator: Callable[..., Any], *constants: object) -> int:
     """The address of the code that `generator(vectors, arguments, *constants)` emits.
 
-    The generator is a module's own function. `arguments` iterates over the words of the argument
-    block, and the constants must be Python literals.
+    `arguments` iterates over the words of the argument block. The constants name the variant, so
+    they must be Python literals.
     """
-    # Captured as text, since Numba's disk cache never finds a closure over anything compiled.
-    variant = repr((generator.__module__, generator.__name__, *constants))
-
-    def run(arguments: int) -> int:
-        return _generated(variant, arguments)
-
-    return compiled(run, types.int64(types.int64), variant, by_address=True).address
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):  # one switch for all our code
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    with _lock:
+        return _loaded(generator, constants)
 
 
-@intrinsic(prefer_literal=True)
-def _generated(typing: Any, variant: Any, arguments: Any) -> Any:
-    """Emit, in place of this call, the code of the generator that `variant` names."""
-    module, name, *constants = literal_eval(variant.literal_value)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        v = Vectors(builder)
-        arguments = (v.item(values[1], k, INT) for k in count())
-        return getattr(import_module(module), name)(v, arguments, *constants)
-
-    return types.int64(variant, types.int64), emit
+def run(address: int, arguments: Sequence[Array | int]) -> int:
+    """Call a routine from Python, with each array as the address of its first element."""
+    words = [word if isinstance(word, int) else word.ctypes.data for word in arguments]
+    return int(_Routine(address)((ctypes.c_int64 * len(words))(*words)))
 
 
-@intrinsic
-def call(typing: Any, address: Any, arguments: Any) -> Any:
-    """Run a routine on a tuple of integers and arrays, each array as the address of its data."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = [
-            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, INT)
-            if isinstance(kind, types.Array)
-            else context.cast(builder, value, kind, types.int64)
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        ]
-        listed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
-        function = builder.inttoptr(values[0], ir.FunctionType(INT, [INT]).as_pointer())
-        return builder.call(function, [builder.ptrtoint(listed, INT)])
-
-    return types.int64(types.int64, arguments), emit
+@cache
+def _loaded(generator: Callable[..., Any], constants: tuple[object, ...]) -> int:
+    variant = (generator.__module__, generator.__name__, constants, llvmlite.__version__, _host())
+    name = f"{generator.__name__}_{object_cache.digest(variant)}"
+    if (code := object_cache.load(name)) is None:
+        code = _compiled(name, generator, constants)
+        object_cache.save(name, code)
+    engine = _engine()
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return int(engine.get_function_address(name))
 
 
-@intrinsic
-def doubles(typing: Any, address: Any) -> Any:
-    """The float64 numbers at an address, to be indexed in either direction."""
+def _compiled(name: str, generator: Callable[..., Any], constants: tuple[object, ...]) -> bytes:
+    """The object file of one routine, optimised for this processor."""
+    machine, module = _machine(), ir.Module(name)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    function = ir.Function(module, ir.FunctionType(INT, [INT]), name)
+    vectors = Vectors(ir.IRBuilder(function.append_basic_block()))
+    arguments = (vectors.item(function.args[0], k, INT) for k in count())
+    vectors.builder.ret(generator(vectors, arguments, *constants))
+    parsed = binding.parse_assembly(str(module), binding.create_context())
+    parsed.verify()
+    passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(3))
+    passes.getModulePassManager().run(parsed, passes)
+    return bytes(machine.emit_object(parsed))
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], DOUBLE.as_pointer())
 
-    return types.CPointer(types.float64)(types.int64), emit
+@cache
+def _host() -> tuple[str, str, str]:
+    """This machine's system, processor and instruction sets, for which the code is made."""
+    features = binding.get_host_cpu_features().flatten()
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
 
 
-@intrinsic
-def prefetch(typing: Any, address: Any) -> Any:
-    """Ask for an address to be brought into the cache."""
+def _machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    triple, cpu, features = _host()
+    return binding.Target.from_triple(triple).create_target_machine(cpu, features, 3, jit=True)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        Vectors(builder).prefetch(values[0])
 
-    return types.void(types.int64), emit
+@cache
+def _engine() -> Any:
+    """What holds the loaded code, for as long as the process lives."""
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())

@@ -7,8 +7,8 @@ from numba import from_dtype, types
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.kernels.cache import kernel
+from gridspline_cli.engine.kernels.intrinsics import doubles
 from gridspline_cli.engine.kernels.locate import AXIS
-from gridspline_cli.engine.kernels.routines import doubles
 
 #: A tile's side, if there are points enough: about a stencil's width, and a cache line of float64.
 _TILE_CELLS = 8

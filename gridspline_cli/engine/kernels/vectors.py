@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 #: float64; int64, which also holds addresses; and int32, which numbers a vector's lanes.
 DOUBLE, INT, LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -36,17 +35,27 @@ class Vectors:
 
     def variable(self, value: Any) -> Any:
         """A place for a value that changes in a loop or a branch."""
-        return cgutils.alloca_once_value(self.builder, value)
+        self.builder.store(value, place := self._allocated(value.type, 1))
+        return place
 
     def room(self, count: int) -> Any:
         """The address of room on the stack for this many float64."""
-        return self.builder.ptrtoint(cgutils.alloca_once(self.builder, DOUBLE, count), INT)
+        return self.builder.ptrtoint(self._allocated(DOUBLE, count), INT)
 
     @contextmanager
     def loop(self, count: Any, step: int = 1) -> Iterator[Any]:
         """Repeat what is emitted inside, for each index in `range(0, count, step)`."""
-        with cgutils.for_range_slice(self.builder, INT(0), count, INT(step)) as (index, _):
-            yield index
+        builder, counter = self.builder, self.variable(INT(0))
+        test, body, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        index = builder.load(counter)
+        builder.cbranch(builder.icmp_signed("<", index, count), body, end)
+        builder.position_at_end(body)
+        yield index
+        builder.store(builder.add(index, INT(step), flags=["nsw"]), counter)
+        builder.branch(test)
+        builder.position_at_end(end)
 
     def least(self, a: Any, b: Any) -> Any:
         """The smaller of two integers."""
@@ -196,6 +205,11 @@ class Vectors:
             self.pick(vector, range(count // 2, count)),
         )
         return self.across(operation(low, high), operation)
+
+    def _allocated(self, kind: Any, count: int) -> Any:
+        """Room on the stack. It is taken once, in the first block, even if asked for in a loop."""
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(kind, count)
 
     def _widened(self, raw: Any, dtype: str) -> Any:
         stored, count = np.dtype(dtype), raw.type.count

@@ -28,7 +28,7 @@ _ROW_COST = 8 << 10
 #: points need only one block.
 _SMALL_BLOCK = 32
 #: With a point for every so many nodes, summing takes longer than reading. Each run then finds the
-#: points' weights again, which costs about as much as summing two slices, so it should have several.
+#: points' weights again, which costs as much as summing two slices, so it should have several.
 _NODES_A_POINT = 16
 _SHARING_SLICES = 12
 

@@ -117,7 +117,9 @@ class OnGrid(Stage):
 
     def cuts(self) -> Cuts:
         results = prod(self.sizes.values()) * len(self.derivatives)
-        handover.expect(handover.grid_seconds(results, max(b.width for b in self.recipe.bases)))
+        width = max(basis.width for basis in self.recipe.bases)
+        seconds = handover.grid_seconds(results, width)
+        handover.expect(seconds, needs_numba=False)
         each = self.dtype.itemsize * len(self.derivatives) * self.source.components
         room = self.budget.results if self.source.is_lazy else self.budget.preferred
         return finer(self._by_block, self.sizes, room // each)

@@ -71,7 +71,8 @@ class AlongColumns(Stage):
     def cuts(self) -> Cuts:
         """The first field's cuts, with whole columns, and finer to make room for those."""
         lead, numbers = self.fields[0], 8 * len(self._sums.derivatives)
-        handover.expect(column_seconds(prod(self.sizes.values()), self._sums.recipe.scheme))
+        seconds = column_seconds(prod(self.sizes.values()), self._sums.recipe.scheme)
+        handover.expect(seconds, needs_numba=False)
         cuts = {dim: slices for dim, slices in lead.cuts().items() if dim != self.level_dim}
         column_bytes = lead.sizes[self.level_dim] * (len(self.fields) + 1) * numbers
         if not self.is_per_point:
