@@ -10,9 +10,10 @@ from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.engine.columns.formula import Rounding, window_offsets
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
-from gridspline_cli.engine.kernels.column_lanes import LANES
+from gridspline_cli.engine.kernels.column_lanes import LANES, TILE
 from gridspline_cli.engine.kernels.column_search import check_signs, monotonic_keys
 from gridspline_cli.engine.kernels.column_sums import RECORD, SumVariant, cell_sums
+from gridspline_cli.engine.kernels.column_tiles import monotonic_tiles
 from gridspline_cli.engine.kernels.routines import routine, run
 from gridspline_cli.engine.recipe import Tally
 
@@ -42,6 +43,7 @@ class ColumnLauncher:
             routine(cell_sums, *variant),
             recipe.scheme.q,
         )
+        self._tiles = routine(monotonic_tiles, self.dtypes[0])
         rising = window_offsets(recipe.scheme)
         self.offsets = np.stack([rising, -rising]).reshape(-1, rising[0, 0].size)
         self.settings = np.array([*rounding, *limits], np.float64)
@@ -64,12 +66,6 @@ class ColumnLauncher:
             return [(Counter(), np.ones(targets.shape, bool)) for _ in fields]
         x = _side_by_side(x, self.dtypes[0])
         fields = [_side_by_side(field, self.dtypes[1]) for field in fields]
-        signs = self._signs(x)
-        kernel = None
-        if not signs.all() and not (
-            kernel := handover.load(self.dtypes[0], seconds_saved, self._kernel)
-        ):
-            return None
         masks = [np.zeros(targets.shape, bool) for _ in fields]
         records = np.zeros((len(fields), len(RECORD)), np.int64)
         for record, field, out, mask in zip(records, fields, outs, masks, strict=True):
@@ -79,11 +75,14 @@ class ColumnLauncher:
             )
             record[: RECORD.index("outside")] = (*source, *sink, mask.ctypes.data)
         outside = crossed = 0
-        if kernel:
+        if not self._sum_monotonic(x, targets, records):
+            if not (kernel := handover.load(self.dtypes[0], seconds_saved, self._kernel)):
+                return None
+            records[:, RECORD.index("outside") :] = 0  # what the first tiles counted and deferred
+            for mask in masks:
+                mask[...] = False
             shared = (self.offsets, records, self.settings)
             outside, crossed = kernel(self.constants, self.answers_outside, x, targets, *shared)
-        else:
-            self._sum_monotonic(x, signs, targets, records)
         finished: list[tuple[Tally, Mask | None]] = []
         for entries, mask in zip(records.tolist(), masks, strict=True):
             own = dict(zip(RECORD, entries, strict=True))
@@ -98,23 +97,20 @@ class ColumnLauncher:
 
         return column_kernel(self.dtypes[0])
 
-    def _signs(self, x: Array) -> Floats:
-        """For each column, 1 if it rises in every cell, -1 if it falls in each, and else 0."""
-        with np.errstate(invalid="ignore"):
-            span = x[-1].astype(np.float64) - x[0]
-        signs = np.where(np.isfinite(span), np.sign(span), 0.0)
-        run(self.constants[0], [x, x.strides[0], *x.shape, signs])
-        return signs
-
-    def _sum_monotonic(self, x: Array, signs: Floats, targets: Floats, records: Array) -> None:
-        _, find_keys, sum_cells, _ = self.constants
-        (levels, count), stride = x.shape, x.strides[0]
-        firsts, lasts, keys = np.zeros(count), np.full(count, levels - 1.0), np.empty(count)
-        shared: list[Array | int] = [x, stride, self.offsets, records, len(records), self.settings]
-        for index, target in enumerate(targets):
-            row = np.ascontiguousarray(target)
-            run(find_keys, [x, stride, count, 0, firsts, lasts, signs, row, keys])
-            run(sum_cells, [*shared, keys, row, count, 0, index, count])
+    def _sum_monotonic(self, x: Array, targets: Floats, records: Array) -> bool:
+        """Write the results and say so, if every column only rises or only falls."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            span = x[-1] - x[0]
+        if not np.isfinite(span).all():
+            return False
+        signs, room = np.sign(span).astype(np.float64), TILE + LANES
+        is_shared = targets.strides[1] == 0
+        rows = targets[:, :1].repeat(room, axis=1) if is_shared else _side_by_side(targets, "f8")
+        words: list[Array | int] = [*self.constants[:3], x, x.strides[0], *x.shape, signs]
+        words += [rows, len(rows), rows.strides[0], 0 if is_shared else 8]
+        words += [np.zeros(len(rows), np.int64), np.zeros(room), np.full(room, len(x) - 1.0)]
+        words += [np.empty(room), self.offsets, records, len(records), self.settings]
+        return bool(run(self._tiles, words))
 
 
 def _side_by_side(array: Array, dtype: str) -> Array:

@@ -57,6 +57,14 @@ class Vectors:
         builder.branch(test)
         builder.position_at_end(end)
 
+    def call(self, address: Any, words: Sequence[Any]) -> Any:
+        """Run another routine on these integers."""
+        block = self.room(len(words))
+        for k, word in enumerate(words):
+            self.write(self.moved(block, k, 8), word)
+        function = self.builder.inttoptr(address, ir.FunctionType(INT, [INT]).as_pointer())
+        return self.builder.call(function, [block])
+
     def least(self, a: Any, b: Any) -> Any:
         """The smaller of two integers."""
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
