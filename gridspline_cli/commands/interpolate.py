@@ -87,6 +87,8 @@ def interpolate(
         client = stack.enter_context(
             cluster.cluster(request.scheduler, request.threads, request.paths)
         )
-        results = at_points.PointOutput(query, table, cluster.runner_of(client))
+        results = at_points.PointOutput(
+            query, table, cluster.runner_of(client, request.options.threads)
+        )
         results.write(destination, verbatim, request.command)
     report(results.interpolation.tallies)

@@ -13,6 +13,7 @@ from gridspline_cli.fields.api_arrays import as_dataset, as_given, flat_points, 
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.query_warnings import warn_of_columns
 from gridspline_cli.fields.axes.reader import CoordinateReader
+from gridspline_cli.fields.execution.local import local_runner
 from gridspline_cli.fields.execution.plan import Plan
 from gridspline_cli.fields.interpolation.planner import Interpolation
 from gridspline_cli.fields.notes import note
@@ -129,7 +130,7 @@ def interpolate(
             for key, x in arrays.items()
         }
         interpolation = Interpolation(query, {key: query.coordinates[key].name for key in given})
-        result = _computed(interpolation.file_plan(numbers), grid.dataset)
+        result = _computed(interpolation.file_plan(numbers), grid)
         if template is not None:
             result = in_shape_of_points(result, interpolation.point_dim, template)
         return as_given(result, field)
@@ -204,7 +205,7 @@ def resample(
     with python_wording(_KEYWORDS):
         grid = _grid(field, arguments)
         wanted = TargetOptions(factor=factor, step=step, size=size, to=to, like=like, cells=cells)
-        return as_given(_computed(Resampling(grid, wanted).plan, grid.dataset), field)
+        return as_given(_computed(Resampling(grid, wanted).plan, grid), field)
 
 
 def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:
@@ -227,16 +228,17 @@ def _query(grid: Grid, points: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
     return Query(lookup, keys, at_points=True), {key: given[key] for key in keys}
 
 
-def _computed(plan: Plan, dataset: xr.Dataset) -> xr.Dataset:
+def _computed(plan: Plan, grid: Grid) -> xr.Dataset:
     """A plan's result: in memory, except for what comes from Dask arrays."""
     lazy: dict[str, Any] = {}
+    dataset = grid.dataset
     for job in plan.jobs:
         if job.is_lazy:
             from gridspline_cli.fields.execution.dask_tasks import lazy_outputs
 
             lazy |= lazy_outputs(plan, job)[0]
     eager = replace(plan, dataset=plan.filled(lazy), jobs=[j for j in plan.jobs if not j.is_lazy])
-    result = eager.gathered()
+    result = eager.gathered(local_runner(grid.options.thread_count))
     report(plan.tallies)
     for name in set(plan.outputs) & set(dataset.variables):
         # Categories that came with no fill value go back decoded, with NaN where missing.

@@ -2,14 +2,12 @@
 
 A `Plan` has jobs, and a `Job` makes some of the output variables. It is cut into pieces, and a
 `Piece` makes one region of those outputs from a few blocks of the input. Pieces do not depend on
-each other, so they can run here, one after another, or as Dask tasks.
+each other, so they can run in this process or as Dask tasks.
 """
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -61,50 +59,6 @@ class Job:
 Runner = Callable[[Iterable[Piece]], Iterator[tuple[Piece, Finished]]]
 
 
-def run_here(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
-    """Decode and compute on a second thread, while this one reads ahead and its caller writes.
-
-    All files are thus used from one thread, which NetCDF's library requires. Reading keeps only
-    one block ahead, and writing one piece behind. Consecutive parts may share a block.
-    """
-    waiting: deque[tuple[Piece, Future[Finished]]] = deque()
-    pool = ThreadPoolExecutor(1)
-    current: Block | None = None
-    nodes: Future[Array] | None = None
-    busy: Future[Any] | None = None
-    try:
-        for piece in pieces:
-            parts = []
-            for block, function in piece.parts:
-                stored = None
-                if block is not current:
-                    current, nodes = block, None  # let go of one before reading the next
-                    stored = block.stored()
-                if busy:
-                    busy.result()
-                if nodes is None:
-                    nodes = pool.submit(block.decode, stored or [])
-                parts.append(busy := pool.submit(_applied, function, nodes))
-            waiting.append((piece, pool.submit(partial(_finished, piece.finish, parts))))
-            if len(waiting) > 1:
-                done, future = waiting.popleft()
-                yield done, future.result()
-        for done, future in waiting:
-            yield done, future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _applied(function: Callable[[Array], Any], nodes: Future[Array]) -> Any:
-    return function(nodes.result())
-
-
-def _finished(finish: Callable[[list[Any]], Finished], parts: list[Future[Any]]) -> Finished:
-    results = [part.result() for part in parts]
-    parts.clear()  # the futures would keep the parts' results until the next piece begins
-    return finish(results)
-
-
 @dataclass
 class Plan:
     """`dataset` is the result, with placeholders that hold no memory for the `jobs`' outputs."""
@@ -129,7 +83,7 @@ class Plan:
                     shapes |= dict.fromkeys(job.names, shape)
         return shapes
 
-    def values(self, run: Runner = run_here) -> Iterator[tuple[str, Region, Array]]:
+    def values(self, run: Runner) -> Iterator[tuple[str, Region, Array]]:
         """Compute the outputs, a region at a time."""
         for piece, (arrays, tallies) in run(piece for job in self.jobs for piece in job.pieces()):
             self.count(tallies)
@@ -141,7 +95,7 @@ class Plan:
         for name, tally in tallies.items():
             self.tallies[name] += tally
 
-    def gathered(self, run: Runner = run_here) -> xr.Dataset:
+    def gathered(self, run: Runner) -> xr.Dataset:
         """The result, in memory."""
         variables = self.dataset.variables
         arrays = {

@@ -13,6 +13,7 @@ from gridspline_cli.fields.cf.longitudes import TURN, nearest_turn
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.units import TICKS, in_degrees
 from gridspline_cli.fields.cf.variable_roles import is_numeric
+from gridspline_cli.fields.execution.local import local_runner
 from gridspline_cli.fields.execution.plan import Plan
 from gridspline_cli.fields.resampling.cell_edges import midway_edges
 from gridspline_cli.fields.resampling.sampler import GridSampler
@@ -126,5 +127,7 @@ def computed(
     """The outputs of some treatments whose results are small, computed now and outside any plan."""
     jobs, placeholders = jobs_of(sampler, treatments, vectors)
     outputs = {name: v for variables in placeholders.values() for name, v in variables.items()}
-    result = Plan(xr.Dataset(coords=xr.Coordinates(outputs, indexes={})), jobs).gathered()
+    result = Plan(xr.Dataset(coords=xr.Coordinates(outputs, indexes={})), jobs).gathered(
+        local_runner(sampler.query.options.thread_count)
+    )
     return {name: result.variables[name] for name in outputs}

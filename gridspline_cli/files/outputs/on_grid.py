@@ -53,7 +53,7 @@ def save(
         size // _BEST_COMPRESSION if compress else 2 * size if kind == ".npz" else size
     )
     with destination.writing() as path, progress(size, "B") as advance:
-        values = _counted(plan.values(runner_of(client)), advance)
+        values = _counted(plan.values(runner_of(client, threads)), advance)
         if kind == ".zarr":
             from gridspline_cli.files.formats.zarr_writer import write_zarr
 
