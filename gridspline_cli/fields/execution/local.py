@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from math import prod
 from typing import Any
@@ -47,7 +48,7 @@ def _run(depth: int, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]
                 size = max(sum(array.nbytes for array in stored), result_bytes)
                 for _, future in computing.make_room(size):
                     future.result()
-                nodes = nodes or pool.submit(block.decode, stored)
+                nodes = nodes or pool.submit(copy_context().run, block.decode, stored)
                 parts.append(pool.submit(_applied, function, nodes))
                 computing.add(None, parts[-1], size)
             finished = pool.submit(_finished, piece.finish, parts)

@@ -142,7 +142,7 @@ class Resampling:
         for name in targets.grid.variables if targets.grid else ():  # theirs is the new geometry
             result.variables[name].attrs = dict(new[name].attrs)
         steps = [
-            f"{t.coordinate.name}: {dataset.sizes[dim]:,} -> {len(t.nodes):,} nodes"
+            f"{t.coordinate.name}: {dataset.sizes[dim]:,} -> {counted(len(t.nodes), 'node')}"
             for dim, t in targets.axes.items()
         ]
         note(

@@ -18,6 +18,7 @@ from gridspline_cli.engine.recipe import Tally, value_counts
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
+from gridspline_cli.fields.variables.tallies import warn_of_sentinel
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,13 @@ class FormulaCodec(Codec):
     """The codec of a vertical coordinate, which `formula` forms from a block of each term."""
 
     formula: Callable[[list[Array]], Array] = field(kw_only=True)
+    #: The formula in words.
+    origin: str = field(kw_only=True)
 
     def _combined(self, arrays: list[Array]) -> Array:
+        # Short lists of coefficients may hold any number, but a field's sentinel stands out.
+        for array in (a for a in arrays if sum(size > 1 for size in a.shape) > 1):
+            warn_of_sentinel(array, self.origin)
         return self.formula([array.astype(self.dtype, copy=False) for array in arrays])
 
 

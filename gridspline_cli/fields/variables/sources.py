@@ -73,7 +73,7 @@ def levels_source(
         blank = np.broadcast_to(np.zeros(()), shape)
         variable = xr.Variable(levels.dims, blank, largest.attrs, largest.encoding)
     packings = tuple(map(Packing.of, levels.terms))
-    codec = FormulaCodec(packings, dtype, formula=levels.formula)
+    codec = FormulaCodec(packings, dtype, formula=levels.formula, origin=levels.origin)
     source = _source(query, levels.name, variable)
     source = replace(source, inputs=levels.terms, codec=codec, missing=query.options.missing)
     # Masked alike, a variable and its coordinate step down together beside the coast.

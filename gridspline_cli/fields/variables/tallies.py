@@ -46,15 +46,17 @@ def node_tally(block: Array) -> Tally:
     """What a block's nodes show: whether any is negative or zero, and any undeclared fill value."""
     if not block.size:
         return Counter()
-    least = block.min()
-    if np.isnan(least):  # the slower reductions that skip NaN are for the blocks that have some
-        least, greatest = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
-    else:
-        greatest = block.max()
+    least, greatest = _extremes(block)
     tally = Counter({"negative nodes": int(least < 0), "zero nodes": int(least == 0)})
     if (sentinel := sentinel_in(block, least, greatest)) is not None:
         tally[f"{_SENTINEL}{sentinel:.6g}"] = 1
     return +tally
+
+
+def warn_of_sentinel(block: Array, whose: str) -> None:
+    """Warn at once of an undeclared fill value in a block that no tally counts."""
+    if block.size and (sentinel := sentinel_in(block, *_extremes(block))) is not None:
+        _warn_of_sentinel(whose, f"{sentinel:.6g}")
 
 
 def undershoot_tally(values: Array, tally: Tally, description: str) -> Tally:
@@ -104,15 +106,26 @@ def report(tallies: Mapping[str, Tally]) -> None:
             [n for n, tally in tallies.items() if tally[key]],
             key.removeprefix(_SENTINEL),
         )
-        warn(
-            f"{listing(names)}: the value {value} lies far from all others, and was used as data; "
-            f"if it marks a missing value, give --fill {value}"
-        )
+        _warn_of_sentinel(listing(names), value)
     if names := [name for name, tally in tallies.items() if tally["wide"]]:
         warn(
             f"{listing(names, 6)}: some results lie in a gap between levels, where a wide stencil "
             "magnifies noise more than 10 times; the default scheme steps down there"
         )
+
+
+def _extremes(block: Array) -> tuple[float, float]:
+    least = block.min()
+    if np.isnan(least):  # the slower reductions that skip NaN are for the blocks that have some
+        return np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
+    return least, block.max()
+
+
+def _warn_of_sentinel(whose: str, value: str) -> None:
+    warn(
+        f"{whose}: the value {value} lies far from all others, and was used as data; "
+        f"if it marks a missing value, give --fill {value}"
+    )
 
 
 def _counts(tally: Tally) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
+from gridspline_cli.engine import byte_planes
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.execution.tiling import Region
 
@@ -62,7 +63,7 @@ def decode_into(
         return False
     if ends_shuffled:
         planes = data.reshape(dtype.itemsize, *shape)[(slice(None), *part)]
-        _interleave(planes if dtype.isnative else planes[::-1], out)
+        byte_planes.join(planes if dtype.isnative else planes[::-1], out)
     else:
         out[...] = data.view(dtype).reshape(shape)[part]
     return True
@@ -79,9 +80,7 @@ def shuffled(values: Array, shape: Sequence[int]) -> Array:
     """
     allocate = np.empty if values.shape == tuple(shape) else np.zeros
     planes = allocate((values.itemsize, *shape), np.uint8)
-    each_byte = values[..., None].view(np.uint8)
-    for byte, plane in enumerate(planes):
-        plane[tuple(map(slice, values.shape))] = each_byte[..., byte]
+    byte_planes.split(values, planes[(slice(None), *map(slice, values.shape))])
     return planes
 
 
@@ -97,18 +96,11 @@ def deflated(planes: Array) -> bytes:
     return b"".join([*parts, stream.flush()])
 
 
-def _interleave(planes: Array, out: Array) -> None:
-    """Make `planes[k]` byte k of each value. A plane at a time is thrice as fast as a transpose."""
-    each_byte = out[..., None].view(np.uint8)
-    for byte, plane in enumerate(planes):
-        each_byte[..., byte] = plane
-
-
 def _unshuffled(data: Array, itemsize: int) -> Array:
     """All of a chunk's bytes in their order. Any beyond the last whole value were not shuffled."""
     whole = len(data) - len(data) % itemsize
     result = np.empty_like(data)
-    _interleave(data[:whole].reshape(itemsize, -1), result[:whole].view(f"V{itemsize}"))
+    byte_planes.join(data[:whole].reshape(itemsize, -1), result[:whole].view(f"V{itemsize}"))
     result[whole:] = data[whole:]
     return result
 

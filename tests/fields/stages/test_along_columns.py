@@ -181,3 +181,14 @@ def test_results_do_not_depend_on_memory_or_chunks(call):
     assert lazy.t.chunks and not reads
     xr.testing.assert_allclose(lazy.compute(), whole, rtol=1e-10)
     assert reads and len(reads) == len(set(reads))
+
+
+def test_a_sentinel_in_a_term_of_the_formula_is_warned_of(caplog):
+    field = hybrid()
+    field["ps"][0, 3, 3] = -999
+    resample(field, to={"pressure": [7e4]}, var="t")
+    assert "ap + b * ps: the value -999 lies far" in caplog.text
+    assert "fill=-999" in caplog.text
+    caplog.clear()
+    assert np.isnan(resample(field, to={"pressure": [7e4]}, var="t", fill=-999).t[0, 0, 3, 3])
+    assert "-999" not in caplog.text
