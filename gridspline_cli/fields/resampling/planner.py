@@ -22,8 +22,9 @@ from gridspline_cli.fields.cf.variable_roles import (
     is_numeric,
     with_support,
 )
-from gridspline_cli.fields.execution.plan import Plan
+from gridspline_cli.fields.execution.plan import Job, Plan
 from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.resampling.new_coordinates import NewCoordinates
 from gridspline_cli.fields.resampling.sampler import GridSampler
 from gridspline_cli.fields.resampling.supporting import Supporting, computed
 from gridspline_cli.fields.resampling.targets import TargetOptions, targets_of
@@ -41,13 +42,15 @@ class Resampling:
         self.targets = targets = targets_of(grid, wanted)
         self.query, self.grid = targets.query, targets.query.grid
         self.dataset, self.sampler = self.grid.dataset, GridSampler(targets)
+        self._new = NewCoordinates(targets)
         #: The dimensions that the result lacks, since new ones stand in their place.
         self._gone = self.query.replaced_dims - set(targets.axes)
         self._changed = self._gone | {dim for dim in targets.axes if not self._keeps_nodes(dim)}
         names = self._needed_names()
         # Areas, weights and the like belong to the old cells.
         stale = cell_quantities(self.dataset, self._changed) - set(self.grid.names.asked)
-        selection = Selection(self.query, data := self._data([n for n in names if n not in stale]))
+        data = self._data(names, stale)
+        selection = Selection(self.query, data)
         #: The treatments of the data variables, and the pairs of them that are vectors.
         self.data, self.vectors = selection.treatments, selection.vectors
         warn_of_sums(self.grid, list(self.data), self._changed & set(targets.axes))
@@ -78,10 +81,11 @@ class Resampling:
         replaced |= {bounds_of(dataset, n) or n for n in replaced if n in dataset.variables}
         return [name for name in names if name in asked or name not in replaced]
 
-    def _data(self, names: list[str]) -> list[str]:
-        """Those of the variables that are data along the axes of the query."""
+    def _data(self, names: list[str], stale: set[str]) -> list[str]:
+        """Those of the variables that are data along the axes of the query, and not `stale`."""
         lookup, variables = self.grid.names, self.dataset.variables
-        data = [name for name in names if name in (lookup.asked or data_names(self.dataset))]
+        wanted = set(lookup.asked or data_names(self.dataset))
+        data = [name for name in names if name in wanted]
         fields = [
             name
             for name in data
@@ -92,65 +96,66 @@ class Resampling:
             raise CallError(
                 f"none of {listing(data)} is a field along {self.query.listing}; see --var"
             )
-        return fields
+        if stale.issuperset(fields):
+            raise CallError(
+                f"{listing(fields)}: such values belong to the old cells, as areas and weights do, "
+                "and would be wrong on new ones; --var interpolates them all the same"
+            )
+        return [name for name in fields if name not in stale]
 
     def _plan(self, names: list[str], rest: list[str], dropped: list[str]) -> Plan:
         """The plan for the variables `names`, of which the `rest` are no data."""
-        dataset, new = self.dataset, self._new_coordinates()
-        supporting = Supporting(self.sampler)
-        for dim in (dim for dim in self.targets.axes if dim in self._changed):
-            supporting.add_axis(dim)
+        dataset, new = self.dataset, self._new
         changing = [n for n in rest if not self._changed.isdisjoint(dataset.variables[n].dims)]
-        supporting.add_auxiliaries(list(filter(self._can_follow, changing)))
-        treatments = self.data | supporting.treatments
-        jobs, outputs = jobs_of(self.sampler, treatments, self.vectors)
-        made = {name: {name: variable} for name, variable in supporting.made.items()}
-        for name, own in outputs.items():
-            linked_outputs = {n: self._linked(v) for n, v in own.items()}
-            made |= (
-                {name: linked_outputs}
-                if name in self.data
-                else {n: {n: v} for n, v in linked_outputs.items()}
-            )
-
+        jobs, made = self._made(list(filter(self._can_follow, changing)))
         spaced = self.grid.spaced([d for d in self.grid.names.dims if d not in self._gone])
-        variables = new | {dim: xr.Variable(dim, nodes) for dim, nodes in spaced.items()}
+        variables = {dim: xr.Variable(dim, nodes) for dim, nodes in spaced.items()}
         for name in dict.fromkeys([*(name for name in made if name not in names), *names]):
             if name in made:
                 variables |= made[name]
-            elif name in changing or (name in rest and self._clashes(name, new)):
+            elif name in changing or (name in rest and new.clashes(name, dataset.variables[name])):
                 dropped.append(name)
             elif name in rest:
                 variables.setdefault(name, dataset.variables[name])
         if dropped:
             note(f"dropped {listing(dropped)}, which cannot be rebuilt on the new grid")
-        self._check_names(variables, new)
-        return Plan(self._result(variables, new), jobs)
+        self._tell_sizes()
+        return Plan(self._result(new.added_to(variables)), jobs)
 
-    def _result(self, variables: dict[str, xr.Variable], new: dict[str, xr.Variable]) -> xr.Dataset:
-        targets, dataset = self.targets, self.dataset
-        places = targets.grid.links.get("coordinates", "").split() if targets.grid else []
-        coords = [name for name in map(str, dataset.coords) if name not in new]
-        result = result_metadata.assembled(dataset, variables, [*coords, *places])
+    def _made(self, auxiliaries: list[str]) -> tuple[list[Job], dict[str, dict[str, xr.Variable]]]:
+        """The jobs, and for each old variable that is made anew, what stands in its place."""
+        supporting = Supporting(self.sampler)
+        for dim in (dim for dim in self.targets.axes if dim in self._changed):
+            supporting.add_axis(dim)
+        supporting.add_auxiliaries(auxiliaries)
+        jobs, outputs = jobs_of(self.sampler, self.data | supporting.treatments, self.vectors)
+        made = {name: {name: variable} for name, variable in supporting.made.items()}
+        for name, own in outputs.items():
+            for output, variable in own.items():
+                # Derivatives follow their variable, while a longitude keeps its own place.
+                place = made.setdefault(name if name in self.data else output, {})
+                place[output] = self._new.linked(variable)
+        return jobs, made
+
+    def _result(self, variables: dict[str, xr.Variable]) -> xr.Dataset:
+        targets, new = self.targets, self._new
+        coords = [name for name in map(str, self.dataset.coords) if name not in new.variables]
+        result = result_metadata.assembled(self.dataset, variables, [*coords, *new.auxiliaries])
         result.encoding["unlimited_dims"] = self._record_dims(result)
-        changed = [
-            c
-            for key, c in self.query.coordinates.items()
-            if key in self._changed or key not in targets.axes
-        ]
+        unchanged = set(targets.axes) - self._changed
+        changed = [c for key, c in self.query.coordinates.items() if key not in unchanged]
         drop_old_geometry(result, changed, replaced=targets.grid is not None)
-        for name in targets.grid.variables if targets.grid else ():  # theirs is the new geometry
-            result.variables[name].attrs = dict(new[name].attrs)
-        steps = [
-            f"{t.coordinate.name}: {dataset.sizes[dim]:,} -> {counted(len(t.nodes), 'node')}"
-            for dim, t in targets.axes.items()
-        ]
-        note(
-            ", ".join(
-                [*steps, *(f"{d}: {counted(n, 'new node')}" for d, n in targets.new_sizes.items())]
-            )
-        )
+        for name, variable in new.variables.items():  # theirs is the new geometry
+            result.variables[name].attrs = dict(variable.attrs)
         return result
+
+    def _tell_sizes(self) -> None:
+        sizes = [
+            f"{t.coordinate.name}: {self.dataset.sizes[dim]:,} -> {counted(len(t.nodes), 'node')}"
+            for dim, t in self.targets.axes.items()
+        ]
+        sizes += [f"{dim}: {counted(n, 'new node')}" for dim, n in self.targets.new_sizes.items()]
+        note(", ".join(sizes))
 
     def _keeps_nodes(self, dim: str) -> bool:
         c, nodes, _ = self.targets.axes[dim]
@@ -171,46 +176,6 @@ class Resampling:
             return not self.query.true or locator_of(self.query, variable) is not None
         except DataError:
             return False
-
-    def _new_coordinates(self) -> dict[str, xr.Variable]:
-        """The variables that the new horizontal grid and the new levels bring."""
-        targets = self.targets
-        new = dict(targets.grid.variables) if targets.grid else {}
-        if key := self.query.vertical:
-            name, attrs = self.query.lookup.name_of(key), self.query.attributes(key)
-            new[name] = xr.Variable(name, targets.levels, attrs, {"_FillValue": None})
-        return new
-
-    def _linked(self, output: xr.Variable) -> xr.Variable:
-        """An output that names the coordinates and the mapping of a new horizontal grid."""
-        grid = self.targets.grid
-        if grid is None or not set(grid.dims) <= set(output.dims):
-            return output
-        replaced = {*self.query.lookup.geolocation.stored_names, *grid.variables}
-        older = [name for name in linked(output, ["coordinates"]) if name not in replaced]
-        names = " ".join([*grid.links.get("coordinates", "").split(), *older])
-        # xarray keeps the list in the encoding of a variable that it has decoded.
-        store = output.attrs if "coordinates" in output.attrs else output.encoding
-        store["coordinates"] = names
-        output.encoding.pop("grid_mapping", None)
-        output.attrs.pop("grid_mapping", None)
-        output.attrs |= {key: text for key, text in grid.links.items() if key != "coordinates"}
-        return output
-
-    def _clashes(self, name: str, new: Mapping[str, xr.Variable]) -> bool:
-        """Whether an old variable has the name, or a dimension's name, of something new."""
-        sizes = {dim: size for variable in new.values() for dim, size in variable.sizes.items()}
-        own = self.dataset.variables[name].sizes
-        return name in new or name in sizes or any(sizes.get(d, n) != n for d, n in own.items())
-
-    def _check_names(
-        self, variables: Mapping[str, xr.Variable], new: Mapping[str, xr.Variable]
-    ) -> None:
-        if taken := [name for name in new if variables[name] is not new[name]]:
-            raise CallError(
-                f"the new grid has a coordinate {taken[0]}, and so has the field a variable; "
-                "leave that out with --var"
-            )
 
     def _record_dims(self, result: xr.Dataset) -> set[str]:
         """The unlimited axes. CDO takes one for time, and needs one in a variable of four axes."""

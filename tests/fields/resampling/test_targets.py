@@ -227,3 +227,10 @@ def test_labelled_points_give_their_dimensions():
     with pytest.raises(CallError, match="do not match"):
         interpolate(globe(), {"lat": [1, 2, 3], "lon": [1, 2]})
     assert interpolate(globe(), {"lat": [], "lon": []}).t.shape == (0,)
+
+
+def test_a_file_of_nothing_but_areas_is_resampled_only_on_request():
+    areas = globe().t.assign_attrs(standard_name="cell_area").to_dataset(name="areacella")
+    with pytest.raises(CallError, match="areacella: such values belong to the old cells"):
+        resample(areas, factor=2)
+    assert resample(areas, factor=2, var="areacella").areacella.shape == (121, 240)
