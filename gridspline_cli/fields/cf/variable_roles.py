@@ -10,6 +10,8 @@ from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.cf.attributes import LINKS, formula_terms, linked
 from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind, holds_dates
 
+#: The variable in which WRF spells out the date of each time, which often has no coordinate.
+WRF_DATES = "Times"
 #: What ROMS defines on land too: its grid, and the masks themselves.
 _ROMS_GRID = r"(mask|wetdry_mask|lat|lon|x|y)_(rho|u|v|psi)|h|hraw|f|pm|pn|dndx|dmde|angle"
 
@@ -72,7 +74,8 @@ def with_support(dataset: xr.Dataset, names: list[str]) -> list[str]:
     kept = set(names) | {
         str(name)
         for name, variable in dataset.variables.items()
-        if name not in data and set(variable.dims) <= dims
+        if (name not in data and set(variable.dims) <= dims)
+        or (name == WRF_DATES and is_text(variable) and variable.dims[0] in dims)
     }
     while True:
         keys = (*LINKS, "formula_terms")

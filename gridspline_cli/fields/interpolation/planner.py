@@ -10,9 +10,15 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.errors import OutsidePoint
+from gridspline_cli.errors import DataError, OutsidePoint
+from gridspline_cli.fields.axes.other_dates import as_time_coordinate
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.variable_roles import data_names, formula_terms_of, with_support
+from gridspline_cli.fields.cf.variable_roles import (
+    WRF_DATES,
+    data_names,
+    formula_terms_of,
+    with_support,
+)
 from gridspline_cli.fields.execution.plan import Plan
 from gridspline_cli.fields.execution.tiling import Region, in_order
 from gridspline_cli.fields.interpolation.advice import suggest_swap, tell_carried, variables_for
@@ -85,10 +91,16 @@ class Interpolation:
         return in_order(shape, max(most, 1))
 
     def carried_nodes(self, dim: str) -> xr.Variable:
-        """What a table shows of a carried axis: its coordinate variable, or else its indices."""
+        """What a table shows of a carried axis: its coordinate variable, or else its indices.
+
+        Points that are given by true places get WRF's dates in place of indices.
+        """
         variable = self._support.get(self.grid.names.name_of(dim))
         if variable is not None and variable.dims[:1] == (dim,):
             return variable
+        if self.query.true and self.grid.names.date_names.get(dim) == WRF_DATES:
+            with suppress(DataError):  # static fields have 0000-00-00
+                return as_time_coordinate(WRF_DATES, self.dataset.variables[WRF_DATES])
         return xr.Variable(dim, np.arange(self.dataset.sizes[dim]))
 
     def settle_types(self, batches: Iterator[Mapping[str, Array]]) -> None:
@@ -174,7 +186,7 @@ class Interpolation:
     def _kept_support(self) -> dict[str, xr.Variable]:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
-        gone = {*data_names(self.dataset), *self._treatments}
+        gone = set(data_names(self.dataset)) - {WRF_DATES} | set(self._treatments)
         for dim in query.level_dims:
             gone |= query.lookup.levels.supporting(dim)
         if query.true:

@@ -132,3 +132,29 @@ def test_both_commands_take_dates(cli, field, word):
 
 def test_numbers_for_wrf_time_are_indices():
     assert_allclose(interpolate(WRF, {"time": 3}).f, 12)
+
+
+@pytest.fixture
+def wrf_maps(cli):
+    """WRF's times, with no coordinate, on a curvilinear grid."""
+    j, i = np.mgrid[:6, :7]
+    dims = ("south_north", "west_east")
+    maps = WRF.assign(
+        f=(("Time", *dims), HOURS[:, None, None] + 0.0 * i, {"coordinates": "XLONG XLAT"}),
+        XLAT=(dims, 40 + j + 0.1 * i, {"units": "degree_north"}),
+        XLONG=(dims, 10 + i - 0.1 * j, {"units": "degree_east"}),
+    )
+    store("wrf.nc", maps)
+
+
+def test_wrf_stations_get_dates_and_grid_points_indices(cli, wrf_maps):
+    assert cli("interpolate wrf.nc --at lat=42,lon=13").texts("Time") == list(DATES.astype(str))
+    assert cli("interpolate wrf.nc --at south_north=2,west_east=3").texts("Time") == list("0123")
+
+
+@pytest.mark.parametrize(
+    "command", ["interpolate wrf.nc --at lat=42,lon=13", "resample wrf.nc --factor 2"]
+)
+def test_netcdf_results_keep_wrf_times(cli, wrf_maps, command):
+    cli(f"{command} --var f -o b.nc")
+    assert_array_equal(xr.load_dataset("b.nc").Times, TEXTS)
