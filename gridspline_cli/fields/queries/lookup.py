@@ -73,6 +73,9 @@ class QueryLookup:
             return key
         if name := self.levels.name_of(word):
             return _VERTICAL + name
+        plain = self.levels.pressure_axes(self.axes.dims) if word.casefold() == "pressure" else []
+        if len(plain) == 1:
+            return plain[0]
         try:
             return self.axes.require(word)
         except CallError as error:

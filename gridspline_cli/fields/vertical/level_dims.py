@@ -1,5 +1,6 @@
 """Which of a variable's dimensions is the vertical one."""
 
+import re
 from collections.abc import Collection
 
 import xarray as xr
@@ -23,6 +24,16 @@ def known_vertical_dims(dataset: xr.Dataset, model_levels: Collection[str]) -> s
         if variable.dims == (name,) and (is_marked or measure_of(units_of(variable)) == "pressure"):
             vertical.add(str(name))
     return vertical
+
+
+def is_pressure_axis(name: str, variable: xr.Variable) -> bool:
+    """Whether a coordinate says that it is pressure. Units do not do: model levels have hPa too."""
+    words = " ".join([name, *(text_attribute(variable, k) for k in ("standard_name", "long_name"))])
+    return (
+        measure_of(units_of(variable)) == "pressure"
+        and bool(re.search("pressure|isobaric|plev", words, re.IGNORECASE))
+        and not re.search("hybrid|sigma|model|ref|approx", words, re.IGNORECASE)
+    )
 
 
 def possible_level_dims(dataset: xr.Dataset, name: str, vertical: set[str]) -> list[str]:

@@ -16,7 +16,11 @@ from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.vertical.coefficients import supporting_names
 from gridspline_cli.fields.vertical.conventions import level_definitions
 from gridspline_cli.fields.vertical.formulas import ATTRIBUTES, KINDS
-from gridspline_cli.fields.vertical.level_dims import known_vertical_dims, possible_level_dims
+from gridspline_cli.fields.vertical.level_dims import (
+    is_pressure_axis,
+    known_vertical_dims,
+    possible_level_dims,
+)
 from gridspline_cli.fields.vertical.terms import ConvertedFormula, Term, in_units, term_of
 
 #: What a variable of each standard name holds.
@@ -72,6 +76,12 @@ class Levels:
         if word in alike:
             return word
         return alike[0] if len(alike) == 1 or (alike and alike[0] in ATTRIBUTES) else None
+
+    def pressure_axes(self, dims: list[str]) -> list[str]:
+        """Those of `dims` whose nodes are true pressures, and not nominal ones of model levels."""
+        variables = self._dataset.variables
+        plain = [dim for dim in dims if dim in variables and dim not in self._definitions]
+        return [dim for dim in plain if is_pressure_axis(dim, variables[dim])]
 
     def coordinate(self, name: str, variable: xr.Variable) -> VerticalCoordinate | None:
         """The coordinate `name` on the levels of `variable`, or None if they have none.

@@ -12,7 +12,7 @@ from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.axes.query_warnings import warn_of_columns
 from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
 from gridspline_cli.fields.notes import note
-from gridspline_cli.fields.queries.lookup import QueryLookup, is_vertical
+from gridspline_cli.fields.queries.lookup import QueryLookup
 from gridspline_cli.fields.queries.query import Query
 from gridspline_cli.files.tables.at_option import AtOptionTable
 from gridspline_cli.files.tables.open_table import open_table
@@ -40,7 +40,7 @@ def open_points(
     else:
         lookup = QueryLookup(grid, source[0])
         table = AtOptionTable(source, lookup.require)
-        chosen = {word: word for word in source[0] if is_vertical(lookup.require(word))}
+        chosen = {word: word for word in source[0] if not lookup.find(word)}
     words = table.names or []
     picked = {word: _column(table, text) for word, text in chosen.items()}
     if len(set(picked.values())) < len(picked):

@@ -60,3 +60,24 @@ def test_cdo_reads_pressure_levels_as_such(cli, files):
     words = " ".join(done.stdout.split())
     assert "zaxistype = pressure" in words and "levels = 85000 50000" in words
     assert not done.stderr
+
+
+def plain_levels(**attrs):
+    """A file whose t is twice its level, which is in hPa."""
+    levels = np.array([1000.0, 850, 500, 200])
+    coords = {"lev": ("lev", levels, {"units": "hPa", **attrs})}
+    xr.Dataset({"t": ("lev", 2 * levels)}, coords).to_netcdf("plain.nc")
+
+
+@pytest.mark.parametrize("attrs", [{"standard_name": "air_pressure"}, {"long_name": "Pressure"}])
+def test_pressure_names_a_plain_pressure_axis(cli, attrs):
+    plain_levels(**attrs)
+    assert_allclose(cli("interpolate plain.nc --at pressure=60000Pa").numbers("t"), 1200)
+    cli("resample plain.nc --to pressure=700,300 -o two.nc")
+    assert_allclose(xr.load_dataset("two.nc").t.sel(lev=[700, 300]), [1400, 600])
+
+
+@pytest.mark.parametrize("attrs", [{}, {"long_name": "hybrid sigma-pressure level"}])
+def test_levels_in_hpa_are_not_taken_for_pressure(cli, attrs):
+    plain_levels(**attrs)
+    assert "no axis 'pressure'" in cli("interpolate plain.nc --at pressure=600hPa", 2).err
