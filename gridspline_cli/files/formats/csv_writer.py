@@ -1,6 +1,7 @@
 """Tables as comma-separated UTF-8, formatted by pyarrow on several threads."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 from typing import IO
 
 import numpy as np
@@ -27,6 +28,11 @@ def text_of(column: pa.Array) -> pa.Array:
         pa.types.is_binary(kind) or pa.types.is_fixed_size_binary(kind) or pa.types.is_nested(kind)
     ):
         column = pa.array(map(_shown, column.to_pylist()), pa.string())
+    elif pa.types.is_timestamp(kind) and (kind.tz or "").startswith(("+", "-")):
+        # Older pyarrow writes only zones that have a name.
+        offset = pa.scalar(datetime.strptime(kind.tz, "%z").utcoffset(), pa.duration(kind.unit))
+        local = pc.cast(pc.add(column.cast(pa.timestamp(kind.unit)), offset), pa.string())
+        column = pc.binary_join_element_wise(local, kind.tz.replace(":", ""), "")
     return pc.fill_null(pc.cast(column, pa.string()), "")
 
 
