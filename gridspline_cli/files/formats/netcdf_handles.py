@@ -70,9 +70,11 @@ class SharedFile:
 
 
 def _close_handles(identity: _Identity) -> None:
-    # The garbage collector calls this on any thread, where to wait could be a deadlock. Handles
+    # The garbage collector calls this at any time, so to wait could be a deadlock. On another
+    # thread than the main one, it could meet code that uses the library without our lock. Handles
     # that are passed over are closed when their place is needed.
-    if LIBRARY_LOCK.acquire(blocking=False):
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and LIBRARY_LOCK.acquire(blocking=False):
         try:
             for key in list(_handles):
                 if key[0] == identity and key in _handles:
