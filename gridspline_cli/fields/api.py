@@ -115,6 +115,7 @@ def interpolate(
 
     Examples
     --------
+    >>> import numpy as np
     >>> x = np.arange(8.0)
     >>> square = xr.DataArray(x**2, {"x": x})
     >>> interpolate(square, {"x": [0.5, 2.5]}).values.round(12)
@@ -197,6 +198,7 @@ def resample(
 
     Examples
     --------
+    >>> import numpy as np
     >>> x = np.arange(4.0)
     >>> resample(xr.DataArray(x**2, {"x": x}), factor=2).values.round(12)
     array([0.  , 0.25, 1.  , 2.25, 4.  , 6.25, 9.  ])
