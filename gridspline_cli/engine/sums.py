@@ -138,7 +138,15 @@ class PointSum:
             e.reshape(count, *[1] * a, e.shape[1], *[1] * (rank - 1 - a))
             for a, e in enumerate(entries)
         )
-        nodes = self.block[index].astype(np.float64, copy=False)
+        # One flat index is much faster than several, but `take` would copy any other block whole.
+        if self.block.flags.c_contiguous and self.block.flags.aligned:
+            flat = index[0]
+            for along, size in zip(index[1:], self.block.shape[1:rank], strict=True):
+                flat = flat * size + along
+            rows = self.block.reshape(prod(self.block.shape[:rank]), self.slices)
+            nodes = rows.take(flat, axis=0).astype(np.float64, copy=False)
+        else:
+            nodes = self.block[index].astype(np.float64, copy=False)
         return nodes.reshape(*nodes.shape[: rank + 1], self.slices)
 
 
