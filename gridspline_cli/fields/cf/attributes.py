@@ -58,6 +58,18 @@ def linked(variable: xr.Variable, keys: Iterable[str]) -> list[str]:
     return names
 
 
+def set_coordinates(variable: xr.Variable, names: Iterable[str]) -> None:
+    """Make a variable name these as its coordinates. If xarray decoded it, that is its encoding."""
+    store = variable.attrs if "coordinates" in variable.attrs else variable.encoding
+    store["coordinates"] = " ".join(names)
+
+
+def drop_grid_mapping(variable: xr.Variable) -> None:
+    """Make a variable name no grid mapping, whether or not xarray decoded it."""
+    variable.attrs.pop("grid_mapping", None)
+    variable.encoding.pop("grid_mapping", None)
+
+
 def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
     """The variable that holds a coordinate's cell bounds, if the dataset has it."""
     names = linked(dataset.variables[name], ("bounds", "climatology"))

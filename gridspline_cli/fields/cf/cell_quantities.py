@@ -36,8 +36,10 @@ _DESCRIBED = re.compile(
 _THICKNESSES = re.compile(
     r"thkcello|dz[tw]?|dr[CF]|e3[tuvwf](_0|_1d)?|Hz|del[pz]|R?DNW?|FN[MP]|DZS"
 )
-#: The coefficients of hybrid levels and of their interfaces, which often have dimensions apart.
-_MIDPOINTS, _INTERFACES = ("hyam", "hybm"), ("hyai", "hybi")
+#: The hybrid coefficients of CAM, ECHAM and CDO: at the middles of layers, and at their interfaces.
+#: The two pairs often have dimensions apart.
+HYBRID_PAIRS = (("hyam", "hybm"), ("hyai", "hybi"))
+_MIDPOINTS, _INTERFACES = HYBRID_PAIRS
 #: Parts of a date, as CAM and others write beside their time axis.
 _DATE_PARTS = ("date", "datesec", "ndcur", "nscur", "mcdate", "mcsec", "mdcur", "mscur", "times")
 

@@ -12,7 +12,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.errors import DataError, OutsidePoint
 from gridspline_cli.fields.axes.other_dates import as_time_coordinate
-from gridspline_cli.fields.cf.attributes import linked
+from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
 from gridspline_cli.fields.cf.variable_roles import (
     WRF_DATES,
     data_names,
@@ -175,18 +175,16 @@ class Interpolation:
 
     def _linked(self, output: xr.Variable) -> xr.Variable:
         """An output that names the points' coordinates as its own."""
-        store = output.attrs if "coordinates" in output.attrs else output.encoding
         names = [*linked(output, ["coordinates"]), *self._names.values()]
-        store["coordinates"] = " ".join(dict.fromkeys(names))
+        set_coordinates(output, dict.fromkeys(names))
         if self.query.true:  # the points are not on the grid that it describes
-            for store in (output.attrs, output.encoding):
-                store.pop("grid_mapping", None)
+            drop_grid_mapping(output)
         return output
 
     def _kept_support(self) -> dict[str, xr.Variable]:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
-        gone = set(data_names(self.dataset)) - {WRF_DATES} | set(self._treatments)
+        gone = (set(data_names(self.dataset)) - {WRF_DATES}) | set(self._treatments)
         for dim in query.level_dims:
             gone |= query.lookup.levels.supporting(dim)
         if query.true:

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from gridspline_cli.errors import CallError
-from gridspline_cli.fields.cf.attributes import linked
+from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
 from gridspline_cli.fields.resampling.targets import Targets
 
 
@@ -27,11 +27,8 @@ class NewCoordinates:
             return output
         replaced = {*self._old_places, *self.variables}
         older = [name for name in linked(output, ["coordinates"]) if name not in replaced]
-        # xarray keeps the list in the encoding of a variable that it has decoded.
-        store = output.attrs if "coordinates" in output.attrs else output.encoding
-        store["coordinates"] = " ".join([*self.auxiliaries, *older])
-        output.encoding.pop("grid_mapping", None)
-        output.attrs.pop("grid_mapping", None)
+        set_coordinates(output, [*self.auxiliaries, *older])
+        drop_grid_mapping(output)
         output.attrs |= {key: text for key, text in grid.links.items() if key != "coordinates"}
         return output
 

@@ -3,7 +3,8 @@
 import xarray as xr
 
 from gridspline_cli.fields.cf.attributes import bounds_of, linked
-from gridspline_cli.fields.vertical.conventions import HYBRID_PAIRS, WRF_DIMS, LevelDefinition
+from gridspline_cli.fields.cf.cell_quantities import HYBRID_PAIRS
+from gridspline_cli.fields.vertical.conventions import WRF_DIMS, LevelDefinition
 
 #: Terms that are fields in their own right, even where a single column makes them 1-D or scalar.
 _SURFACES = ("ps", "orog", "eta", "depth", "HGT")

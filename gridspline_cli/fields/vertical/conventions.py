@@ -7,6 +7,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from gridspline_cli.fields.cf.attributes import formula_terms, text_attribute
+from gridspline_cli.fields.cf.cell_quantities import HYBRID_PAIRS
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.vertical.formulas import (
@@ -21,8 +22,6 @@ from gridspline_cli.fields.vertical.formulas import (
 WRF_DIMS = {"bottom_top": WRF_MASS, "bottom_top_stag": WRF_STAGGERED}
 #: For each of ROMS's level dimensions: the stretching curve, and the old name of its coordinate.
 ROMS_DIMS = {"s_rho": ("Cs_r", "sc_r"), "s_w": ("Cs_w", "sc_w")}
-#: The hybrid coefficients of CAM, ECHAM and CDO: at the middles of layers, and at their interfaces.
-HYBRID_PAIRS = (("hyam", "hybm"), ("hyai", "hybi"))
 #: The logarithm of the surface pressure in Pa, which ECMWF stores in its place.
 LOG_SURFACE_PRESSURE = "lnsp"
 _SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", LOG_SURFACE_PRESSURE)
