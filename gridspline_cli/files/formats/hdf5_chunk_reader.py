@@ -54,20 +54,10 @@ class ChunkReader:
         """
         with LIBRARY_LOCK:
             try:
-                handle = file.handle(_OpenedFile)
-                path = dataset_path(handle.file, group, name)
-                dataset = handle.dataset(path)
-                stored, settings = dataset.dtype, dataset.get_create_plist()
-                filters = tuple(settings.get_filter(k)[0] for k in range(settings.get_nfilters()))
-                is_usual = (
-                    set(filters) <= {DEFLATE, SHUFFLE, FLETCHER32}
-                    and dataset.shape == shape
-                    and stored.newbyteorder("=") == dtype
-                    and dataset.get_type() in (h5py.h5t.py_create(stored), *_BIG_ENDIAN_BYTES)
-                )
-                return cls(file, path, stored, settings.get_chunk(), filters) if is_usual else None
+                storage = file.handle(_OpenedFile).storage(group, name, shape, dtype)
             except _H5PY_ERRORS:
                 return None
+        return cls(file, *storage) if storage else None
 
     def read(self, region: Region, threads: int, fallback: Callable[[Region], Array]) -> Array:
         """The values of a region. `fallback` reads those of any unwritten or unsound chunk."""
@@ -88,8 +78,7 @@ class ChunkReader:
     def _read_into(self, out: Array, part: ChunkPart) -> bool:
         with LIBRARY_LOCK:
             try:
-                dataset = self.file.handle(_OpenedFile).dataset(self.path_in_file)
-                skipped, stored = dataset.read_direct_chunk(part.corner)
+                skipped, stored = self.file.handle(_OpenedFile).chunk(self.path_in_file, part)
             except (*_H5PY_ERRORS, MemoryError):  # h5py may take any size for an unwritten chunk
                 return False
         # Bit k of `skipped` says that filter k was left out for this chunk.
@@ -100,19 +89,41 @@ class ChunkReader:
 class _OpenedFile:
     """A file that h5py has open for reading, with the datasets that have been asked for.
 
+    Its methods are called under `LIBRARY_LOCK`, and hand out no object of h5py's. To drop such an
+    object is a call into HDF5, which would then be made without the lock, and damage the heap.
     An `h5py.File` would take twice as long to open and close, which tells in a long series.
     """
 
     def __init__(self, path: Path) -> None:
-        self.file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY)
+        self._file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY)
         self._datasets: dict[bytes, Any] = {}
 
-    def dataset(self, path: bytes) -> Any:
-        if path not in self._datasets:
-            self._datasets[path] = h5py.h5d.open(self.file, path)
-        return self._datasets[path]
+    def storage(
+        self, group: str, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> tuple[bytes, np.dtype[Any], tuple[int, ...], tuple[int, ...]] | None:
+        """A variable's path, stored type, chunk shape and filters, if `ChunkReader` can read it."""
+        path = dataset_path(self._file, group, name)
+        dataset = self._dataset(path)
+        stored, settings = dataset.dtype, dataset.get_create_plist()
+        filters = tuple(settings.get_filter(k)[0] for k in range(settings.get_nfilters()))
+        is_usual = (
+            set(filters) <= {DEFLATE, SHUFFLE, FLETCHER32}
+            and dataset.shape == shape
+            and stored.newbyteorder("=") == dtype
+            and dataset.get_type() in (h5py.h5t.py_create(stored), *_BIG_ENDIAN_BYTES)
+        )
+        return (path, stored, settings.get_chunk(), filters) if is_usual else None
+
+    def chunk(self, path: bytes, part: ChunkPart) -> tuple[int, bytes]:
+        """The mask of the filters that were skipped for a part's chunk, and its stored bytes."""
+        return self._dataset(path).read_direct_chunk(part.corner)
 
     def close(self) -> None:
         """Let go of h5py's objects, which closes them. Their own `close` searches all others."""
         self._datasets.clear()
-        del self.file
+        del self._file
+
+    def _dataset(self, path: bytes) -> Any:
+        if path not in self._datasets:
+            self._datasets[path] = h5py.h5d.open(self._file, path)
+        return self._datasets[path]

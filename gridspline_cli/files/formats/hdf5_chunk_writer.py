@@ -76,6 +76,9 @@ class ChunkWriter:
     def close(self) -> None:
         """Close the file, finished or not."""
         with LIBRARY_LOCK:
+            # To drop an object of h5py's is a call into HDF5, so it too is done under the lock.
+            self._waiting.clear()
+            self._datasets.clear()
             self._resources.close()
 
     def _store_until(self, most_waiting: int) -> None:

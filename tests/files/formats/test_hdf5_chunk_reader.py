@@ -11,7 +11,12 @@ import numpy as np
 import pytest
 
 from gridspline_cli.errors import DataError
-from gridspline_cli.files.formats import hdf5_chunk_reader, netcdf_array, netcdf_reader
+from gridspline_cli.files.formats import (
+    hdf5_chunk_reader,
+    netcdf_array,
+    netcdf_handles,
+    netcdf_reader,
+)
 from gridspline_cli.files.formats.netcdf_reader import open_netcdf
 
 TYPES = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
@@ -156,3 +161,27 @@ def test_pickled_variables_of_many_files_on_many_threads():
     with ThreadPoolExecutor(6) as pool:
         means = pool.map(lambda v: pickle.loads(pickle.dumps(v)).values.mean(), variables * 4)
         assert list(means) == list(range(40)) * 4
+
+
+@pytest.mark.parametrize("rows_written", [2, 1])
+def test_no_object_of_h5py_outlives_the_lock(rows_written, monkeypatch):
+    """It would be closed without the lock, while another thread is in HDF5: a damaged heap."""
+    left_open = []
+
+    class EvictingLock:
+        """Closes every handle as it is released, as another thread may at that moment."""
+
+        def __enter__(self):
+            pass
+
+        def __exit__(self, *error):
+            while netcdf_handles._handles:
+                netcdf_handles._handles.popitem()[1].close()
+            kinds = h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_DATASET
+            left_open.append(h5py.h5f.get_obj_count(types=kinds))
+
+    with netCDF4.Dataset("a.nc", "w") as root:
+        create(root, [2, 9], chunksizes=[1, 9])[:rows_written] = 5
+    monkeypatch.setattr(hdf5_chunk_reader, "LIBRARY_LOCK", EvictingLock())
+    assert (open_netcdf(Path("a.nc"), None, threads=1).v.values[0] == 5).all()
+    assert left_open == [0, 0, 0]  # after the variable's settings, and after each chunk
