@@ -1,13 +1,15 @@
 """The three HDF5 filters that most NetCDF-4 files use: shuffle, deflate and a checksum.
 
 HDF5 runs its filters on one thread, with a slow zlib. These functions do the same to the bytes of
-one chunk with ISA-L and NumPy, both of which release the GIL.
+one chunk: libdeflate inflates and ISA-L deflates, as each is the faster at that, and NumPy does the
+rest. All three release the GIL.
 """
 
 from collections.abc import Sequence
 from math import prod
 from typing import Any
 
+import deflate
 import numpy as np
 from isal import isal_zlib
 
@@ -48,9 +50,8 @@ def decode_into(
     for code in reversed(filters[1:] if ends_shuffled else filters):
         if code == DEFLATE:
             try:
-                # With room to spare, the buffer is never grown and copied.
-                inflated = isal_zlib.decompress(data.data, bufsize=size + 2 * _CHECKSUM_BYTES)
-            except isal_zlib.error:  # type: ignore[misc]  # its stub calls the class an instance
+                inflated = deflate.zlib_decompress(data.data, size + _CHECKSUM_BYTES)  # at most
+            except deflate.DeflateError:
                 return False
             data = np.frombuffer(inflated, np.uint8)
         elif code == SHUFFLE:
