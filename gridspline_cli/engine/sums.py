@@ -109,16 +109,19 @@ class PointSum:
         return ranges(count, max(_GATHERED // max(self.nodes, 1), 1))
 
     def _with_numpy(self, points: Points, out: Floats) -> None:
+        """Weights serve all slices, so they are found for more points at once than nodes are."""
         slots = {pair for nu in self.nus for pair in enumerate(nu)}
-        for batch in self.batches(len(points[0])):
-            stencils = {(a, k): self._stencil(a, points[a][batch], k) for a, k in slots}
-            gathered: list[Indices] = []
-            for result, nu in zip(out, self.nus, strict=True):
-                entries = [stencils[pair][0] for pair in enumerate(nu)]
-                # Derivatives share their nodes, except past the end ones.
-                if not (gathered and all(map(np.array_equal, entries, gathered))):
-                    gathered, nodes = entries, self._gather(entries)
-                result[batch] = _contracted(nodes, [stencils[pair][1] for pair in enumerate(nu)])
+        for run in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
+            stencils = {(a, k): self._stencil(a, points[a][run], k) for a, k in slots}
+            for batch in self.batches(run.stop - run.start):
+                gathered: list[Indices] = []
+                for result, nu in zip(out[:, run], self.nus, strict=True):
+                    entries = [stencils[pair][0][batch] for pair in enumerate(nu)]
+                    # Derivatives share their nodes, except past the end ones.
+                    if not (gathered and all(map(np.array_equal, entries, gathered))):
+                        gathered, nodes = entries, self._gather(entries)
+                    weights = [stencils[pair][1][batch] for pair in enumerate(nu)]
+                    result[batch] = _contracted(nodes, weights)
 
     def _stencil(
         self, axis: int, x: Floats, order: int, within: bool = False
