@@ -86,6 +86,8 @@ def run() -> None:
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    # The work is shared among our own threads. Those of NumPy's BLAS would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many lasting objects, and searching them for garbage slows a short run.
     gc.set_threshold(200_000, 20, 20)
     try:
