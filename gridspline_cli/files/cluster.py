@@ -79,7 +79,7 @@ def local_cluster(workers: int) -> Any:
 def runner_of(client: Any, threads: int | None) -> Runner:
     """The function that computes a plan's pieces: on the `client`, or here if that is None."""
     if client is None:
-        return local_runner(thread_count(threads))
+        return local_runner(thread_count(threads), shares_reading=True)
     from gridspline_cli.fields.execution.dask_tasks import run_on
 
     return partial(run_on, client)

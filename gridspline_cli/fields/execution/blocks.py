@@ -12,6 +12,7 @@ from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.errors import DataError
+from gridspline_cli.fields.execution.tiling import is_compressed
 
 #: For each dimension, the stored indices of a block's nodes, in the order that the block has them.
 Window = Mapping[str, range | Indices]
@@ -58,6 +59,16 @@ class Block:
             for variable in variables
         ]
         return cls(runs, slices, decode)
+
+    @property
+    def stored_bytes(self) -> int:
+        """The memory that `stored` takes."""
+        return sum(part.nbytes for parts in self.slices for part in parts)
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether reading it is mostly work for the processor."""
+        return any(is_compressed(parts[0]) for parts in self.slices)
 
     def read(self) -> Array:
         """The decoded nodes."""

@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from functools import partial
 from math import prod
 from typing import Any
+from weakref import WeakSet
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.execution.blocks import Block
@@ -21,34 +22,46 @@ _QUEUED_BYTES = 64 << 20
 _MOST_QUEUED = 4
 
 
-def local_runner(threads: int) -> Runner:
-    """What runs pieces here. With one thread, no two are computed at once."""
-    return partial(_run, _MOST_QUEUED if threads > 1 else 1)
+def local_runner(threads: int, shares_reading: bool = False) -> Runner:
+    """What runs pieces here. With one thread, no two are computed at once.
+
+    `shares_reading` says that the files may be read from any thread. Our own readers allow that,
+    but a caller's dataset may not.
+    """
+    return partial(_run, _MOST_QUEUED if threads > 1 else 1, shares_reading and threads > 1)
 
 
-def _run(depth: int, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
+def _run(
+    depth: int, shares_reading: bool, pieces: Iterable[Piece]
+) -> Iterator[tuple[Piece, Finished]]:
     """Decode and compute on other threads, while this one reads ahead and its caller writes.
 
-    All files are thus used from one thread, which NetCDF's library requires. If blocks and results
-    are large, reading keeps one block ahead and writing one piece behind. Consecutive parts may
-    share a block. A task waits only for tasks that were submitted before it, so none can deadlock.
+    If blocks and results are large, reading keeps one block ahead and writing one piece behind.
+    Small compressed blocks may be read by the other threads too, since each has too few chunks to
+    keep all cores inflating. Consecutive parts may share a block. A task waits only for tasks that
+    were submitted before it, so none can deadlock.
     """
     computing, unwritten = _Queue(depth), _Queue(depth)
     pool = ThreadPoolExecutor(depth)
     current: Block | None = None
     nodes: Future[Array] | None = None
+    reads: WeakSet[Future[Array]] = WeakSet()
     try:
         for piece in pieces:
             parts, result_bytes = [], 4 * prod(shape_of(piece.region)) * len(piece.names)
             for block, function in piece.parts:
-                stored = []
+                size, stored = result_bytes, None
                 if block is not current:
                     current, nodes = block, None  # let go of one before reading the next
-                    stored = block.stored()
-                size = max(sum(array.nbytes for array in stored), result_bytes)
+                    size = max(size, block.stored_bytes)
+                    if not (shares_reading and block.is_compressed and 2 * size <= _QUEUED_BYTES):
+                        stored = block.stored()
                 for _, future in computing.make_room(size):
                     future.result()
-                nodes = nodes or pool.submit(copy_context().run, block.decode, stored)
+                if stored is not None:
+                    nodes = pool.submit(copy_context().run, block.decode, stored)
+                elif nodes is None:
+                    reads.add(nodes := pool.submit(copy_context().run, block.read))
                 parts.append(pool.submit(_applied, function, nodes))
                 computing.add(None, parts[-1], size)
             finished = pool.submit(_finished, piece.finish, parts)
@@ -59,6 +72,7 @@ def _run(depth: int, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]
             yield done, future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+        wait([read for read in reads if not read.cancelled()])  # no file is in use after the job
 
 
 class _Queue:
