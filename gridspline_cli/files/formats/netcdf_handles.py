@@ -68,6 +68,11 @@ class SharedFile:
         _handles.move_to_end(key)
         return _handles[key]
 
+    def close(self) -> None:
+        """Close its handles, as if it had been dropped. They are opened again on need."""
+        with LIBRARY_LOCK:
+            _close_handles(self._identity)
+
 
 def _close_handles(identity: _Identity) -> None:
     # The garbage collector calls this at any time, so to wait could be a deadlock. On another

@@ -10,7 +10,7 @@ from gridspline_cli.errors import CallError, DataError, listing, require_extra
 from gridspline_cli.fields.cf.variable_roles import data_names
 from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
 from gridspline_cli.files.formats.detect import FileFormat, format_of, not_a_field
-from gridspline_cli.files.formats.netcdf_reader import open_netcdf
+from gridspline_cli.files.formats.netcdf_series import open_netcdf_series
 from gridspline_cli.files.formats.netcdf_zip import open_netcdf_zip
 from gridspline_cli.files.formats.npy_reader import open_npy, open_npz
 from gridspline_cli.files.formats.zarr_reader import open_zarr
@@ -96,12 +96,13 @@ def _datasets(
     GRIB files are opened together, and so are GeoTIFFs, since the names of their variables depend
     on what the others hold.
     """
+    netcdf = open_netcdf_series([p for p in formats if formats[p] == "netcdf"], group, threads)
     datasets: dict[Path, xr.Dataset] = {}
     formats_seen = set()
     for path, file_format in formats.items():
         match file_format:
             case "netcdf":
-                datasets[path] = open_netcdf(path, group, threads)
+                datasets[path] = netcdf[path]
             case "netcdf_zip":
                 datasets |= open_netcdf_zip(path, group, var, threads)
             case "zarr":

@@ -22,7 +22,7 @@ from gridspline_cli.files.inputs.join_units import TimeConversion, time_conversi
 
 #: Files are read on several threads if their chunks have a size between these. For smaller ones
 #: most of the work holds the GIL; larger ones would hold too much memory at once.
-_THREADED_CHUNK_BYTES = range(512 << 10, 32 << 20)
+_THREADED_CHUNK_BYTES = range(128 << 10, 32 << 20)
 
 
 def covers(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
