@@ -12,6 +12,7 @@ import click
 
 from gridspline_cli import __version__
 from gridspline_cli.commands import messages, streams
+from gridspline_cli.commands.tuning import tune_process
 from gridspline_cli.errors import GridsplineError
 from gridspline_cli.files.formats.file_names import printable
 
@@ -86,10 +87,7 @@ def run() -> None:
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    # The work is shared among our own threads. Those of NumPy's BLAS would only spin beside them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make many lasting objects, and searching them for garbage slows a short run.
-    gc.set_threshold(200_000, 20, 20)
+    tune_process()
     try:
         gridspline(prog_name="gridspline")
     except Exception as error:
