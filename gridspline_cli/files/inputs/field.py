@@ -80,8 +80,8 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
 
 
 def open_file(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
-    """One file of any format that can hold a field. It need not have any data."""
-    return _as_one(_datasets({path: format_of(path)}, group, dims, (), None), None)
+    """One file of any format that can hold a field, for its coordinates. It needs no data."""
+    return _as_one(_datasets({path: format_of(path)}, group, dims, (), None, for_grid=True), None)
 
 
 def _datasets(
@@ -90,6 +90,8 @@ def _datasets(
     dims: Sequence[str],
     var: Sequence[str],
     threads: int | None,
+    *,
+    for_grid: bool = False,
 ) -> dict[Path, xr.Dataset]:
     """The parts of a field, by the paths that name them in messages.
 
@@ -117,7 +119,8 @@ def _datasets(
                 require_extra("grib", f"{path} is GRIB, which", "cfgrib", "eccodes")
                 from gridspline_cli.files.formats.grib.reader import open_grib
 
-                datasets[path] = open_grib([p for p in formats if formats[p] == "grib"], var)
+                gribs = [p for p in formats if formats[p] == "grib"]
+                datasets[path] = open_grib(gribs, var, for_grid=for_grid)
             case "geotiff":
                 require_extra("geotiff", f"{path} is TIFF, which", "rasterio")
                 from gridspline_cli.files.formats.geotiff_reader import open_geotiffs

@@ -31,11 +31,12 @@ from gridspline_cli.files.formats.lazy_array import LazyArray
 _Stack = dict[tuple[int, ...], GribMessage]
 
 
-def open_grib(paths: Sequence[Path], var: Sequence[str]) -> xr.Dataset:
+def open_grib(paths: Sequence[Path], var: Sequence[str], *, for_grid: bool) -> xr.Dataset:
     """All the messages of some files. The axes have the nodes of the variables that `var` names.
 
     The other variables are there too, as far as they lie on those nodes, since an option may need
-    them. With no `var` the axes have the nodes of all.
+    them. With no `var` the axes have the nodes of all. `for_grid` says that no values will be
+    read, so that gaps in them need no note.
     """
     variables = named_variables([message for path in paths for message in scan(path)])
     variables, asked = with_asked_names(variables, var)
@@ -53,7 +54,7 @@ def open_grib(paths: Sequence[Path], var: Sequence[str]) -> xr.Dataset:
         data[name] = _variable(stack, own, grid_names[messages[0].grid])
         if name in leading and len(stack) < prod(data[name].shape[:-2]):
             with_gaps.append(name)
-    if with_gaps:
+    if with_gaps and not for_grid:
         note(
             f"the GRIB messages of {listing(with_gaps)} do not cover all levels and times, and "
             "the rest are missing values; with --var, the axes have only that variable's nodes"

@@ -58,6 +58,12 @@ def test_variables_share_an_axis_of_levels(cli, mixed):
     assert "messages of r, gh do not cover all levels" in result.err
 
 
+def test_gaps_are_not_noted_of_a_file_that_gives_only_its_grid(cli, mixed):
+    result = cli("resample a --var t2m --like a -o out.nc")
+    assert "do not cover" not in result.err
+    assert_allclose(opened(names=["out.nc"]).t2m, 290)
+
+
 def test_var_decides_the_levels_and_may_be_a_short_name(mixed):
     assert_array_equal(opened("r").r[:, 0, 0], [850, 500])
     assert_array_equal(opened("r").t_isobaricInhPa[:, 0, 0], [850, 500])
