@@ -12,10 +12,11 @@ import xarray as xr
 
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.units import conversion_factor, measure_of
+from gridspline_cli.fields.cf.units import measure_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.same_projection import is_same_projection
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.fields.geolocation.target_grid import TargetGrid
 from gridspline_cli.fields.options import Options
@@ -25,8 +26,6 @@ from gridspline_cli.fields.resampling.like_points import georeferenced_target, r
 
 #: The name of a variable that is added to a grid which has no data.
 _BLANK = " "
-#: Two projections are one if they put every node within this many degrees, about 1 cm.
-_SAME_PLACE = 1e-7
 
 
 def like_target(
@@ -101,7 +100,7 @@ def _require_true_axes(grid: Grid, shared: dict[str, xr.Variable], theirs: Geolo
 def _axes_in_one_projection(ours: Geolocation, theirs: Geolocation) -> dict[str, xr.Variable]:
     """The other grid's y and x, by the field's dimensions, if both lie in the same projection."""
     own, other = _rectilinear_mapping(ours), _rectilinear_mapping(theirs)
-    if not own or not other or not _same_projection(ours, own, theirs, other):
+    if not own or not other or not is_same_projection(ours, own, theirs, other):
         return {}
     lookup = theirs.grid.names
     axes = (lookup.dataset.variables[lookup.name_of(dim)] for dim in other.dims)
@@ -116,34 +115,3 @@ def _rectilinear_mapping(geolocation: Geolocation) -> GridMapping | None:
     if isinstance(main, StoredPair):
         return geolocation.mapping_beside(main)
     return None if any(map(geolocation.grid.is_indexed, main.dims)) else main
-
-
-def _same_projection(
-    ours: Geolocation, own: GridMapping, theirs: Geolocation, other: GridMapping
-) -> bool:
-    """Whether the other grid's nodes would lie at the same true places under our projection.
-
-    This is judged by effect, as one projection can be declared in many ways, and two different
-    ones can agree in every attribute that both declare.
-    """
-    axes = [theirs.grid.coordinate(dim) for dim in other.dims]
-    factors = [
-        conversion_factor(c.units, ours.grid.coordinate(dim).units)
-        for c, dim in zip(axes, own.dims, strict=True)
-    ]
-    if factors == [1, 1] and own.is_declared_as(other):
-        return True
-    if None in factors:
-        return False
-    lines = [np.linspace(c.axis.start, c.axis.stop, 5) for c in axes]
-    nodes = np.reshape(np.meshgrid(*lines), (2, -1))
-    try:
-        first = theirs.locator_of(other).at_places(dict(zip(other.dims, nodes, strict=True)), {}, 1)
-        nodes = nodes * np.array(factors)[:, None]
-        second = ours.locator_of(own).at_places(dict(zip(own.dims, nodes, strict=True)), {}, 1)
-    except DataError:
-        return False  # stored coordinates may yet serve; if not, this error is met again
-    (lat, lon), (other_lat, other_lon) = first.true, second.true
-    east = ((other_lon - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
-    agree = np.hypot(other_lat - lat, east) < _SAME_PLACE
-    return bool(agree.any() and (agree | (np.isnan(lat) & np.isnan(other_lat))).all())

@@ -5,12 +5,13 @@ No axis is singled out to concatenate along. Instead every axis gets the union o
 and each file learns its *place* on each axis: the indices of its nodes in that union
 (`join_nodes`). A variable is then a mosaic, whose tiles are the files that hold it, and which
 reads nothing until a region is asked for (`join_values`). The tiles must cover it, and must agree
-where they overlap.
+where they overlap. So must their projections and the formulas of their levels (`join_conflicts`).
 
 Two kinds of file are first brought into that form: those that only describe the grid
 (`join_grid_files`), and those of one moment that have no time axis (`join_dates`).
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -18,11 +19,15 @@ import xarray as xr
 
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import DataError, listing
-from gridspline_cli.fields.cf.attributes import bounds_of
+from gridspline_cli.fields.cf.attributes import bounds_of, formula_terms
 from gridspline_cli.fields.cf.coordinate_kinds import sphere_kind
 from gridspline_cli.fields.cf.units import is_time_since, units_of
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.notes import note
+from gridspline_cli.files.inputs.join_conflicts import (
+    require_one_projection,
+    require_same_coefficients,
+)
 from gridspline_cli.files.inputs.join_dates import is_dating_attribute, with_time_axis
 from gridspline_cli.files.inputs.join_grid_files import require_same_places, split_off_grid_files
 from gridspline_cli.files.inputs.join_members import JoinMember, Parts, members_of
@@ -37,6 +42,7 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
     data_files, grid_files = split_off_grid_files(members_of(datasets))
     prepared = {member.path: member for member in (*with_time_axis(data_files), *grid_files)}
     members = [prepared[path] for path in datasets]
+    require_one_projection(members)
     data = {name for member in members for name in member.data_names}
     parts_by_name: dict[str, Parts] = {}
     for member in members:
@@ -44,6 +50,7 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
             parts_by_name.setdefault(str(name), {})[member.path] = variable
     axes = _joined_axes(members)
     nodes = {axis.name: axis.nodes for axis in axes.values() if axis.nodes is not None}
+    terms = {t for v in members[0].dataset.variables.values() for t in formula_terms(v).values()}
 
     variables = {}
     for name, parts in parts_by_name.items():
@@ -53,6 +60,8 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
             variables[name] = _joined_data(name, parts, axes, thread_count(threads))
         elif (metadata := _joined_metadata(name, parts, axes)) is not None:
             variables[name] = metadata
+            if name in terms and is_numeric(metadata) and metadata.ndim and _is_whole(parts, axes):
+                require_same_coefficients(name, parts)
         else:
             note(f"dropped {name}, which differs between the files")
 
@@ -91,9 +100,22 @@ def _joined_data(name: str, parts: Parts, axes: dict[str, JoinedAxis], threads: 
     if not covers(parts, axes):
         raise DataError(
             f"the files that hold {name} ({listing(parts, 3)}) do not fill the grid that all the "
-            "files span; give only files that share or tile one grid"
+            f"files span{_odd_files(parts, axes)}; give only files that share or tile one grid"
         )
     return mosaic(name, parts, axes, threads)
+
+
+def _odd_files(parts: Parts, axes: dict[str, JoinedAxis]) -> str:
+    """For a message: the few files that lack a variable, or whose nodes are unlike most."""
+    its_axes = [axes[str(dim)] for dim in next(iter(parts.values())).dims]
+    for axis in its_axes:
+        nodes = {path: tuple(sorted(axis.places[path])) for path in parts}
+        ((usual, count),) = Counter(nodes.values()).most_common(1)
+        if len(parts) / 2 < count < len(parts):
+            odd = [path for path in parts if nodes[path] != usual]
+            return f", as {axis.name} is unlike the others' in {listing(odd, 3)}"
+    lacking = [p for p in its_axes[0].places if p not in parts] if its_axes else []
+    return f", as it is not in {listing(lacking, 3)}" if 0 < len(lacking) < len(parts) else ""
 
 
 def _joined_metadata(name: str, parts: Parts, axes: dict[str, JoinedAxis]) -> xr.Variable | None:

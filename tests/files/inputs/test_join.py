@@ -271,3 +271,17 @@ def test_a_constant_field_beside_files_of_one_moment(cli, is_scalar):
     field = opened("0.nc", "2.nc", "1.nc")
     assert (list(field), field.height.dims) == (["height", "f"], ("x",))
     assert_array_equal(field.f, [[1, 1], [2, 2]])
+
+
+def test_the_odd_file_of_a_series_is_named(cli):
+    def on_day(day, field):
+        time = ("time", [float(day)], {"units": "days since 2000-01-01"})
+        store(f"{day}.nc", field.expand_dims("time").assign_coords(time=time))
+
+    field = globe()
+    for day in range(6):
+        on_day(day, field)
+    on_day(4, field.assign_coords(lon=field.lon.copy(data=field.lon.values + 1)))
+    assert "lon is unlike the others' in 4.nc;" in cli("info ?.nc", 1).err
+    on_day(4, field.rename(t="u"))
+    assert "it is not in 4.nc;" in cli("info ?.nc", 1).err
