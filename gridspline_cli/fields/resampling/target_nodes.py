@@ -10,6 +10,7 @@ from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import rounding_of
 from gridspline_cli.errors import CallError, UnreadableValue, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.given_units import DEGREES_OF_KIND, in_own_units, own_units
 from gridspline_cli.fields.axes.reader import CoordinateReader
 from gridspline_cli.fields.cf.longitudes import TURN
 from gridspline_cli.fields.notes import warn
@@ -89,6 +90,7 @@ class NodeMaker:
     def to(self, value: Any) -> Floats:
         if not isinstance(value, slice):
             nodes = self._read(value)
+            self._warn_of_mixed_units(value)
             steps = np.diff(nodes.astype(np.float64))
             if not ((steps > 0).all() or (steps < 0).all()):
                 raise CallError(
@@ -97,6 +99,10 @@ class NodeMaker:
             return nodes
         first, last = (float(self._read([end])[0]) for end in (value.start, value.stop))
         step = self._step(value.step)
+        # Bare ends with a step of 6h or 2km are usual, unless that step passes the whole range.
+        is_usual = quantities.number(str(value.step)) is None and abs(step) <= abs(last - first)
+        parts = [value.start, value.stop, *([] if is_usual else [value.step])]
+        self._warn_of_mixed_units(list(map(str, parts)))
         if self.c.is_angle and last < first and step > 0:  # eastward across the seam
             first, last = (first - TURN, last) if first > TURN / 2 else (first, last + TURN)
         if step < 0 and last > first:
@@ -134,6 +140,20 @@ class NodeMaker:
             return self._complete(CoordinateReader(self.c).read(values))
         except UnreadableValue as error:
             raise CallError(f"{self.what}: {error}") from None
+
+    def _warn_of_mixed_units(self, values: Any) -> None:
+        """In ``500,700,850hPa`` the unit was meant for all, but holds only for the last."""
+        values = np.ravel(values)
+        if values.dtype.kind != "U" or self.c.kind in DEGREES_OF_KIND:  # 10W,5 is as meant
+            return
+        texts = values.tolist()
+        typed = (quantities.number_and_unit(t) for t in texts if quantities.number(t) is None)
+        units = [u for _, u in filter(None, typed) if in_own_units(self.c, 1, u) not in (None, 1)]
+        if units and (bare := next(filter(quantities.number, texts), None)):
+            warn(
+                f"{self.what}: {bare} has no unit, so it is in {own_units(self.c)}; if "
+                f"{units[0]} was meant, write {bare}{units[0]}"
+            )
 
     def _complete(self, nodes: Array) -> Array:
         if not nodes.size or not np.isfinite(nodes).all():

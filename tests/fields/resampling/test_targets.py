@@ -234,3 +234,22 @@ def test_a_file_of_nothing_but_areas_is_resampled_only_on_request():
     with pytest.raises(CallError, match="areacella: such values belong to the old cells"):
         resample(areas, factor=2)
     assert resample(areas, factor=2, var="areacella").areacella.shape == (121, 240)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "is_mixed"),
+    [
+        (["1", "2", "3km"], True),
+        (["3km", 2], True),
+        (slice("1", "3km", "500m"), True),
+        (slice("1km", "3km", "1"), True),
+        (slice("0", "3", "1km"), True),
+        (slice("0", "3000", "1km"), False),
+        (["0", "1km", "2km"], False),
+        (["1", "2", "3m"], False),
+    ],
+)
+def test_a_unit_on_only_some_of_the_nodes_is_warned_of(caplog, nodes, is_mixed):
+    field = xr.DataArray(np.arange(5.0), {"x": ("x", 1000 * np.arange(5.0), {"units": "m"})})
+    resample(field, to={"x": nodes})
+    assert ("has no unit, so it is in m; if km was meant" in caplog.text) is is_mixed
