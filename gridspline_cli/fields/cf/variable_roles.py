@@ -113,3 +113,19 @@ def land_mask_of(dataset: xr.Dataset, name: str) -> str | None:
     # Some tools give all the grids the same dimensions.
     named = [grid for grid in grids if f"lon_{grid}" in linked(variable, ["coordinates"])]
     return next((f"mask_{grid}" for grid in named or grids), None)
+
+
+def lacks_land_mask(dataset: xr.Dataset, name: str) -> bool:
+    """Whether a variable of ROMS has lost the marks of its land, and has no mask in their place.
+
+    Packing it into integers loses them, since it keeps a fill value that those cannot hold.
+    """
+    variable = dataset.variables[name]
+    stored = variable.encoding | variable.attrs
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    is_on_roms_grid = any(re.fullmatch(r"xi_(rho|u|v|psi)", str(dim)) for dim in variable.dims)
+    if not is_on_roms_grid or dtype.kind != "i" or re.fullmatch(_ROMS_GRID, name):
+        return False
+    fills = np.ravel(stored.get("_FillValue", 0))
+    is_lost = fills.dtype.kind == "f" and bool((abs(fills) > np.iinfo(dtype).max + 1).any())
+    return is_lost and land_mask_of(dataset, name) is None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any, Literal
 
 import xarray as xr
@@ -21,6 +22,9 @@ _MODEL_COMPONENTS = {
 }
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
+_TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
+#: The `comment` of a component that has been taken to other places without being turned.
+_LEFT_UNTURNED = "along the axes of the grid that it was interpolated from"
 
 
 def is_along_grid(name: str, variable: xr.Variable) -> bool:
@@ -38,6 +42,30 @@ def is_along_grid(name: str, variable: xr.Variable) -> bool:
         name in components and any(str(dim).startswith(prefix) for dim in variable.dims)
         for prefix, components in _MODEL_COMPONENTS.items()
     )
+
+
+def is_east_or_north(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable says that it is a component toward true east or north."""
+    attrs = variable.attrs
+    if "GRIB_uvRelativeToGrid" in attrs:
+        return bool(attrs["GRIB_uvRelativeToGrid"] == 0)
+    words = f"{attrs.get('standard_name')} {attrs.get('long_name')}"
+    return bool(_TRUE_DIRECTION.search(words)) and not is_along_grid(name, variable)
+
+
+def is_left_unturned(variable: xr.Variable) -> bool:
+    """Whether a component lies along the axes of an earlier grid, as `unturned_attributes` says."""
+    return _LEFT_UNTURNED in str(variable.attrs.get("comment"))
+
+
+def are_swapped(x: str, y: str) -> bool:
+    """Whether two names differ only in that the first has v or y where the second has u or x.
+
+    >>> are_swapped("V10", "U10"), are_swapped("x_wind", "y_wind")
+    (True, False)
+    """
+    differences = {(a, b) for a, b in zip_longest(x.lower(), y.lower()) if a != b}
+    return bool(differences) and differences <= {("v", "u"), ("y", "x")}
 
 
 def turned(u: Array, v: Array, directions: Floats) -> tuple[Array, Array]:
@@ -71,3 +99,11 @@ def turned_attributes(attrs: Mapping[str, Any], toward: Literal["east", "north"]
     if "GRIB_uvRelativeToGrid" in attrs:
         new["GRIB_uvRelativeToGrid"] = 0
     return new
+
+
+def unturned_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A component's attributes, once it has left the grid along which it points."""
+    comment = str(attrs.get("comment", ""))
+    if _LEFT_UNTURNED not in comment:
+        comment = f"{comment}; {_LEFT_UNTURNED}".removeprefix("; ")
+    return {**attrs, "comment": comment}

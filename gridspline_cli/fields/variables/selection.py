@@ -9,14 +9,14 @@ import xarray as xr
 
 from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.cf.packing import Packing
-from gridspline_cli.fields.cf.variable_roles import asked_names, formula_terms_of, land_mask_of
-from gridspline_cli.fields.geolocation.vectors import turned_attributes
+from gridspline_cli.fields.cf.variable_roles import formula_terms_of, lacks_land_mask, land_mask_of
 from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.queries.query import Query
 from gridspline_cli.fields.variables import sources, treatment
 from gridspline_cli.fields.variables.checks import warn_of
 from gridspline_cli.fields.variables.source import Source
 from gridspline_cli.fields.variables.treatment import Treatment
+from gridspline_cli.fields.variables.vector_pairs import pairs_to_turn, with_directions
 from gridspline_cli.fields.vertical.conventions import level_definitions
 
 
@@ -41,10 +41,12 @@ class Selection:
     def __init__(self, query: Query, names: Sequence[str]) -> None:
         self.query, self.dataset = query, query.grid.dataset
         self._levels: dict[object, Source] = {}
+        self._obstacles: dict[str, str] = {}
         self.treatments = self._without_shadowed(self._usable(self._without_inputs(names)))
         #: The pairs of components to turn east and north.
-        self.vectors = self._vectors()
+        self.vectors = pairs_to_turn(query, self.treatments, self._obstacles)
         self._tell()
+        self.treatments = with_directions(query, self.treatments, self.vectors)
 
     def _without_inputs(self, names: Sequence[str]) -> list[str]:
         """The names, less the vertical coordinate's and those of Hermite derivatives."""
@@ -68,6 +70,7 @@ class Selection:
                 levels = self._checked_levels(name)
             except GridsplineError as obstacle:
                 first_obstacle = first_obstacle or type(obstacle)(f"{name}: {obstacle}")
+                self._obstacles[name] = str(obstacle)
                 skipped.setdefault(str(obstacle), []).append(name)
                 continue
             keys = keys_of(self.query, self.dataset.variables[name])
@@ -121,25 +124,6 @@ class Selection:
             note(f"skipped {listing(replaced)}: the new derivatives take their names")
         return {name: t for name, t in treatments.items() if name not in derived}
 
-    def _vectors(self) -> list[tuple[str, str]]:
-        query, pairs = self.query, []
-        for words in query.options.vectors:
-            x, y = (asked_names(self.dataset, [word])[0] for word in words)
-            if not query.lookup.geolocation.names:
-                if not {"lat", "lon"} <= set(query.grid.names.kinds.values()):
-                    raise CallError("--vector needs a grid's true coordinates; --crs may give them")
-                note(f"{x} and {y} need no turning: the grid's axes point east and north")
-                continue
-            for name, toward in ((x, "east"), (y, "north")):
-                found = self.treatments.get(name)
-                if not found or found.is_category or found.source.components > 1:
-                    raise CallError(f"--vector {x},{y}: {name} is not a real field of this result")
-                attrs, encoding = found.outputs[name]
-                turned = {name: (turned_attributes(attrs, toward), encoding)}  # type: ignore[arg-type]
-                self.treatments[name] = replace(found, outputs=found.outputs | turned)
-            pairs.append((x, y))
-        return pairs
-
     def _tell(self) -> None:
         """Give the notes and warnings about the variables, each kind in one line."""
         query, treatments = self.query, self.treatments
@@ -152,6 +136,11 @@ class Selection:
             note(f"{listing(names)} {holds} the nearest node")
         for name in (name for name, t in treatments.items() if not t.is_category):
             warn_of(name, self.dataset.variables[name], query.options.memory_bytes)
+        if names := [name for name in treatments if lacks_land_mask(self.dataset, name)]:
+            warn(
+                f"{listing(names)}: land is taken for water, as ROMS's mask is not here; give the "
+                "whole dataset, with mask_rho, mask_u and mask_v"
+            )
         jumping = {
             f"{query.lookup.name_of(key)} above order {query.scheme(key).m}"
             for t in treatments.values()
@@ -161,13 +150,3 @@ class Selection:
         }
         if jumping:
             warn(f"derivatives along {listing(sorted(jumping))} jump between cells")
-        turned = {name for pair in self.vectors for name in pair}
-        is_grid_relative = query.lookup.geolocation.is_grid_relative
-        # A result on the grid's own axes is still that grid's, and its components with it.
-        if query.true and (
-            names := [n for n in treatments if n not in turned and is_grid_relative(n)]
-        ):
-            warn(
-                f"{listing(names)}: these components lie along the grid's axes, not east and "
-                "north; --vector U,V turns a pair"
-            )

@@ -9,6 +9,7 @@ import xarray as xr
 from gridspline_cli.choices import BARE
 from gridspline_cli.engine.hermite import orders_needed
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.cf.attributes import formula_terms
 from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.units import in_degrees
@@ -52,7 +53,9 @@ def supporting_source(query: Query, name: str, variable: xr.Variable) -> Source:
     source = _source(query, name, variable)
     if coordinate_kind(name, variable) == "lon" and in_degrees(variable):
         return replace(source, codec=SphereCodec(source.codec.packings, source.codec.dtype))
-    return source
+    # ROMS' sea surface is a term, and has land as data do. Coordinates hold on land too.
+    is_term = any(name in formula_terms(v).values() for v in query.grid.dataset.variables.values())
+    return _with_land_mask(query, name, source) if is_term else source
 
 
 def nearest_source(query: Query, name: str, variable: xr.Variable) -> Source:
