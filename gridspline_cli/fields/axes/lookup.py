@@ -200,6 +200,8 @@ class AxisLookup:
         spanned = {
             dim for name in self.auxiliary_latlon for dim in self.dataset.variables[name].dims
         }
+        if len(spanned) > 2:  # WRF repeats its coordinates at each time, which may have no dates
+            spanned = {dim for dim in spanned if kind_from_name(str(dim)) != "time"}
         return [
             dim
             for dim, kind in self._judged.claimed.items()

@@ -114,3 +114,7 @@ def test_cdo_knows_the_grid_of_the_output(cli, like, words):
     described = subprocess.check_output(["cdo", "-s", "griddes", "out.nc"], text=True)
     assert words in described
     assert described.count("gridtype") == 1
+
+
+def test_a_bare_factor_spares_the_times_along_which_coordinates_repeat():
+    assert resample(wrf(), var="T2", factor=2).T2.shape == (2, 23, 27)
