@@ -14,6 +14,7 @@ from gridspline_cli.choices import Missing, Precision
 from gridspline_cli.commands import messages, parsing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.options import Options
+from gridspline_cli.files.formats.netcdf_handles import close_all_handles
 from gridspline_cli.files.inputs.field import expanded, open_field
 from gridspline_cli.files.outputs.destination import Destination
 
@@ -57,6 +58,7 @@ class Request:
 
     def __post_init__(self) -> None:
         messages.show_notes(self.quiet)
+        click.get_current_context().call_on_close(close_all_handles)
         self.paths = expanded(self.field)
         self.axis_names = parsing.words("--dims", self.dims)
         named = parsing.per_axis("--coord", self.coord, named=True)

@@ -1,5 +1,6 @@
 """Each command on the sample data, against the formulas that made it."""
 
+import gc
 import json
 from pathlib import Path
 
@@ -212,3 +213,23 @@ def test_any_option_value_works_or_is_our_own_error(cli, option, words):
         gridspline, [*arguments, f"--{option}={value}"], catch_exceptions=False
     )
     assert (result.exit_code != 0) == ("Error: " in result.stderr)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "info a.nc --var absent",
+        "compare a.nc --var absent",
+        "interpolate a.nc --at absent=1",
+        "resample a.nc --factor absent=2 -o b.nc",
+    ],
+)
+def test_a_failed_command_leaves_no_input_open(cli, command):
+    """The error's traceback holds the file in a cycle, and the collector may be long in coming."""
+    store("a.nc", line(np.arange(1000.0)))  # too long to be read with the header
+    gc.disable()
+    try:
+        assert "absent" in cli(command, 2).err
+        store("a.nc", line([1.0, 2.0]))  # which HDF5 refuses while the file is open
+    finally:
+        gc.enable()

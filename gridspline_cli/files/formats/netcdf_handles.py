@@ -74,6 +74,13 @@ class SharedFile:
             _close_handles(self._identity)
 
 
+def close_all_handles() -> None:
+    """Close every file now, not when the garbage collector finds it. Each opens again on need."""
+    with LIBRARY_LOCK:
+        while _handles:
+            _handles.popitem()[1].close()
+
+
 def _close_handles(identity: _Identity) -> None:
     # The garbage collector calls this at any time, so to wait could be a deadlock. On another
     # thread than the main one, it could meet code that uses the library without our lock. Handles
