@@ -56,6 +56,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def byte_amount(size: int) -> str:
+    """A number of bytes, for a message."""
+    return f"{size / 1e9:,.1f} GB" if size >= 10**8 else f"{size:,} bytes"
+
+
 def require_extra(extra: str, purpose: str, *modules: str) -> None:
     """Say what to install if an optional dependency is absent."""
     if not all(find_spec(module) for module in modules):

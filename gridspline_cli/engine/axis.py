@@ -21,6 +21,8 @@ MOST_SNAP = 1e-3
 #: A node repeats another, one period on, if it does so to this share of the smallest step:
 #: coordinates that were written with a few decimals repeat only to those decimals.
 _REPEAT_SLACK = 0.01
+#: How every refusal under the policy "error" ends.
+OUTSIDE_REMEDY = "--outside missing, clamp or extrapolate would accept it"
 
 
 def rounding_of(nodes: Array) -> Floats:
@@ -32,8 +34,7 @@ def rounding_of(nodes: Array) -> Floats:
 def outside_message(name: str, value: str, low: str, high: str) -> str:
     """What to say of a point that the policy "error" refuses."""
     return (
-        f"{name} = {value} is outside the axis, which runs from {low} to {high}; "
-        "--outside missing, clamp or extrapolate would accept it"
+        f"{name} = {value} is outside the axis, which runs from {low} to {high}; " + OUTSIDE_REMEDY
     )
 
 

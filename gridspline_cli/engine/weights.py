@@ -7,8 +7,8 @@ import numpy as np
 from gridspline_cli.engine import tables
 from gridspline_cli.engine.arrays import Floats, Indices, Mask
 from gridspline_cli.engine.axis import Axis
-from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, magnifications
-from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, Scheme
+from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, magnifications, stepped_down
+from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
 #: An uneven axis whose table would have more numbers than this (16 MB; 43,000 cells of a quintic)
 #: builds only the cells in use, so that a few points on a long axis stay cheap.
@@ -173,7 +173,7 @@ class Basis:
         found = self._magnifications(cells) if order else magnifications(table)
         wide = np.flatnonzero(found > MOST_MAGNIFICATION)
         if wide.size:
-            narrower = self.narrowed(CUBIC if self.q > CUBIC.q else LINEAR)
+            narrower = self.narrowed(stepped_down(self.scheme))
             # The narrower stencil lies within this one; the nodes beside it get no weight.
             shift = narrower.first(cells[wide]) - self.first(cells[wide])
             columns = shift[:, None, None] + np.arange(narrower.width)

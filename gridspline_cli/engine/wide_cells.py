@@ -9,6 +9,7 @@ magnitudes of its weights. It is 1 for a line, and under 2 inside an even axis.
 import numpy as np
 
 from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
 #: A cell is wide if its magnification passes this. The levels of usual models stay under 5 with the
 #: quintic (ERA5's 37: 3.6, HYCOM's 40: 4.2), and so does an even axis that lacks three steps.
@@ -23,3 +24,8 @@ def magnifications(table: Floats) -> Floats:
     coefficients = table[:, :-2]
     powers = np.vander(np.subtract(SAMPLE_FRACTIONS, 0.5), coefficients.shape[1], increasing=True)
     return np.asarray(np.abs(powers @ coefficients).sum(axis=2).max(axis=1))
+
+
+def stepped_down(scheme: Scheme) -> Scheme:
+    """The scheme to try next in a cell that is wide under this one."""
+    return CUBIC if scheme.q > CUBIC.q else LINEAR

@@ -24,7 +24,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def withheld_notes() -> Iterator[list[Note]]:
-    """Collect the notes and warnings of all threads, for another process to `tell`."""
+    """Collect the notes and warnings of all threads, to `tell` them later or not at all."""
     notes: list[Note] = []
 
     def withhold(record: logging.LogRecord) -> bool:

@@ -12,8 +12,8 @@ from gridspline_cli.engine.columns.cells import ColumnCells, locate
 from gridspline_cli.engine.columns.formula import CellSpline, Rounding, corner_range
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION
-from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
+from gridspline_cli.engine.wide_cells import MOST_MAGNIFICATION, stepped_down
+from gridspline_cli.polynomials.scheme import Scheme
 
 
 def column_results(
@@ -92,7 +92,7 @@ class _Tier:
         self.is_wide = _is_wide(scheme, self.spline, coordinates, self.levels, inside)
         self.guard = None
         if recipe.guarded and self.is_wide.any():
-            narrower = CUBIC if scheme.q > CUBIC.q else LINEAR
+            narrower = stepped_down(scheme)
             self.guard = _Tier(recipe, narrower, x, cells.chosen(np.flatnonzero(self.is_wide)))
 
     def sums(self, field: Array) -> Floats:

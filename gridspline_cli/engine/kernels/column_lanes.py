@@ -115,7 +115,7 @@ def each_vector(v: Vectors, count: Any) -> Iterator[tuple[Any, Any]]:
 
 def if_any(v: Vectors, lanes: Lanes) -> Any:
     """A context for rare code that runs if any lane is true."""
-    return v.builder.if_then(v.builder.icmp_unsigned("!=", lanes.bits(), INT(0)), likely=False)
+    return v.builder.if_then(v.any(lanes.value), likely=False)
 
 
 @contextmanager
@@ -126,7 +126,7 @@ def while_any(v: Vectors, condition: Callable[[], Lanes]) -> Iterator[Lanes]:
     builder.branch(test)
     builder.position_at_end(test)
     lanes = condition()
-    builder.cbranch(builder.icmp_unsigned("!=", lanes.bits(), INT(0)), body, end)
+    builder.cbranch(v.any(lanes.value), body, end)
     builder.position_at_end(body)
     yield lanes
     builder.branch(test)

@@ -19,7 +19,7 @@ _SEVEN_DIGITS = 5e-7
 _MOST_FOR_DIGITS = 0.02
 _MOST_FOR_ROUNDING = 0.2
 #: No grid winds further than this in degrees, and the fill value -999 lies beyond it.
-_MOST_LONGITUDE = 900
+MOST_LONGITUDE = 900
 #: In a plane, only fill values such as NetCDF's 9.97e36 are this large.
 _MOST_DISTANCE = 1e30
 
@@ -141,7 +141,7 @@ def possible(first: Array, second: Array, on_sphere: bool) -> Mask:
     """Which stored coordinates can be a place at all."""
     if on_sphere:
         # A pole that was computed in float32 may be stored a little beyond 90.
-        return (np.abs(first) <= 90 + 2e-5) & (np.abs(second) <= _MOST_LONGITUDE)
+        return (np.abs(first) <= 90 + 2e-5) & (np.abs(second) <= MOST_LONGITUDE)
     most = np.float64(_MOST_DISTANCE)
     return (np.abs(first) < most) & (np.abs(second) < most)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridspline_cli.choices import Outside
-from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.engine.axis import Axis, outside_message, rounding_of
 from gridspline_cli.errors import CallError, DataError, OutsidePoint
 from gridspline_cli.fields.cf.coded_dates import DateCode
@@ -105,6 +105,10 @@ class Coordinate:
             value, low, high = self.texts(np.array([numbers[index], *axis.domain], float))
             raise OutsidePoint(outside_message(self.name, value, low, high), self.dim, index)
         return x
+
+    def is_outside(self, numbers: Array) -> Mask:
+        """Which numbers lie outside the axis. Unlike `place`, this does not refuse them."""
+        return self.axis.is_outside(self.with_outside("missing").place(numbers))
 
     def _check_meaningful(self, x: Floats) -> None:
         """Refuse places between the entries of a list, and degrees on an axis in radians."""

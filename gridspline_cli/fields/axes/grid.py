@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE
-from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
@@ -132,6 +132,13 @@ class Grid:
         """Whether nothing gives an axis coordinates."""
         given = {*self._spacings, *self._origins}
         return dim not in self.names.coordinate_names and not given & {dim, BARE}
+
+    def nodes_in_stored_order(self, dim: str) -> Array:
+        """All the nodes of an axis, be they stored or given by ``--spacing``."""
+        if dim in self.names.coordinate_names:
+            return coordinate_values(self.dataset.variables[self.names.name_of(dim)])
+        c = self.coordinate(dim)
+        return c.nodes()[:: c.direction]
 
     def spaced(self, dims: list[str]) -> dict[str, Floats]:
         """The nodes of those of these axes that ``--spacing`` or ``--origin`` names."""

@@ -221,10 +221,12 @@ class AxisLookup:
         ):
             self.refuse_unplaced(self.auxiliary_latlon, ())
         return horizontal or [
-            dim
-            for dim in self.dims
-            if (self.kinds[dim] or kind_from_name(dim)) != "time" and not self.is_labelled(dim)
+            dim for dim in self.dims if not self.is_time(dim) and not self.is_labelled(dim)
         ]
+
+    def is_time(self, dim: str) -> bool:
+        """Whether an axis is time: by its coordinate or, if that tells nothing, by its name."""
+        return (self.kinds.get(dim) or kind_from_name(dim)) == "time"
 
     def is_labelled(self, dim: str) -> bool:
         """Whether an axis has labels, such as seasons, for nodes: not numbers or dates."""

@@ -90,10 +90,6 @@ def cell_measures(variable: xr.Variable) -> dict[str, str]:
     return _pairs(variable, "cell_measures")
 
 
-#: The key of a variable's encoding that holds the values of ``--fill``.
-GIVEN_FILLS = "given_fills"
-
-
 def grid_mappings(variable: xr.Variable) -> dict[str, list[str]]:
     """Each grid mapping of a variable, with the coordinates that it is said to apply to.
 

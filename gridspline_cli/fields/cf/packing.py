@@ -189,10 +189,15 @@ def coordinate_values(variable: xr.Variable) -> Array:
     return raw if raw.dtype.kind != "f" and np.array_equal(values, raw) else values
 
 
+def as_degrees(values: Array, variable: xr.Variable) -> Array:
+    """A latitude's or longitude's values in degrees north or east, and in their own type."""
+    factor = conversion_factor(units_of(variable), "degrees")
+    return values if factor in (None, 1) else values * factor
+
+
 def degrees_of(variable: xr.Variable) -> Floats:
-    """A latitude's or longitude's values in degrees north or east, whatever its units."""
-    factor = conversion_factor(units_of(variable), "degrees") or 1
-    return coordinate_values(variable).astype(np.float64) * factor
+    """All of a latitude's or longitude's values, in degrees north or east, as float64."""
+    return as_degrees(coordinate_values(variable).astype(np.float64), variable)
 
 
 def _value_type(native: np.dtype[Any], scale: Any, offset: Any) -> np.dtype[Any]:

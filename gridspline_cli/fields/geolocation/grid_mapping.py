@@ -10,7 +10,6 @@ import xarray as xr
 
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.attributes import grid_mappings
-from gridspline_cli.fields.cf.coordinate_kinds import kind_from_name
 from gridspline_cli.fields.geolocation.xy_dims import as_y_x, axis_letter
 
 #: The attributes that hold a projection as text. WKT says most, so it is trusted most.
@@ -97,7 +96,7 @@ def _projected_dims(
     if ys and xs:
         return ys[-1], xs[-1]
     # The last two of a variable that lacks one of the grid's axes are something else.
-    grid_dims = [d for d in lookup.dims if (lookup.kinds[d] or kind_from_name(d)) != "time"][-2:]
+    grid_dims = [d for d in lookup.dims if not lookup.is_time(d)][-2:]
     has_letters = {"x", "y"} <= {axis_letter(lookup, dim) for dim in lookup.dims}
     if is_certain and not has_letters and len(grid_dims) == 2 and set(grid_dims) <= set(dims):
         return as_y_x(lookup, grid_dims)

@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import Outside
-from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.engine.arrays import Floats, Mask
 from gridspline_cli.engine.mesh.extent import Extent
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf import longitudes
-from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON, Located, Locator
 from gridspline_cli.fields.geolocation.projection import Projection
@@ -167,17 +166,9 @@ def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
     """Axes that only their CRS shows to be degrees, marked so to get their period and poles."""
     coords = {}
     for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
-        coords[dim] = xr.Variable(dim, own_nodes(grid, dim), {"standard_name": name})
+        coords[dim] = xr.Variable(dim, grid.nodes_in_stored_order(dim), {"standard_name": name})
     blank = np.broadcast_to(0, [grid.dataset.sizes[dim] for dim in dims])
     return Grid(xr.Dataset({"blank": (dims, blank)}, coords), Options())
-
-
-def own_nodes(grid: Grid, dim: str) -> Array:
-    """All the nodes of an axis in their stored order, be they stored or given by ``--spacing``."""
-    if dim in grid.names.coordinate_names:
-        return coordinate_values(grid.dataset.variables[grid.names.name_of(dim)])
-    c = grid.coordinate(dim)
-    return c.nodes()[:: c.direction]
 
 
 def _tolerant(c: Coordinate) -> Coordinate:

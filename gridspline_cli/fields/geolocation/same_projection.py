@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridspline_cli.errors import DataError
+from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.units import conversion_factor
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
@@ -37,6 +38,6 @@ def is_same_projection(
     except DataError:
         return False  # stored coordinates may yet serve; if not, this error is met again
     (lat, lon), (other_lat, other_lon) = first.true, second.true
-    east = ((other_lon - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
+    east = nearest_turn(other_lon - lon, 0) * np.cos(np.radians(lat))
     agree = np.hypot(other_lat - lat, east) < _SAME_PLACE
     return bool(agree.any() and (agree | (np.isnan(lat) & np.isnan(other_lat))).all())

@@ -10,25 +10,22 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.mesh.space import MOST_LONGITUDE
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinate_kinds import (
     HORIZONTAL,
     coordinate_kind,
-    kind_from_name,
     sphere_kind,
 )
-from gridspline_cli.fields.cf.packing import coordinate_values
-from gridspline_cli.fields.cf.units import conversion_factor, units_of
+from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.geolocation.xy_dims import as_y_x
 
 #: What models call the coordinates of a plane.
 _PLANE_NAMES = {"y": r"y(c|2d|_\w{1,4})?|northing", "x": r"x(c|2d|_\w{1,4})?|easting"}
 _CORNERS = r".*(bnds|bounds|vertices|corners?).*"
-#: No longitude is this far from 0, however often a grid winds; fill values such as -999 are.
-_MOST_LONGITUDE = 900
 #: Copies of a coordinate agree to this share of its size: a few roundings of float32.
 _SAME = 1e-6
 
@@ -50,7 +47,7 @@ class StoredPair:
         for fill in fills:
             missing |= (first == fill) | (second == fill)
         if self.on_sphere:
-            missing |= (np.abs(first) > 90 * (1 + _SAME)) | (np.abs(second) > _MOST_LONGITUDE)
+            missing |= (np.abs(first) > 90 * (1 + _SAME)) | (np.abs(second) > MOST_LONGITUDE)
             first = np.clip(first, -90, 90)
         return np.where(missing, np.nan, first), np.where(missing, np.nan, second)
 
@@ -84,12 +81,6 @@ class StoredPair:
                     f"position on the grid. Cut out one step of {dim} first, or give the points "
                     f"along the grid's own axes, {listing(self.dims)}"
                 )
-
-
-def as_degrees(values: Array, variable: xr.Variable) -> Array:
-    """A latitude's or longitude's values in degrees north or east, and in their own type."""
-    factor = conversion_factor(units_of(variable), "degrees")
-    return values if factor in (None, 1) else values * factor
 
 
 def sphere_pairs(lookup: AxisLookup) -> list[StoredPair]:
@@ -189,8 +180,7 @@ def _grid_dims(lookup: AxisLookup, pair: tuple[str, str]) -> list[str]:
         return []
     dims = list(map(str, larger))
     for dim in list(dims):
-        is_time = (lookup.kinds.get(dim) or kind_from_name(dim)) == "time"
-        if len(dims) > 2 and is_time:
+        if len(dims) > 2 and lookup.is_time(dim):
             dims.remove(dim)
     dims = [dim for dim in dims if sizes[dim] > 1][-2:]
     is_grid = len(dims) == 2 and not set(dims).isdisjoint(smaller)

@@ -6,7 +6,6 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf.variable_roles import is_numeric
 from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.queries.query import Query
@@ -68,11 +67,7 @@ def suggest_swap(query: Query, numbers: Mapping[str, Array]) -> None:
     if a.time_units or b.time_units or a.labels or b.labels or query.vertical in pair:
         return
     x, y = (numbers[key][:_SAMPLE] for key in pair)
-    outside = np.count_nonzero(_is_outside(a, x) | _is_outside(b, y))
+    outside = np.count_nonzero(a.is_outside(x) | b.is_outside(y))
     # A stray point or two is no sign, even if the others fit either way.
-    if 10 * outside > len(x) and not (_is_outside(a, y) | _is_outside(b, x)).any():
+    if 10 * outside > len(x) and not (a.is_outside(y) | b.is_outside(x)).any():
         warn(f"the points would all be inside with {a.name} and {b.name} swapped; are they?")
-
-
-def _is_outside(c: Coordinate, numbers: Array) -> Array:
-    return c.axis.is_outside(c.with_outside("missing").place(numbers))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
+from gridspline_cli.engine.axis import OUTSIDE_REMEDY
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.execution.tiling import Region
 from gridspline_cli.fields.geolocation.locator import Located, Locator
@@ -126,7 +127,7 @@ class Placement:
             extent = " and ".join(f"{name} {low:.6g} to {high:.6g}" for name, (low, high) in spans)
             raise OutsidePoint(
                 f"{place} is outside the {locator.kind} grid, which lies within {extent}; "
-                "--outside missing, clamp or extrapolate would accept it",
+                + OUTSIDE_REMEDY,
                 query.true[0],
                 index,
             )

@@ -135,7 +135,7 @@ def _map_axis(
 
 def _over_the_field(c: Coordinate, nodes: Floats, policy: str) -> slice:
     """The run of nodes that the field covers, so that a region is not lost on a global map."""
-    inside = np.flatnonzero(~c.axis.is_outside(c.with_outside("missing").place(nodes)))
+    inside = np.flatnonzero(~c.is_outside(nodes))
     if policy != "missing" or not inside.size:
         return slice(0, len(nodes))
     return slice(max(int(inside[0]) - 1, 0), min(int(inside[-1]) + 2, len(nodes)))

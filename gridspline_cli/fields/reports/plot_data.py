@@ -5,9 +5,7 @@ nodes, which shows the field's own cells on the picture's coordinates. So one me
 curvilinear grid with its date line, poles and land, and levels that differ by column.
 """
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +20,7 @@ from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.units import conversion_factor, units_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.target_grid import TargetGrid
+from gridspline_cli.fields.notes import withheld_notes
 from gridspline_cli.fields.options import Options
 from gridspline_cli.fields.reports.plot_axes import (
     PlotAxis,
@@ -60,7 +59,8 @@ def views(resampling: Resampling) -> tuple[View, View]:
     """
     name = _drawn_variable(resampling)
     variable = resampling.dataset.variables[name]
-    with _without_notes():
+    # The picture's own resamplings are not the user's, whose notes have been given already.
+    with withheld_notes():
         axes = plot_axes(resampling, name)
         shown = shown_axes(resampling, axes)
         cuts = [_cut(axis) for axis in axes if axis.dim not in [a.dim for a in shown]]
@@ -172,14 +172,3 @@ def _plane(variable: xr.Variable, dims: list[str]) -> Floats:
 
 def _with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
-
-
-@contextmanager
-def _without_notes() -> Iterator[None]:
-    """The picture's own resamplings are not the user's, whose notes have been given already."""
-    logger = logging.getLogger("gridspline_cli")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = was_disabled

@@ -8,6 +8,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.grids import on_grid
+from gridspline_cli.engine.mesh.cells import corners_of
 from gridspline_cli.engine.recipe import Recipe
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.fields.axes.coordinate import Coordinate
@@ -112,6 +113,5 @@ def beside_gaps(source: Source, window: Region, locator: Locator) -> Mask:
     places = np.meshgrid(*centres, indexing="ij")
     flat = {dim: x.ravel() for dim, x in zip(locator.dims, places, strict=True)}
     unusable = locator.at_places(flat, dict.fromkeys(flat, LINEAR), 1).outside
-    cells = np.pad(unusable.reshape(places[0].shape), 1)
-    nodes = cells[:-1, :-1] | cells[1:, :-1] | cells[:-1, 1:] | cells[1:, 1:]
+    nodes = corners_of(unusable.reshape(places[0].shape))
     return np.moveaxis(nodes.reshape(*nodes.shape, *[1] * (len(window) - 2)), (0, 1), axes)

@@ -13,12 +13,12 @@ from gridspline_cli.engine.mesh.space import Space
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, bounds_of
-from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
 from gridspline_cli.fields.cf.units import conversion_factor, units_of
 from gridspline_cli.fields.geolocation.geolocation import CF_ATTRIBUTES, Geolocation
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON
-from gridspline_cli.fields.geolocation.stored import StoredPair, as_degrees
+from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.fields.geolocation.target_grid import Region, TargetGrid, nodes_of_axes
 from gridspline_cli.fields.variables.result_metadata import fresh_attributes
 

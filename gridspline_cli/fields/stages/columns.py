@@ -10,6 +10,7 @@ import numpy as np
 
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.axis import OUTSIDE_REMEDY
 from gridspline_cli.engine.columns.recipe import ColumnRecipe
 from gridspline_cli.engine.columns.sums import along_columns, column_seconds
 from gridspline_cli.engine.threads import ranges
@@ -57,7 +58,7 @@ class AlongColumns(Stage):
         self._sums = _ColumnSums(
             key=self.key,
             name=query.lookup.name_of(self.key),
-            remedy=worded("--outside missing, clamp or extrapolate would accept it"),
+            remedy=worded(OUTSIDE_REMEDY),
             recipe=recipe,
             derivatives=tuple(derivatives),
             dims=list(lead.sizes),

@@ -100,12 +100,11 @@ def _stage(sampler: Sampler, group: Sequence[Treatment], dtype: np.dtype[Any]) -
     coordinate = _summed(sampler, levels, slopes, levels.codec.real, None)
     recipe = ColumnRecipe(
         NEAREST if first.is_category else query.scheme(key),
-        tuple(sorted({d.count(key) for d in first.derivatives})),
-        query.outside(key),
-        first.source.missing,
-        first.clip,
-        query.is_logarithmic(key),
-        query.is_guarded(key),
+        outside=query.outside(key),
+        missing=first.source.missing,
+        clip=first.clip,
+        log=query.is_logarithmic(key),
+        guarded=query.is_guarded(key),
     )
     return AlongColumns(sampler, fields, coordinate, level_dim, recipe, first.derivatives, dtype)
 

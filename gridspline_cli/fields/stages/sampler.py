@@ -8,7 +8,6 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.recipe import Clip
-from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.geolocation.locator import Located, Locator
 from gridspline_cli.fields.queries.query import Query
 from gridspline_cli.fields.stages.stage import Box, Named, Stage
@@ -28,10 +27,8 @@ class Sampler(ABC):
     def carried_nodes(self, dim: str) -> Floats:
         """The nodes of an axis that is not interpolated, in the order of the results."""
         grid = self.query.grid
-        c = grid.coordinate(dim)
-        stored = grid.dataset.variables.get(grid.names.coordinate_names.get(dim))
-        nodes = c.nodes()[:: c.direction] if stored is None else coordinate_values(stored)
-        return c.place(nodes[self.within.get(dim, slice(None))])
+        c, rows = grid.coordinate(dim), self.within.get(dim, slice(None))
+        return c.place(grid.nodes_in_stored_order(dim)[rows])
 
     @abstractmethod
     def sums(

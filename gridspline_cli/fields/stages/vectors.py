@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.recipe import clip_between
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.geolocation.vectors import turned
 from gridspline_cli.fields.stages.sampler import Sampler
@@ -106,7 +107,5 @@ def _turned(
         east.arrays[d], north.arrays[d] = pair
     if bounds:
         for arrays, tally in (east, north):
-            value = arrays[VALUE]
-            tally["clipped"] += int(np.count_nonzero((value < bounds[0]) | (value > bounds[1])))
-            np.clip(value, *bounds, out=value)
+            tally.update(clip_between(arrays[VALUE], *bounds))
     return [east, north]

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from gridspline_cli.errors import DataError
+from gridspline_cli.errors import DataError, byte_amount
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
 #: Held while unpacking, so that threads which need the same member share one copy.
@@ -53,11 +53,6 @@ def unpacked_member(path: Path, member: str) -> Path:
     """A copy of one member in the temporary folder. It is made once, and removed at exit."""
     with _UNPACKING:
         return _unpacked(path, member, path.resolve(), path.stat().st_mtime_ns)[0]
-
-
-def byte_amount(size: int) -> str:
-    """A number of bytes, for a message."""
-    return f"{size / 1e9:,.1f} GB" if size >= 10**8 else f"{size:,} bytes"
 
 
 @cache

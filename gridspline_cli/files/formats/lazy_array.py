@@ -64,7 +64,3 @@ def axis_names(given: Sequence[str], rank: int, where: object) -> list[str]:
     if given and (len(given) != rank or len(set(given)) != rank):
         raise CallError(f"--dims is {listing(given)}, but {where} needs {rank} different names")
     return list(given) or [f"dim_{axis}" for axis in range(rank)]
-
-
-#: The arguments with which `xarray.open_dataset` neither decodes, reads nor keeps any values.
-UNDECODED: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}

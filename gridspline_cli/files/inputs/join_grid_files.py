@@ -14,6 +14,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.other_dates import dates_along
 from gridspline_cli.fields.cf.coordinate_kinds import coordinate_kind
+from gridspline_cli.fields.cf.longitudes import nearest_turn
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.variable_roles import is_numeric, is_text, texts_of
@@ -72,7 +73,7 @@ def require_same_places(name: str, parts: Parts) -> None:
         # A NaN, where either has no place, is no difference. Nor is a whole turn.
         if (
             len(row) != len(expected)
-            or (abs((row - expected + 180) % 360 - 180) > _SAME_DEGREES).any()
+            or (abs(nearest_turn(row - expected, 0)) > _SAME_DEGREES).any()
         ):
             raise DataError(f"{first_path} and {path} are on different grids: {name} differs")
 

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from secrets import token_hex
 
-from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.files.formats.archives import byte_amount
+from gridspline_cli.errors import CallError, DataError, byte_amount, listing
 from gridspline_cli.files.formats.detect import is_zarr
 
 #: Other suffixes that people use for the formats that we write.
