@@ -50,8 +50,8 @@ def compare(
     """
     if plot:
         require_extra("plot", "--plot", "matplotlib")
-    axes = parsing.words("--axis", axis)
-    nodes = parsing.point(at) if at else {}
+    axes = parsing.parse_words("--axis", axis)
+    nodes = parsing.parse_point(at) if at else {}
 
     from gridspline_cli.commands.printing import show
     from gridspline_cli.commands.request import Request

@@ -64,8 +64,8 @@ def interpolate(
         raise CallError(f"give the points with either --points FILE or --at AXIS=VALUE,...{remedy}")
     if at and (column or encoding):
         raise CallError("--column and --encoding are for --points; --at names its own axes")
-    typed = [parsing.point(text) for text in at]
-    chosen = parsing.per_axis("--column", column, named=True)
+    typed = [parsing.parse_point(text) for text in at]
+    chosen = parsing.parse_per_axis("--column", column, named=True)
 
     from gridspline_cli.commands.request import Request
     from gridspline_cli.fields.variables.tallies import report

@@ -54,7 +54,7 @@ class _Program(click.Group):
         except GridsplineError as error:
             raise _failure(str(error), error.exit_code) from error
         except BrokenPipeError:  # whoever was reading, such as `head`, has seen enough
-            streams.abandon(sys.stdout)
+            streams.abandon_stream(sys.stdout)
             return None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
@@ -81,7 +81,7 @@ def gridspline() -> None:
 def run() -> None:
     """Run as a program of its own. What is set here holds for the whole process."""
     shows_trace = os.environ.get(_TRACE_VARIABLE, "") not in ("", "0")
-    streams.prepare()
+    streams.prepare_streams()
     if not shows_trace:
         messages.silence_libraries()
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
@@ -96,7 +96,7 @@ def run() -> None:
         messages.say(_unexpected(error))
         sys.exit(1)
     finally:
-        streams.flush()
+        streams.flush_output()
         gc.freeze()  # the last collection, at exit, then has nothing to search
 
 

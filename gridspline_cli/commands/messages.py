@@ -17,7 +17,7 @@ def say(line: str) -> None:
     try:
         click.echo(printable(line), err=True)
     except OSError:
-        streams.abandon(sys.stderr)
+        streams.abandon_stream(sys.stderr)
 
 
 def show_notes(quiet: bool) -> None:

@@ -8,7 +8,7 @@ from gridspline_cli.choices import BARE
 from gridspline_cli.errors import CallError
 
 
-def words(option: str, texts: Iterable[str]) -> list[str]:
+def parse_words(option: str, texts: Iterable[str]) -> list[str]:
     """Words that are repeated, or joined by commas."""
     found = [word.strip() for text in texts for word in text.split(",")]
     if not all(found):
@@ -16,38 +16,38 @@ def words(option: str, texts: Iterable[str]) -> list[str]:
     return found
 
 
-def per_axis(option: str, texts: Iterable[str], named: bool = False) -> dict[str, str]:
+def parse_per_axis(option: str, texts: Iterable[str], named: bool = False) -> dict[str, str]:
     """``AXIS=VALUE`` pairs and, unless they must be `named`, one value for the other axes.
 
-    >>> per_axis("--factor", ["2,time=4"])
+    >>> parse_per_axis("--factor", ["2,time=4"])
     {'*': '2', 'time': '4'}
     """
     values: dict[str, str] = {}
-    for word in words(option, texts):
+    for word in parse_words(option, texts):
         if named and "=" not in word:
             raise CallError(f"{option} takes AXIS=VALUE, but has {word!r}")
         _add(option, values, *(word.split("=", 1) if "=" in word else (BARE, word)))
     return values
 
 
-def policies(texts: Iterable[str]) -> dict[str, Any]:
+def parse_policies(texts: Iterable[str]) -> dict[str, Any]:
     """``POLICY`` or ``AXIS=POLICY``, in any case. Like other choices, one may be said twice."""
-    given = per_axis("--outside", dict.fromkeys(texts))
+    given = parse_per_axis("--outside", dict.fromkeys(texts))
     return {axis: policy.lower() for axis, policy in given.items()}
 
 
-def periods(texts: Iterable[str]) -> dict[str, str | None]:
+def parse_periods(texts: Iterable[str]) -> dict[str, str | None]:
     """``AXIS`` or ``AXIS=PERIOD``."""
     values: dict[str, Any] = {}
-    for word in words("--periodic", texts):
+    for word in parse_words("--periodic", texts):
         _add("--periodic", values, *(word.split("=", 1) if "=" in word else (word, None)))
     return values
 
 
-def targets(texts: Iterable[str]) -> dict[str, Any]:
+def parse_targets(texts: Iterable[str]) -> dict[str, Any]:
     """``AXIS=FIRST/LAST/STEP`` as a slice, and ``AXIS=A,B,C`` as a list.
 
-    >>> targets(["z=1,2.5,x=0/1/0.1"])
+    >>> parse_targets(["z=1,2.5,x=0/1/0.1"])
     {'z': ['1', '2.5'], 'x': slice('0', '1', '0.1')}
     """
     values: dict[str, Any] = {}
@@ -61,7 +61,7 @@ def targets(texts: Iterable[str]) -> dict[str, Any]:
     return values
 
 
-def point(text: str) -> dict[str, str]:
+def parse_point(text: str) -> dict[str, str]:
     """``AXIS=VALUE,...``; a comma may be part of a date."""
     values: dict[str, str] = {}
     for axis, items in _lists("--at", text):
@@ -76,7 +76,7 @@ def point(text: str) -> dict[str, str]:
 def _lists(option: str, text: str) -> list[tuple[str, list[str]]]:
     """Each axis with its items, from ``AXIS=A,B,AXIS=C``."""
     lists: list[tuple[str, list[str]]] = []
-    for word in words(option, [text]):
+    for word in parse_words(option, [text]):
         if "=" in word or not lists:
             axis, word = word.split("=", 1) if "=" in word else (BARE, word)
             if not word.strip() or "=" in word:

@@ -34,4 +34,4 @@ def show_text(text: str, destination: Destination | None) -> None:
     try:
         click.echo(text)
     except BrokenPipeError:  # the reader has gone, but a picture may still be wanted
-        streams.abandon(sys.stdout)
+        streams.abandon_stream(sys.stdout)

@@ -60,26 +60,26 @@ class Request:
         messages.show_notes(self.quiet)
         click.get_current_context().call_on_close(close_all_handles)
         self.paths = expanded(self.field)
-        self.axis_names = parsing.words("--dims", self.dims)
-        named = parsing.per_axis("--coord", self.coord, named=True)
+        self.axis_names = parsing.parse_words("--dims", self.dims)
+        named = parsing.parse_per_axis("--coord", self.coord, named=True)
         self._coord_files = {axis: Path(name) for axis, name in named.items()}
         self.options = Options(
-            var=parsing.words("--var", self.var),
-            spacing=parsing.per_axis("--spacing", self.spacing),
-            origin=parsing.per_axis("--origin", self.origin),
+            var=parsing.parse_words("--var", self.var),
+            spacing=parsing.parse_per_axis("--spacing", self.spacing),
+            origin=parsing.parse_per_axis("--origin", self.origin),
             coord=self._nodes(),
-            periodic=parsing.periods(self.periodic),
-            fill=parsing.words("--fill", self.fill),
+            periodic=parsing.parse_periods(self.periodic),
+            fill=parsing.parse_words("--fill", self.fill),
             crs=self.crs,
             n=self.n,
             q=self.q,
-            method=parsing.per_axis("--method", self.method),
+            method=parsing.parse_per_axis("--method", self.method),
             hermite=self.hermite,
-            log=parsing.words("--log", self.log),
-            outside=parsing.policies(self.outside),
+            log=parsing.parse_words("--log", self.log),
+            outside=parsing.parse_policies(self.outside),
             missing=self.missing or Options.missing,
             clip=self.clip,
-            vector=[parsing.words("--vector", [pair]) for pair in self.vector],
+            vector=[parsing.parse_words("--vector", [pair]) for pair in self.vector],
             derivative=self.derivative,
             gradient=self.gradient,
             hessian=self.hessian,

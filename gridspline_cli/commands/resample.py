@@ -79,10 +79,10 @@ def resample(
     if destination and destination.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
     target_options = targets.TargetOptions(
-        factor=parsing.per_axis("--factor", factor),
-        step=parsing.per_axis("--step", step),
-        size=parsing.per_axis("--size", size),
-        to=parsing.targets(to),
+        factor=parsing.parse_per_axis("--factor", factor),
+        step=parsing.parse_per_axis("--step", step),
+        size=parsing.parse_per_axis("--size", size),
+        to=parsing.parse_targets(to),
         like=None if like is None else field.open_like(like, request.axis_names),
         cells=cells,
     )

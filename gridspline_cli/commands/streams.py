@@ -8,7 +8,7 @@ import sys
 from typing import Any, TextIO
 
 
-def prepare() -> None:
+def prepare_streams() -> None:
     """Make the streams of this process safe to use, and their failures alike on all systems."""
     # A closed stream must be held open, or the next file that is opened would take its number
     # and receive what libraries print. Writing to a closed stdout is to fail, as results are lost.
@@ -26,18 +26,18 @@ def prepare() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def abandon(stream: TextIO) -> None:
+def abandon_stream(stream: TextIO) -> None:
     """Send the rest of a failed stream nowhere, so that it does not fail again at exit."""
     _point_at_null(stream.fileno(), os.O_WRONLY)
 
 
-def flush() -> None:
+def flush_output() -> None:
     """Empty the buffers before exit, where Python would report a failure with a trace."""
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
         except OSError:
-            abandon(stream)
+            abandon_stream(stream)
 
 
 class _PipeWriter(io.RawIOBase):

@@ -112,7 +112,7 @@ def _alpha_rows(n: int, order: int) -> Floats:
     """Alpha, one column for each order and end. The last two rows are exact, zeros included."""
     rows = np.zeros((n + 3, n + 1))
     for column in range(n + 1):
-        p = algebra.derivative(alpha(n, *divmod(column, 2)), order)
-        rows[: len(p), column] = algebra.centred(p)
+        p = algebra.differentiated(alpha(n, *divmod(column, 2)), order)
+        rows[: len(p), column] = algebra.recentred(p)
         rows[-2:, column] = p[0], sum(p)
     return rows

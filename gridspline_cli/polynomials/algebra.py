@@ -31,7 +31,7 @@ def product(factors: Iterable[Polynomial]) -> Polynomial:
     return result
 
 
-def derivative(p: Polynomial, order: int) -> Polynomial:
+def differentiated(p: Polynomial, order: int) -> Polynomial:
     """The derivative of this order."""
     return tuple(c * perm(k, order) for k, c in enumerate(p) if k >= order) or polynomial(0)
 
@@ -44,7 +44,7 @@ def divided(p: Polynomial, root: int | Fraction) -> tuple[Polynomial, Fraction]:
     return tuple(reversed(running[:-1])), running[-1]
 
 
-def centred(p: Polynomial) -> Polynomial:
+def recentred(p: Polynomial) -> Polynomial:
     """`p` in powers of x - 1/2, where Horner's rule on [0, 1] loses no digits."""
     coefficients = []
     while p:

@@ -4,7 +4,7 @@ from fractions import Fraction
 from textwrap import wrap
 from typing import NamedTuple
 
-from gridspline_cli.polynomials.algebra import centred
+from gridspline_cli.polynomials.algebra import recentred
 from gridspline_cli.polynomials.family import Family
 
 
@@ -92,7 +92,7 @@ def function(family: Family, language: Language) -> str:
         lines.append(language.centring)
     for index, member in enumerate(family.members, language.first_index):
         weight = language.element.format(index)
-        *lower, highest = centred(member.coefficients)
+        *lower, highest = recentred(member.coefficients)
         steps = [_number(highest, language)]
         if takes_x and not lower:
             steps[0] += " + 0 * t"  # a constant must still use t, or compilers warn

@@ -85,5 +85,7 @@ def family(kind: Kind, scheme: Scheme, derivative: int | None = None) -> Family:
     else:
         members = [Member(node, None, p) for node, p in beta(scheme).items()]
     order = derivative or 0
-    members = [w._replace(coefficients=algebra.derivative(w.coefficients, order)) for w in members]
+    members = [
+        w._replace(coefficients=algebra.differentiated(w.coefficients, order)) for w in members
+    ]
     return Family(kind, scheme, order, members)

@@ -4,7 +4,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from gridspline_cli.choices import Form
-from gridspline_cli.polynomials.algebra import Polynomial, centred, factored
+from gridspline_cli.polynomials.algebra import Polynomial, factored, recentred
 
 
 class Notation(NamedTuple):
@@ -68,7 +68,7 @@ def _factored(p: Polynomial, notation: Notation) -> str:
 
 def _horner(p: Polynomial, notation: Notation) -> str:
     text = ""
-    for c in reversed(centred(p)):
+    for c in reversed(recentred(p)):
         terms = [notation.number(c)] if c else []
         if text:
             terms.append(f"t{notation.times}({text})")

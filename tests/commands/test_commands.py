@@ -194,7 +194,7 @@ NAMES = st.text("abXY_", min_size=1, max_size=3)
 )
 def test_lists_parse_alike_joined_or_repeated(lists):
     texts = [f"{axis}={','.join(items)}" for axis, items in lists.items()]
-    assert parsing.targets(texts) == parsing.targets([", ".join(texts)]) == lists
+    assert parsing.parse_targets(texts) == parsing.parse_targets([", ".join(texts)]) == lists
 
 
 WORDS = "lat lon time all none cell cubic m2q4 r4x2 2024-01-01 nan inf 1e9"

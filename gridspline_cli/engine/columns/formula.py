@@ -209,7 +209,7 @@ def _taylor_weights(window: Numbers, m: int) -> list[list[Numbers]]:
 def _basis(degree: int, power: int, end: int, order: int) -> tuple[float, ...]:
     """A derivative of a Taylor coefficient's Hermite weight, in powers of fraction - 1/2."""
     weight = algebra.scaled(alpha(degree, power, end), factorial(power))
-    return tuple(map(float, algebra.centred(algebra.derivative(weight, order))))
+    return tuple(map(float, algebra.recentred(algebra.differentiated(weight, order))))
 
 
 @cache

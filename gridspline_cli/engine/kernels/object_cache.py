@@ -18,7 +18,7 @@ def digest(variant: object) -> str:
     return sha256(_sources_hash() + repr(variant).encode()).hexdigest()[:20]
 
 
-def load(name: str) -> bytes | None:
+def _load_code(name: str) -> bytes | None:
     """The code that was saved under a name, if it is whole."""
     for folder in _folders():
         with suppress(OSError):
@@ -29,7 +29,7 @@ def load(name: str) -> bytes | None:
     return None
 
 
-def save(name: str, code: bytes) -> None:
+def _save_code(name: str, code: bytes) -> None:
     """Keep code in the first folder that can be written, if any can."""
     for folder in _folders():
         scratch = folder / f"{name}.{token_hex(4)}"  # two processes may be saving the same

@@ -46,9 +46,9 @@ def run(address: int, arguments: Sequence[Array | int]) -> int:
 def _loaded(generator: Callable[..., Any], constants: tuple[object, ...]) -> int:
     variant = (generator.__module__, generator.__name__, constants, llvmlite.__version__, _host())
     name = f"{generator.__name__}_{object_cache.digest(variant)}"
-    if (code := object_cache.load(name)) is None:
+    if (code := object_cache._load_code(name)) is None:
         code = _compiled(name, generator, constants)
-        object_cache.save(name, code)
+        object_cache._save_code(name, code)
     engine = _engine()
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -25,7 +25,7 @@ class Inversion:
 
     def solve(self, step: int, probes: Probes, start: Floats) -> Floats:
         """Newton's method on one step of the ladder."""
-        return newton.solve(self.ladder, step, probes, start)
+        return newton.newton_positions(self.ladder, step, probes, start)
 
     def invert(self, probes: Probes) -> tuple[Floats, Array]:
         """The points' positions and steps. A position may lie a little beyond the outer edge."""

@@ -12,7 +12,7 @@ CONVERGED = 1e-6
 MOST_ROUNDS = 12
 
 
-def solve(ladder: Ladder, step: int, probes: Probes, start: Floats) -> Floats:
+def newton_positions(ladder: Ladder, step: int, probes: Probes, start: Floats) -> Floats:
     """The positions `[2, point]` on one step of the ladder.
 
     The spline's offset from the point is brought to zero in the point's own frame, so on the

@@ -25,7 +25,7 @@ def stored_coordinate(
     dim: str, name: str, variable: xr.Variable, kind: CoordinateKind | None
 ) -> Coordinate:
     """The axis whose nodes a variable holds, as yet with no period."""
-    if coded := coded_dates.decoded(name, variable):
+    if coded := coded_dates.decoded_dates(name, variable):
         return replace(stored_coordinate(dim, name, coded[0], "time"), date_code=coded[1])
     time_units = TimeUnits.of(variable)
     if variable.size > _HELD_NODES and kind not in ("lon", "rlon"):
@@ -55,7 +55,7 @@ def stored_coordinate(
     # Longitudes that wind more than twice are a distance travelled, not a place.
     is_angle = kind in ("lon", "rlon") and in_degrees(variable) and float(np.ptp(nodes)) < 720
     if is_angle and not longitudes.is_full_circle(nodes):
-        moved = longitudes.unbroken(nodes)
+        moved = longitudes.unbroken_longitudes(nodes)
         nodes, rounding = moved, np.where(moved == nodes, rounding, rounding.max())
     order, repeats = _ascending(nodes)
     index = np.asarray(order)

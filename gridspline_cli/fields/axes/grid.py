@@ -27,7 +27,7 @@ from gridspline_cli.fields.cf.units import conversion_factor, is_time_since, spl
 from gridspline_cli.fields.cf.variable_roles import asked_names, data_names
 from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.options import Options, per_axis
-from gridspline_cli.fields.text.quantities import finite
+from gridspline_cli.fields.text.quantities import finite_number
 
 _POLE = 90.0
 
@@ -167,8 +167,8 @@ class Grid:
 
     def _stepped(self, dim: str) -> Coordinate:
         """The axis of a dimension without coordinates: origin + index * spacing."""
-        step = finite("--spacing", self._spacings.get(dim, self._spacings.get(BARE, 1)))
-        origin = finite("--origin", self._origins.get(dim, self._origins.get(BARE, 0)))
+        step = finite_number("--spacing", self._spacings.get(dim, self._spacings.get(BARE, 1)))
+        origin = finite_number("--origin", self._origins.get(dim, self._origins.get(BARE, 0)))
         if not step:
             raise CallError(f"the spacing of {dim} is 0; it must be positive or negative")
         size = self.dataset.sizes[dim]

@@ -12,15 +12,15 @@ from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
 from gridspline_cli.fields.cf.time_units import TimeUnits
 from gridspline_cli.fields.cf.variable_roles import is_text, texts_of
 from gridspline_cli.fields.text.dates import DateReader
-from gridspline_cli.fields.text.quantities import number
+from gridspline_cli.fields.text.quantities import parse_number
 
-_NAMES = ("valid_time", "times", "xtime")  # the last is MPAS' text
+_DATE_NAMES = ("valid_time", "times", "xtime")  # the last is MPAS' text
 
 
 def is_valid_time(name: str, variable: xr.Variable) -> bool:
     """Whether a variable is meant as the time at which the data holds."""
     standard_name = text_attribute(variable, "standard_name")
-    is_named = bare_name(name) in _NAMES or kind_from_name(name) == "time"
+    is_named = bare_name(name) in _DATE_NAMES or kind_from_name(name) == "time"
     return standard_name == "time" or (is_named and standard_name != "forecast_reference_time")
 
 
@@ -62,4 +62,6 @@ def is_plain_number(sample: Any) -> bool:
         return False
     # Eight digits, or a year before a slash, begin a date.
     is_date = re.match(r"\s*([0-9]{8}|[12][0-9]{3}/[01]?[0-9]/)", str(first))
-    return not is_date and all(number(part) is not None for part in re.split("[/,]", str(first)))
+    return not is_date and all(
+        parse_number(part) is not None for part in re.split("[/,]", str(first))
+    )

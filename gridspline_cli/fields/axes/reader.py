@@ -70,7 +70,7 @@ class CoordinateReader:
             return
         if values.dtype.kind in "OU":
             self._times.survey_dates(texts := values.tolist())
-            values = np.array(list(map(quantities.number, texts)), float)
+            values = np.array(list(map(quantities.parse_number, texts)), float)
         if values.dtype.kind in "iuf":
             self._times.survey_numbers(values, self.units)
 
@@ -86,8 +86,8 @@ class CoordinateReader:
         c, text = self.coordinate, str(value).strip()
         if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
             return float(self._durations(np.array([np.timedelta64(value)]))[0])
-        if quantities.number(text) is not None:
-            return quantities.finite(what, value)
+        if quantities.parse_number(text) is not None:
+            return quantities.finite_number(what, value)
         # A unit alone, as in "day", is one of it.
         typed = quantities.number_and_unit(f"1{text}" if text[:1].isalpha() else text)
         if typed and (length := in_own_units(c, *typed)) is not None:
@@ -121,7 +121,7 @@ class CoordinateReader:
         return self._times.read_numbers(numbers, units) if self._times else units.converted(numbers)
 
     def _read_texts(self, texts: Sequence[str], units: GivenUnits) -> Floats:
-        found = list(map(quantities.number, texts))
+        found = list(map(quantities.parse_number, texts))
         numbers = self._bare(np.array(found, float), units)
         places = [place for place, x in enumerate(found) if x is None]
         others = [texts[place] for place in places]
@@ -139,7 +139,7 @@ class CoordinateReader:
         c, typed = self.coordinate, quantities.number_and_unit(text)
         if degrees := DEGREES_OF_KIND.get(c.kind or ""):
             hemispheres = angles.NORTH_SOUTH if degrees == DEGREES_NORTH else angles.EAST_WEST
-            if (angle := angles.angle(text, hemispheres)) is not None:
+            if (angle := angles.parse_angle(text, hemispheres)) is not None:
                 if own_units(c) == degrees:
                     return angle
                 typed = (angle, degrees)

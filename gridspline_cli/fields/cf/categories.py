@@ -46,10 +46,10 @@ def missing_flags(variable: xr.Variable) -> list[float]:
     flags lie outside the valid range or, if there is none, are stored numbers of scaled data.
     """
     flags = numbers_in(variable.attrs, "flag_values")
-    if not flags or "flag_masks" in variable.attrs or valid_range.is_stale(variable):
+    if not flags or "flag_masks" in variable.attrs or valid_range.has_stale_range(variable):
         return []
     low, high = limits = valid_range.stated_limits(variable)
-    if limits != valid_range.UNLIMITED and not valid_range.is_impossible(limits):
+    if limits != valid_range.UNLIMITED and not valid_range.is_impossible_range(limits):
         are_invalid = (
             (low is not None and x < low) or (high is not None and x > high) for x in flags
         )

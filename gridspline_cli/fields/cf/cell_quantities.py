@@ -98,7 +98,7 @@ def _is_date_part(name: str, variable: xr.Variable) -> bool:
         return False
     is_plain = variable.dtype.kind in "iu" and not is_time_since(units_of(variable))
     is_named = name.lower() in _DATE_PARTS and (is_plain or is_text(variable))
-    return is_named or coded_dates.is_declared(variable)
+    return is_named or coded_dates.declares_coded_dates(variable)
 
 
 def _bounds_of_terms(dataset: xr.Dataset, changed_dims: Collection[str]) -> Iterator[str]:

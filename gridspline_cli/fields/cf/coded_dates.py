@@ -62,17 +62,17 @@ class DateCode:
         return numbers[inverse]
 
 
-def is_declared(variable: xr.Variable) -> bool:
+def declares_coded_dates(variable: xr.Variable) -> bool:
     """Whether a variable's units or description say that it holds coded dates."""
     text = f"{units_of(variable)} {variable.attrs.get('long_name', '')}"
     return not split_since(units_of(variable))[1] and bool(_DECLARED.search(text))
 
 
-def decoded(name: str, variable: xr.Variable) -> tuple[xr.Variable, DateCode] | None:
+def decoded_dates(name: str, variable: xr.Variable) -> tuple[xr.Variable, DateCode] | None:
     """A 1-D variable of coded dates in CF's "days since", and its code; None for any other."""
     if variable.ndim != 1 or not variable.size or variable.dtype.kind not in "iuf":
         return None
-    declared, units = is_declared(variable), units_of(variable)
+    declared, units = declares_coded_dates(variable), units_of(variable)
     is_time = coordinate_kind(name, variable) == "time" or re.search("time|date|yyyy", name.lower())
     if not declared and not (is_time and not measure_of(units) and not split_since(units)[1]):
         return None

@@ -23,10 +23,10 @@ def is_full_circle(nodes: Floats) -> bool:
     return bool(gaps[-1] < (_OPENING_IF_CLOSED if is_closed else _OPENING) * gaps[-2])
 
 
-def unbroken(nodes: Floats) -> Floats:
+def unbroken_longitudes(nodes: Floats) -> Floats:
     """A regional grid's nodes, moved by a turn where that closes a gap at the seam.
 
-    >>> unbroken(np.array([0.0, 10, 340, 350]))
+    >>> unbroken_longitudes(np.array([0.0, 10, 340, 350]))
     array([  0.,  10., -20., -10.])
     """
     ordered = np.sort(nodes)

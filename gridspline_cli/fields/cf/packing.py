@@ -215,11 +215,11 @@ def _ranges(
     """The valid range in stored numbers, the one in values, and one that is impossible."""
     stated = valid_range.stated_limits(variable)
     low, high = (as_stored_number(limit, stored) for limit in stated)
-    if valid_range.is_impossible((low, high)):
+    if valid_range.is_impossible_range((low, high)):
         return UNLIMITED, UNLIMITED, stated
-    if valid_range.is_stale(variable):
+    if valid_range.has_stale_range(variable):
         return UNLIMITED, UNLIMITED, None
-    if stored.kind in "iu" and scaling != (1, 0) and not valid_range.are_integers(stated):
+    if stored.kind in "iu" and scaling != (1, 0) and not valid_range.are_integer_limits(stated):
         slack = abs(scaling.scale) / 2  # some centres give the range unpacked, so not on a step
         return UNLIMITED, (_moved(low, 1, -slack), _moved(high, 1, slack)), None
     if stored.kind == "f" and valid_range.is_packed_in_file(variable):

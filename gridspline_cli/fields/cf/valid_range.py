@@ -23,7 +23,7 @@ def stated_limits(variable: xr.Variable) -> Limits:
     return low, high
 
 
-def are_integers(limits: Limits) -> bool:
+def are_integer_limits(limits: Limits) -> bool:
     """Whether the limits have an integer type, and so count packed numbers."""
     return all(limit is None or np.asarray(limit).dtype.kind in "iu" for limit in limits)
 
@@ -34,7 +34,13 @@ def implies_unsigned(limits: Limits, stored: np.dtype[Any]) -> bool:
     For a byte that is 0 to 255, which the byte's own type can only write as 0 to -1.
     """
     low, high = limits
-    if stored.kind != "i" or low is None or high is None or not are_integers(limits) or low < 0:
+    if (
+        stored.kind != "i"
+        or low is None
+        or high is None
+        or not are_integer_limits(limits)
+        or low < 0
+    ):
         return False
     largest = 2 ** (8 * stored.itemsize) - 1
     if stored.itemsize == 1:
@@ -42,7 +48,7 @@ def implies_unsigned(limits: Limits, stored: np.dtype[Any]) -> bool:
     return bool(high == largest)
 
 
-def is_impossible(limits: Limits) -> bool:
+def is_impossible_range(limits: Limits) -> bool:
     """Whether a range holds nothing, or only 0: a placeholder that a model never filled in."""
     low, high = limits
     return low is not None and high is not None and bool(low > high or low == high == 0)
@@ -59,15 +65,15 @@ def has_mixed_packings(variable: xr.Variable) -> bool:
     return is_packed_in_file(variable) and variable.size > prod(shape)
 
 
-def is_computed(variable: xr.Variable) -> bool:
+def has_lost_encoding(variable: xr.Variable) -> bool:
     """Whether a variable has lost its encoding, as it does in any of xarray's arithmetic."""
     return set(variable.encoding) <= {GIVEN_FILLS}
 
 
-def is_stale(variable: xr.Variable) -> bool:
+def has_stale_range(variable: xr.Variable) -> bool:
     """Whether the range counts packed numbers whose packing xarray has since lost or mixed."""
     low, high = stated_limits(variable)
     limit = np.asarray(low if high is None else high)
     if variable.dtype.kind != "f" or limit.dtype.kind not in "iu":
         return False
-    return has_mixed_packings(variable) or (limit.itemsize <= 2 and is_computed(variable))
+    return has_mixed_packings(variable) or (limit.itemsize <= 2 and has_lost_encoding(variable))

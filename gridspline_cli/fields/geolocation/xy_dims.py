@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from gridspline_cli.fields.axes.lookup import AxisLookup
 
 #: Names in common use, with whatever marks a staggered copy: xi_u, west_east_stag, srlon, x_2.
-_NAMES = {
+_XY_NAMES = {
     "x": r"(n?[xi]|x[chqtu]|xgrid|xi|im|[nsr]*lon|longitude|west_east|easting|col(umn)?s?)",
     "y": r"(n?[yj]|y[chqtu]|ygrid|eta|jm|[nsr]*lat|latitude|south_north|northing|rows?)",
 }
-_KINDS = {"x": ("x", "rlon", "lon"), "y": ("y", "rlat", "lat")}
+_XY_KINDS = {"x": ("x", "rlon", "lon"), "y": ("y", "rlat", "lat")}
 
 
 def axis_letter(lookup: AxisLookup, dim: str) -> str | None:
@@ -18,10 +18,10 @@ def axis_letter(lookup: AxisLookup, dim: str) -> str | None:
     name = lookup.name_of(dim)
     variable = lookup.dataset.variables.get(name)
     declared = "" if variable is None else str(variable.attrs.get("axis", "")).lower()
-    for letter, kinds in _KINDS.items():
+    for letter, kinds in _XY_KINDS.items():
         if lookup.kinds.get(dim) in kinds or declared == letter:
             return letter
-    for letter, pattern in _NAMES.items():
+    for letter, pattern in _XY_NAMES.items():
         if any(re.fullmatch(pattern + r"(_\w+|\d+)?", word.lower()) for word in (dim, name)):
             return letter
     return None

@@ -203,7 +203,7 @@ class Interpolation:
         query, variables = self.query, self.dataset.variables
         terms = formula_terms_of(self.dataset, list(self._support))
         return {
-            name: self._renamed(treatment.of_support(query, name, variables[name]))
+            name: self._renamed(treatment.support_treatment(query, name, variables[name]))
             for name in terms
             if name not in self._treatments and keys_of(query, variables[name])
             if set(variables[name].dims) <= {*self.carried, *query.dims, *query.horizontal_dims}

@@ -10,7 +10,7 @@ from gridspline_cli.errors import CallError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 
 
-def of_coordinate(c: Coordinate) -> Coordinate:
+def log_coordinate(c: Coordinate) -> Coordinate:
     """The coordinate whose nodes are the logarithms of this one's."""
     nodes = c.nodes()
     if c.axis.period or c.labels is not None or nodes[0] <= 0:
@@ -29,7 +29,7 @@ def of_coordinate(c: Coordinate) -> Coordinate:
     return replace(c, axis=axis, stored_nodes=logarithms)
 
 
-def of_places(places: Floats) -> Floats:
+def log_places(places: Floats) -> Floats:
     """The logarithms. A place that is not positive lies infinitely far below the nodes."""
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(places, 0))

@@ -100,7 +100,7 @@ class Query:
                 c = locator.coordinates[dim].with_outside(self.outside(self.true[0]))
             else:
                 c = self.coordinates[dim]
-                c = logarithm.of_coordinate(c) if self.is_logarithmic(dim) else c
+                c = logarithm.log_coordinate(c) if self.is_logarithmic(dim) else c
             self._summed[dim, locator] = c
         return self._summed[dim, locator]
 
@@ -116,7 +116,7 @@ class Query:
         places = c.place(numbers)
         self._warnings.of_numbers(c, numbers)
         if self.is_logarithmic(dim):
-            places = logarithm.of_places(places)
+            places = logarithm.log_places(places)
         if not self.options.hermite:
             self._warnings.of_wide_cells(c, self.basis(self.summed(dim), self.scheme(dim)), places)
         return places

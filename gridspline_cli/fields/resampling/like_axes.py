@@ -9,7 +9,7 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.axes.reader import CoordinateReader
-from gridspline_cli.fields.cf.coded_dates import decoded
+from gridspline_cli.fields.cf.coded_dates import decoded_dates
 from gridspline_cli.fields.cf.coordinate_kinds import HORIZONTAL, holds_dates
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time_units import TimeUnits
@@ -61,7 +61,7 @@ def matching_axes(
 
 def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
     """Another grid's coordinate, in the units of this axis."""
-    if c.time_units and (coded := decoded(c.name, other)):
+    if c.time_units and (coded := decoded_dates(c.name, other)):
         other = coded[0]
     time_units = TimeUnits.of(other)
     if holds_dates(other) or other.dtype.kind == "m":

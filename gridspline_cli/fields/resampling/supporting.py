@@ -49,7 +49,7 @@ class Supporting:
         for name in (name for name in names if name not in paired):
             variable = self.dataset.variables[name]
             if is_numeric(variable) and variable.ndim > 1:
-                self.treatments[name] = treatment.of_support(self.query, name, variable)
+                self.treatments[name] = treatment.support_treatment(self.query, name, variable)
             elif is_numeric(variable) or holds_dates(variable) or variable.dtype.kind == "m":
                 self._add_quantity(name, variable)
             else:
@@ -65,7 +65,7 @@ class Supporting:
         for lat in lats:
             alike = (n for n in lons if variables[n].dims == variables[lat].dims)
             if lon := next((name for name in alike if name not in paired), None):
-                self.treatments[lat] = treatment.of_lat_lon(self.query, lat, lon)
+                self.treatments[lat] = treatment.lat_lon_treatment(self.query, lat, lon)
                 paired |= {lat, lon}
         return paired
 
@@ -77,7 +77,9 @@ class Supporting:
             values, units = coordinate_numbers(variable, time_units)
             numeric = xr.Variable(variable.dims, values, variable.attrs)
             numeric.encoding = result_metadata.fresh_encoding(variable)
-        new = computed(self.sampler, {name: treatment.of_support(self.query, name, numeric)})[name]
+        new = computed(
+            self.sampler, {name: treatment.support_treatment(self.query, name, numeric)}
+        )[name]
 
         def stored(x: Array) -> Array:
             if time_units:

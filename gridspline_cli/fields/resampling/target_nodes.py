@@ -45,14 +45,16 @@ class NodeMaker:
         self.most = max(memory // _NODE_BYTES, _ALWAYS_FITS)
 
     def factor(self, value: Any) -> Floats:
-        factor = quantities.count(self.what, value, ". For other ratios, use --step or --size")
+        factor = quantities.whole_number(
+            self.what, value, ". For other ratios, use --step or --size"
+        )
         nodes = self.c.nodes()[:: self.direction]
         if self.axis.period:
             return self._split(np.append(nodes, nodes[0] + self._extent), factor)[:-1]
         return self._split(nodes, factor)
 
     def cells(self, edges: Floats, value: Any) -> Target:
-        split = self._split(edges[:: self.direction], quantities.count(self.what, value))
+        split = self._split(edges[:: self.direction], quantities.whole_number(self.what, value))
         if self.axis.knots is None and np.ptp(np.diff(edges)) > 0.1 * self.axis.step:
             warn(
                 f"the cells of {self.c.name} differ in width, as those on a pole do, so the new "
@@ -62,7 +64,7 @@ class NodeMaker:
         return Target(replace(self.c, axis=axis), (split[:-1] + split[1:]) / 2, split)
 
     def size(self, value: Any) -> Floats:
-        size = self._fitting(quantities.count(self.what, value))
+        size = self._fitting(quantities.whole_number(self.what, value))
         if size > 1 and not self._extent:
             raise CallError(f"{self.c.name} has one node, so it cannot be given {size}")
         last = self._first + self._extent if self.axis.period else self._ends[1]
@@ -100,7 +102,9 @@ class NodeMaker:
         first, last = (float(self._read([end])[0]) for end in (value.start, value.stop))
         step = self._step(value.step)
         # Bare ends with a step of 6h or 2km are usual, unless that step passes the whole range.
-        is_usual = quantities.number(str(value.step)) is None and abs(step) <= abs(last - first)
+        is_usual = quantities.parse_number(str(value.step)) is None and abs(step) <= abs(
+            last - first
+        )
         parts = [value.start, value.stop, *([] if is_usual else [value.step])]
         self._warn_of_mixed_units(list(map(str, parts)))
         if self.c.is_angle and last < first and step > 0:  # eastward across the seam
@@ -147,9 +151,9 @@ class NodeMaker:
         if values.dtype.kind != "U" or self.c.kind in DEGREES_OF_KIND:  # 10W,5 is as meant
             return
         texts = values.tolist()
-        typed = (quantities.number_and_unit(t) for t in texts if quantities.number(t) is None)
+        typed = (quantities.number_and_unit(t) for t in texts if quantities.parse_number(t) is None)
         units = [u for _, u in filter(None, typed) if in_own_units(self.c, 1, u) not in (None, 1)]
-        if units and (bare := next(filter(quantities.number, texts), None)):
+        if units and (bare := next(filter(quantities.parse_number, texts), None)):
             warn(
                 f"{self.what}: {bare} has no unit, so it is in {own_units(self.c)}; if "
                 f"{units[0]} was meant, write {bare}{units[0]}"

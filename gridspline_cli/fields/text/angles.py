@@ -33,11 +33,13 @@ _MARKED = _form(
 _UNMARKED = _form(rf"{_D}(?:\s+|-){_M}(?:(?:\s+|-){_S})?")
 
 
-def angle(text: str, hemispheres: str) -> float | None:
+def parse_angle(text: str, hemispheres: str) -> float | None:
     """The degrees in a text, or None if it is no angle in these `hemispheres`.
 
-    >>> angle("48°30'S", NORTH_SOUTH), angle("W 0 45 00", EAST_WEST), angle("48.1N", EAST_WEST)
-    (-48.5, -0.75, None)
+    >>> parse_angle("48°30'S", NORTH_SOUTH), parse_angle("W 0 45 00", EAST_WEST)
+    (-48.5, -0.75)
+    >>> parse_angle("48.1N", EAST_WEST) is None
+    True
     """
     text = cleaned(text).translate(_PLAIN_MARKS).replace("''", '"')
     # After minutes have begun, a comma cannot be grouping thousands.

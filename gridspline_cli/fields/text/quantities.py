@@ -38,10 +38,10 @@ def is_blank(text: str) -> bool:
     return bool(_BLANK.fullmatch(cleaned(text).lower()))
 
 
-def number(text: str) -> float | None:
+def parse_number(text: str) -> float | None:
     """The number in a text, NaN if it is blank, or None if it is something else.
 
-    >>> number("1.5D2"), number("NA"), number("2km")
+    >>> parse_number("1.5D2"), parse_number("NA"), parse_number("2km")
     (150.0, nan, None)
     """
     text = cleaned(text).lower()
@@ -78,17 +78,17 @@ def ambiguous_mark(text: str) -> str:
     )
 
 
-def finite(what: str, value: Any) -> float:
+def finite_number(what: str, value: Any) -> float:
     """An option's value as a finite number. `what` names the option, if it is refused."""
-    result = number(str(value))
+    result = parse_number(str(value))
     if result is None or not isfinite(result):
         raise CallError(f"{what} is {value!r}; it must be a number")
     return result
 
 
-def count(what: str, value: Any, remedy: str = "") -> int:
+def whole_number(what: str, value: Any, remedy: str = "") -> int:
     """An option's value as a whole number, 1 or more. `remedy` ends the message if it is none."""
-    result = number(str(value))
+    result = parse_number(str(value))
     if result is None or not isfinite(result) or result < 1 or result % 1:
         raise CallError(f"{what} is {value!r}; it must be a whole number, 1 or more{remedy}")
     return int(result)

@@ -115,7 +115,7 @@ def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
 
 
-def warn_of(name: str, variable: xr.Variable, memory: int) -> None:
+def warn_of_variable(name: str, variable: xr.Variable, memory: int) -> None:
     """Give every warning that the variable's attributes and storage call for."""
     words = " ".join(str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
     units, packing = units_of(variable), Packing.of(variable)
@@ -130,7 +130,7 @@ def warn_of(name: str, variable: xr.Variable, memory: int) -> None:
         warn(
             f"the valid range of {name}, {low:g} to {high:g}, could hold no data, so it is ignored"
         )
-    if valid_range.is_computed(variable) and packing.has_range:
+    if valid_range.has_lost_encoding(variable) and packing.has_range:
         warn(
             f"{name} is missing wherever it is outside its valid range; if it has been computed "
             "from another variable, delete the valid_* attributes that it inherited"

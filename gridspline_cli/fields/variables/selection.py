@@ -13,7 +13,7 @@ from gridspline_cli.fields.cf.variable_roles import formula_terms_of, lacks_land
 from gridspline_cli.fields.notes import note, warn
 from gridspline_cli.fields.queries.query import Query
 from gridspline_cli.fields.variables import sources, treatment
-from gridspline_cli.fields.variables.checks import warn_of
+from gridspline_cli.fields.variables.checks import warn_of_variable
 from gridspline_cli.fields.variables.source import Source
 from gridspline_cli.fields.variables.treatment import Treatment
 from gridspline_cli.fields.variables.vector_pairs import pairs_to_turn, with_directions
@@ -74,7 +74,7 @@ class Selection:
                 skipped.setdefault(str(obstacle), []).append(name)
                 continue
             keys = keys_of(self.query, self.dataset.variables[name])
-            found = treatment.of_data(self.query, name, keys)
+            found = treatment.data_treatment(self.query, name, keys)
             usable[name] = replace(found, levels=levels, clip=None if name in terms else found.clip)
         if not usable:
             raise first_obstacle or CallError(f"no variable is a field along {self.query.listing}")
@@ -135,7 +135,7 @@ class Selection:
             )
             note(f"{listing(names)} {holds} the nearest node")
         for name in (name for name, t in treatments.items() if not t.is_category):
-            warn_of(name, self.dataset.variables[name], query.options.memory_bytes)
+            warn_of_variable(name, self.dataset.variables[name], query.options.memory_bytes)
         if names := [name for name in treatments if lacks_land_mask(self.dataset, name)]:
             warn(
                 f"{listing(names)}: land is taken for water, as ROMS's mask is not here; give the "

@@ -69,11 +69,11 @@ class Treatment:
         )
 
 
-def of_data(query: Query, name: str, keys: list[str]) -> Treatment:
+def data_treatment(query: Query, name: str, keys: list[str]) -> Treatment:
     """The treatment of a data variable that has these coordinates, with its derivatives."""
     variable = query.grid.dataset.variables[name]
     if is_category(variable) or name in query.categories:
-        return replace(_of_categories(query, name, variable), is_reported=True)
+        return replace(_category_treatment(query, name, variable), is_reported=True)
     source = sources.data_source(query, name)
     wanted = derivatives.derivatives_along(keys, query)
     attrs, encoding = fresh_attributes(variable), fresh_encoding(variable)
@@ -88,17 +88,19 @@ def of_data(query: Query, name: str, keys: list[str]) -> Treatment:
     return Treatment(name, source, outputs, tuple(wanted), query.options.bounds, is_reported=True)
 
 
-def of_support(query: Query, name: str, variable: xr.Variable) -> Treatment:
+def support_treatment(query: Query, name: str, variable: xr.Variable) -> Treatment:
     """The treatment of a coordinate or a formula's term, to which no clip or derivative applies."""
     if is_category(variable):
-        return _of_categories(query, name, variable)
+        return _category_treatment(query, name, variable)
     outputs = {name: (fresh_attributes(variable), fresh_encoding(variable))}
     return Treatment(name, sources.supporting_source(query, name, variable), outputs)
 
 
-def of_lat_lon(query: Query, lat: str, lon: str) -> Treatment:
+def lat_lon_treatment(query: Query, lat: str, lon: str) -> Treatment:
     """The one treatment of an auxiliary latitude and longitude, which are summed on the sphere."""
-    first, second = (of_support(query, n, query.grid.dataset.variables[n]) for n in (lat, lon))
+    first, second = (
+        support_treatment(query, n, query.grid.dataset.variables[n]) for n in (lat, lon)
+    )
     packings = first.source.codec.packings + second.source.codec.packings
     source = replace(
         first.source,
@@ -108,7 +110,7 @@ def of_lat_lon(query: Query, lat: str, lon: str) -> Treatment:
     return replace(first, source=source, outputs=first.outputs | second.outputs)
 
 
-def _of_categories(query: Query, name: str, variable: xr.Variable) -> Treatment:
+def _category_treatment(query: Query, name: str, variable: xr.Variable) -> Treatment:
     source = sources.nearest_source(query, name, variable)
     (packing,), dtype = source.codec.packings, variable.dtype.newbyteorder("=")
     attrs, encoding = fresh_attributes(variable), fresh_encoding(variable)

@@ -11,7 +11,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.resampling.cdo_grids import MOST_NODES
-from gridspline_cli.fields.text.quantities import number
+from gridspline_cli.fields.text.quantities import parse_number
 from gridspline_cli.files.formats.text_encoding import read_text
 
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
@@ -84,7 +84,9 @@ def _numbers_in(text: str, separator: str) -> list[float]:
     """The finite numbers that make up a text; none if it holds anything else."""
     found = []
     for word in re.split(separator, text.strip(" ,;")):
-        value = number(word.replace(",", ".").removesuffix("f"))  # CDO marks float32 with an "f"
+        value = parse_number(
+            word.replace(",", ".").removesuffix("f")
+        )  # CDO marks float32 with an "f"
         if value is None or not isfinite(value):
             return []
         found.append(value)

@@ -50,7 +50,7 @@ def _nodes_in_text(path: Path) -> xr.DataArray:
     _check_marks(path, words)
     nodes = []
     for number, word in words:
-        if (node := quantities.number(word.replace(",", "."))) is None:
+        if (node := quantities.parse_number(word.replace(",", "."))) is None:
             raise DataError(f"{path}, line {number}: {word!r} is not a number")
         nodes.append(node)
     units = quantities.name_and_units(heading.strip('"'))[1]

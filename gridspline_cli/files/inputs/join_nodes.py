@@ -121,7 +121,7 @@ def _has_gap(name: str, union: xr.Variable, indices: list[Indices]) -> bool:
     """Whether some step from one file to the next is about twice any step within a file."""
     if union.dtype.kind not in "iuf" or union.size <= 2:
         return False
-    if decoded := coded_dates.decoded(name, union):  # 20240131 to 20240201 is no gap
+    if decoded := coded_dates.decoded_dates(name, union):  # 20240131 to 20240201 is no gap
         union = decoded[0]
     steps = np.abs(np.diff(union.values.astype(float)))
     is_between = np.isin(np.arange(len(steps)), [own.max() for own in indices if len(own)])

@@ -53,7 +53,7 @@ def plot_family(family: Family, destination: Destination) -> None:
                 else colormaps["turbo"](np.linspace(0, 1, count))
             )
             for member, colour in zip(family.members, colours, strict=False):
-                coefficients = np.array(algebra.centred(member.coefficients), float)
+                coefficients = np.array(algebra.recentred(member.coefficients), float)
                 y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
                 axes.plot(
                     x, y, color=colour, linewidth=2.2, label=f"${latex_symbol(family, member)}$"

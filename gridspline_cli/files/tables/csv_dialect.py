@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from gridspline_cli.fields.axes.given_units import is_other_zone
 from gridspline_cli.fields.cf.units import is_known, is_time_since
-from gridspline_cli.fields.text.angles import EAST_WEST, NORTH_SOUTH, angle
-from gridspline_cli.fields.text.quantities import is_blank, name_and_units, number
+from gridspline_cli.fields.text.angles import EAST_WEST, NORTH_SOUTH, parse_angle
+from gridspline_cli.fields.text.quantities import is_blank, name_and_units, parse_number
 from gridspline_cli.files.tables.table import ColumnHints
 
 #: In the order in which they are preferred. A space stands for any run of blanks.
@@ -187,8 +187,8 @@ def _is_value(cell: str) -> bool:
     if re.fullmatch(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}[-0-9T:. Z+]*|(?i:nan)", cell):
         return True
     cell = cell.replace(",", ".")
-    is_angle = any(angle(cell, sides) is not None for sides in (NORTH_SOUTH, EAST_WEST))
-    return is_angle or (number(cell) is not None and not is_blank(cell))
+    is_angle = any(parse_angle(cell, sides) is not None for sides in (NORTH_SOUTH, EAST_WEST))
+    return is_angle or (parse_number(cell) is not None and not is_blank(cell))
 
 
 def _may_be_number(cell: str) -> bool:

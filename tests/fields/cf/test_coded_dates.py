@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli import interpolate, resample
 from gridspline_cli.errors import DataError
-from gridspline_cli.fields.cf.coded_dates import decoded
+from gridspline_cli.fields.cf.coded_dates import decoded_dates
 
 CODES = [
     ([20240130.5, 20240131.5, 20240201.5], "day as %Y%m%d.%f", "01-30T12 01-31T12 02-01T12"),
@@ -45,7 +45,7 @@ def test_coded_dates_are_dates(codes, units, dates):
     ],
 )
 def test_other_large_numbers_are_not(name, numbers, units):
-    assert decoded(name, xr.Variable(name, numbers, {"units": units})) is None
+    assert decoded_dates(name, xr.Variable(name, numbers, {"units": units})) is None
 
 
 @pytest.mark.parametrize("codes", [[20240131, 20240166], np.float32([20240102, 20240104])])
