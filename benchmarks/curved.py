@@ -19,7 +19,7 @@ import xarray as xr
 from gridspline_cli import interpolate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.geolocation.stored import sphere_pairs
-from gridspline_cli.fields.options import Options
+from gridspline_cli.options import Options
 
 COUNT = 50_000
 #: Two edges of a grid meet if they are at most this many of the neighbouring cells apart.

@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gridspline_cli.api import interpolate, resample
     from gridspline_cli.engine.spline import GridSpline, HermiteSpline
-    from gridspline_cli.fields.api import interpolate, resample
 
 __version__ = "0.2.0"
 __all__ = ["GridSpline", "HermiteSpline", "interpolate", "resample"]
@@ -18,8 +18,8 @@ __all__ = ["GridSpline", "HermiteSpline", "interpolate", "resample"]
 _HOMES = {
     "GridSpline": "engine.spline",
     "HermiteSpline": "engine.spline",
-    "interpolate": "fields.api",
-    "resample": "fields.api",
+    "interpolate": "api",
+    "resample": "api",
 }
 
 

@@ -6,7 +6,7 @@ from made import smooth
 
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
-from gridspline_cli.fields.options import Options
+from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import QUINTIC
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}

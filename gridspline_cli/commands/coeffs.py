@@ -55,7 +55,7 @@ def coeffs(
     quiet: bool,
 ) -> None:
     """Print a scheme's polynomials, with exact coefficients."""
-    from gridspline_cli.commands.printing import show_text
+    from gridspline_cli.commands.console import show_text
     from gridspline_cli.files.outputs.destination import Destination
     from gridspline_cli.polynomials import family, printing, scheme
 

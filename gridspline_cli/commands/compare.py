@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gridspline_cli.choices import PICTURES
-from gridspline_cli.commands import options, parsing
+from gridspline_cli.commands import options
+from gridspline_cli.commands.options import parse_point, parse_words
 from gridspline_cli.errors import require_extra
 
 if TYPE_CHECKING:
-    from gridspline_cli.fields.reports.compare import Comparison
+    from gridspline_cli.reports.compare import Comparison
 
 _EXAMPLES = """\b
 Examples:
@@ -50,12 +51,12 @@ def compare(
     """
     if plot:
         require_extra("plot", "--plot", "matplotlib")
-    axes = parsing.parse_words("--axis", axis)
-    nodes = parsing.parse_point(at) if at else {}
+    axes = parse_words("--axis", axis)
+    nodes = parse_point(at) if at else {}
 
-    from gridspline_cli.commands.printing import show
+    from gridspline_cli.commands.console import show
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.reports.compare import comparisons
+    from gridspline_cli.reports.compare import comparisons
 
     request = Request(**shared)
     destination = request.destination(output, (".txt", ".json")) if output else None
@@ -85,7 +86,7 @@ def _facts(comparison: "Comparison") -> dict[str, Any]:
 
 
 def _lines(comparison: "Comparison") -> list[str]:
-    from gridspline_cli.commands.printing import aligned
+    from gridspline_cli.commands.console import aligned
 
     units = f" ({comparison.units})" if comparison.units else ""
     sample = f", in a sample of {comparison.share:.2%}" if comparison.share < 1 else ""

@@ -27,9 +27,9 @@ _MEANINGS = {
 @options.section("Output", options.JSON, options.REPORT, options.OVERWRITE, options.QUIET)
 def info(as_json: bool, output: str | None, **shared: Any) -> None:
     """Show a field's variables, axes and grid, and what can be queried."""
-    from gridspline_cli.commands.printing import aligned, show
+    from gridspline_cli.commands.console import aligned, show
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.reports.info import described
+    from gridspline_cli.reports.info import described
 
     request = Request(**shared)
     destination = request.destination(output, (".txt", ".json")) if output else None

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from gridspline_cli.commands import options, parsing
+from gridspline_cli.commands import options
+from gridspline_cli.commands.options import parse_per_axis, parse_point
 from gridspline_cli.errors import CallError
 
 _EXAMPLES = """\b
@@ -64,15 +65,15 @@ def interpolate(
         raise CallError(f"give the points with either --points FILE or --at AXIS=VALUE,...{remedy}")
     if at and (column or encoding):
         raise CallError("--column and --encoding are for --points; --at names its own axes")
-    typed = [parsing.parse_point(text) for text in at]
-    chosen = parsing.parse_per_axis("--column", column, named=True)
+    typed = [parse_point(text) for text in at]
+    chosen = parse_per_axis("--column", column, named=True)
 
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.variables.tallies import report
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import at_points
     from gridspline_cli.files.tables.match_columns import open_points
+    from gridspline_cli.planning.tallies import report
 
     request = Request(**shared)
     destination = None

@@ -1,5 +1,6 @@
 """The ``gridspline`` program: its commands, and how it ends."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -11,10 +12,49 @@ from typing import Any
 import click
 
 from gridspline_cli import __version__
-from gridspline_cli.commands import messages, streams
-from gridspline_cli.commands.tuning import tune_process
+from gridspline_cli.commands.console import (
+    abandon_stream,
+    flush_output,
+    prepare_streams,
+    say,
+    silence_libraries,
+)
 from gridspline_cli.errors import GridsplineError
-from gridspline_cli.files.formats.file_names import printable
+from gridspline_cli.files.formats.text_encoding import printable
+
+# --- Settings of the whole process that save time or memory. Only the program makes them.
+
+#: The numbers by which glibc's `mallopt` knows its settings.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+#: The most that glibc will take from its heap at once, rather than afresh from the system.
+_LARGEST_REUSED_BYTES = 32 << 20
+#: Free memory that is kept for the next blocks: enough for the few that are in flight.
+_KEPT_BYTES = 128 << 20
+
+
+def tune_process() -> None:
+    """Call this before NumPy is imported. What the user's environment sets is left as it is."""
+    # The work is shared among our own threads. Those of NumPy's BLAS would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many lasting objects, and searching them for garbage slows a short run.
+    gc.set_threshold(200_000, 20, 20)
+    if sys.platform == "linux" and not any(key.startswith("MALLOC_") for key in os.environ):
+        _share_one_heap()
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and each keeps its freed blocks: some 100 MB in all.
+
+    Our threads allocate seldom, and mostly while they hold the GIL, so they can share one. It must
+    not hand each freed block back, or the system would clear its pages again for the next.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # other C libraries may lack it
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+# --- The ``gridspline`` program: its commands, and how it ends.
 
 _COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
 #: Set to 1, this shows the trace of an unexpected error, and the warnings of libraries.
@@ -54,7 +94,7 @@ class _Program(click.Group):
         except GridsplineError as error:
             raise _failure(str(error), error.exit_code) from error
         except BrokenPipeError:  # whoever was reading, such as `head`, has seen enough
-            streams.abandon_stream(sys.stdout)
+            abandon_stream(sys.stdout)
             return None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
@@ -66,7 +106,7 @@ class _Program(click.Group):
 
 
 def _failure(message: str, code: int) -> click.exceptions.Exit:
-    messages.say(f"Error: {message}")
+    say(f"Error: {message}")
     return click.exceptions.Exit(code)
 
 
@@ -81,9 +121,9 @@ def gridspline() -> None:
 def run() -> None:
     """Run as a program of its own. What is set here holds for the whole process."""
     shows_trace = os.environ.get(_TRACE_VARIABLE, "") not in ("", "0")
-    streams.prepare_streams()
+    prepare_streams()
     if not shows_trace:
-        messages.silence_libraries()
+        silence_libraries()
     for name in ("SIGTERM", "SIGHUP"):  # unwind, so that unfinished output is removed
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
@@ -93,10 +133,10 @@ def run() -> None:
     except Exception as error:
         if shows_trace:
             raise
-        messages.say(_unexpected(error))
+        say(_unexpected(error))
         sys.exit(1)
     finally:
-        streams.flush_output()
+        flush_output()
         gc.freeze()  # the last collection, at exit, then has nothing to search
 
 

@@ -11,12 +11,18 @@ import click
 
 from gridspline_cli import __version__
 from gridspline_cli.choices import Missing, Precision
-from gridspline_cli.commands import messages, parsing
+from gridspline_cli.commands.console import show_notes
+from gridspline_cli.commands.options import (
+    parse_per_axis,
+    parse_periods,
+    parse_policies,
+    parse_words,
+)
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.options import Options
-from gridspline_cli.files.formats.netcdf_handles import close_all_handles
+from gridspline_cli.files.formats.netcdf.handles import close_all_handles
 from gridspline_cli.files.inputs.field import expanded, open_field
 from gridspline_cli.files.outputs.destination import Destination
+from gridspline_cli.options import Options
 
 
 @dataclass(kw_only=True)
@@ -57,29 +63,29 @@ class Request:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        messages.show_notes(self.quiet)
+        show_notes(self.quiet)
         click.get_current_context().call_on_close(close_all_handles)
         self.paths = expanded(self.field)
-        self.axis_names = parsing.parse_words("--dims", self.dims)
-        named = parsing.parse_per_axis("--coord", self.coord, named=True)
+        self.axis_names = parse_words("--dims", self.dims)
+        named = parse_per_axis("--coord", self.coord, named=True)
         self._coord_files = {axis: Path(name) for axis, name in named.items()}
         self.options = Options(
-            var=parsing.parse_words("--var", self.var),
-            spacing=parsing.parse_per_axis("--spacing", self.spacing),
-            origin=parsing.parse_per_axis("--origin", self.origin),
+            var=parse_words("--var", self.var),
+            spacing=parse_per_axis("--spacing", self.spacing),
+            origin=parse_per_axis("--origin", self.origin),
             coord=self._nodes(),
-            periodic=parsing.parse_periods(self.periodic),
-            fill=parsing.parse_words("--fill", self.fill),
+            periodic=parse_periods(self.periodic),
+            fill=parse_words("--fill", self.fill),
             crs=self.crs,
             n=self.n,
             q=self.q,
-            method=parsing.parse_per_axis("--method", self.method),
+            method=parse_per_axis("--method", self.method),
             hermite=self.hermite,
-            log=parsing.parse_words("--log", self.log),
-            outside=parsing.parse_policies(self.outside),
+            log=parse_words("--log", self.log),
+            outside=parse_policies(self.outside),
             missing=self.missing or Options.missing,
             clip=self.clip,
-            vector=[parsing.parse_words("--vector", [pair]) for pair in self.vector],
+            vector=[parse_words("--vector", [pair]) for pair in self.vector],
             derivative=self.derivative,
             gradient=self.gradient,
             hessian=self.hessian,
@@ -117,6 +123,6 @@ class Request:
     def _nodes(self) -> dict[str, Any]:
         if not self._coord_files:
             return {}
-        from gridspline_cli.files.inputs.coord_file import open_nodes
+        from gridspline_cli.files.inputs.field import open_nodes
 
         return {axis: open_nodes(axis, path) for axis, path in self._coord_files.items()}

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from gridspline_cli.choices import PICTURES
-from gridspline_cli.commands import options, parsing
+from gridspline_cli.commands import options
+from gridspline_cli.commands.options import parse_per_axis, parse_targets
 from gridspline_cli.errors import CallError, require_extra
 
 _EXAMPLES = """\b
@@ -65,11 +66,12 @@ def resample(
         require_extra("plot", "--plot", "matplotlib")
 
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.fields.resampling import planner, targets
-    from gridspline_cli.fields.variables import result_metadata, tallies
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import on_grid
+    from gridspline_cli.planning import tallies, targets
+    from gridspline_cli.planning.metadata import add_history
+    from gridspline_cli.planning.resampling import Resampling
 
     request = Request(**shared)
     if not output and (compress or request.scheduler):
@@ -79,21 +81,21 @@ def resample(
     if destination and destination.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
     target_options = targets.TargetOptions(
-        factor=parsing.parse_per_axis("--factor", factor),
-        step=parsing.parse_per_axis("--step", step),
-        size=parsing.parse_per_axis("--size", size),
-        to=parsing.parse_targets(to),
+        factor=parse_per_axis("--factor", factor),
+        step=parse_per_axis("--step", step),
+        size=parse_per_axis("--size", size),
+        to=parse_targets(to),
         like=None if like is None else field.open_like(like, request.axis_names),
         cells=cells,
     )
-    job = planner.Resampling(request.grid, target_options)
+    job = Resampling(request.grid, target_options)
     if destination:
-        result_metadata.add_history(job.plan.dataset, request.command)
+        add_history(job.plan.dataset, request.command)
         with cluster.cluster(request.scheduler, request.threads, request.paths) as client:
             on_grid.save(job.plan, destination, compress, request.options.threads, client)
         tallies.report(job.plan.tallies)
     if picture:
-        from gridspline_cli.fields.reports import plot_data
         from gridspline_cli.files.outputs.plots import plot_views
+        from gridspline_cli.reports.views import views
 
-        plot_views(*plot_data.views(job), picture)
+        plot_views(*views(job), picture)

@@ -112,7 +112,7 @@ def _start_seconds(needs_numba: bool) -> float:
 
 def _preload() -> None:
     with suppress(Exception):  # `load` will meet the same error, and report it
-        from gridspline_cli.engine.kernels.cache import start_numba
+        from gridspline_cli.engine.kernels.jit import start_numba
 
         start_numba()
 

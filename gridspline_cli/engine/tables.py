@@ -16,8 +16,7 @@ from math import factorial
 import numpy as np
 
 from gridspline_cli.engine.arrays import Floats, Indices
-from gridspline_cli.polynomials import algebra
-from gridspline_cli.polynomials.basis import alpha
+from gridspline_cli.polynomials.basis import alpha, differentiated, recentred
 from gridspline_cli.polynomials.scheme import Scheme
 
 #: One-sided windows amplify noise: by at most 4.6 with 7 nodes, but by 88 with 13.
@@ -112,7 +111,7 @@ def _alpha_rows(n: int, order: int) -> Floats:
     """Alpha, one column for each order and end. The last two rows are exact, zeros included."""
     rows = np.zeros((n + 3, n + 1))
     for column in range(n + 1):
-        p = algebra.differentiated(alpha(n, *divmod(column, 2)), order)
-        rows[: len(p), column] = algebra.recentred(p)
+        p = differentiated(alpha(n, *divmod(column, 2)), order)
+        rows[: len(p), column] = recentred(p)
         rows[-2:, column] = p[0], sum(p)
     return rows

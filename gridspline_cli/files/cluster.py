@@ -10,8 +10,8 @@ from typing import Any
 
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, DataError, listing, require_extra
-from gridspline_cli.fields.execution.local import local_runner
-from gridspline_cli.fields.execution.plan import Runner
+from gridspline_cli.planning.plan import Runner
+from gridspline_cli.planning.runner import local_runner
 
 #: A running scheduler answers at once, so a wrong address need not take long to report.
 _CONNECT_SECONDS = 5
@@ -80,6 +80,6 @@ def runner_of(client: Any, threads: int | None) -> Runner:
     """The function that computes a plan's pieces: on the `client`, or here if that is None."""
     if client is None:
         return local_runner(thread_count(threads), shares_reading=True)
-    from gridspline_cli.fields.execution.dask_tasks import run_on
+    from gridspline_cli.planning.dask_tasks import run_on
 
     return partial(run_on, client)

@@ -4,7 +4,7 @@ from fractions import Fraction
 from textwrap import wrap
 from typing import NamedTuple
 
-from gridspline_cli.polynomials.algebra import recentred
+from gridspline_cli.polynomials.basis import recentred
 from gridspline_cli.polynomials.family import Family
 
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from gridspline_cli.choices import Kind
 from gridspline_cli.errors import CallError
-from gridspline_cli.polynomials import algebra
-from gridspline_cli.polynomials.basis import alpha, beta, differences
+from gridspline_cli.polynomials.basis import Polynomial, alpha, beta, differences, differentiated
 from gridspline_cli.polynomials.scheme import NEAREST, Scheme
 
 
@@ -14,7 +13,7 @@ class Member(NamedTuple):
 
     node: int
     order: int | None
-    coefficients: algebra.Polynomial
+    coefficients: Polynomial
 
 
 class Family(NamedTuple):
@@ -85,7 +84,5 @@ def family(kind: Kind, scheme: Scheme, derivative: int | None = None) -> Family:
     else:
         members = [Member(node, None, p) for node, p in beta(scheme).items()]
     order = derivative or 0
-    members = [
-        w._replace(coefficients=algebra.differentiated(w.coefficients, order)) for w in members
-    ]
+    members = [w._replace(coefficients=differentiated(w.coefficients, order)) for w in members]
     return Family(kind, scheme, order, members)

@@ -15,8 +15,8 @@ from made import globe, line, store
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
-from gridspline_cli.commands import parsing
 from gridspline_cli.commands.main import gridspline
+from gridspline_cli.commands.options import parse_targets
 
 
 def test_stations_at_every_time(cli, path):
@@ -194,7 +194,7 @@ NAMES = st.text("abXY_", min_size=1, max_size=3)
 )
 def test_lists_parse_alike_joined_or_repeated(lists):
     texts = [f"{axis}={','.join(items)}" for axis, items in lists.items()]
-    assert parsing.parse_targets(texts) == parsing.parse_targets([", ".join(texts)]) == lists
+    assert parse_targets(texts) == parse_targets([", ".join(texts)]) == lists
 
 
 WORDS = "lat lon time all none cell cubic m2q4 r4x2 2024-01-01 nan inf 1e9"

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from gridspline_cli.engine.kernels.cache import compiled, inner
-from gridspline_cli.engine.kernels.column_lanes import LANES, TILE
-from gridspline_cli.engine.kernels.column_search import DEFERRED, NO_ANSWER, key_of
-from gridspline_cli.engine.kernels.intrinsics import call
+from gridspline_cli.engine.kernels.column_routines import DEFERRED, LANES, NO_ANSWER, TILE, key_of
+from gridspline_cli.engine.kernels.jit import call, compiled, inner
 
 _key_of = inner(key_of)
 

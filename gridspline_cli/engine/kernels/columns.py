@@ -8,12 +8,17 @@ import numpy as np
 
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Mask
-from gridspline_cli.engine.columns.formula import Rounding, window_offsets
-from gridspline_cli.engine.columns.recipe import ColumnRecipe
-from gridspline_cli.engine.kernels.column_lanes import LANES, TILE
-from gridspline_cli.engine.kernels.column_search import check_signs, monotonic_keys
-from gridspline_cli.engine.kernels.column_sums import RECORD, SumVariant, cell_sums
-from gridspline_cli.engine.kernels.column_tiles import monotonic_tiles
+from gridspline_cli.engine.column_spline import ColumnRecipe, Rounding, window_offsets
+from gridspline_cli.engine.kernels.column_routines import (
+    LANES,
+    RECORD,
+    TILE,
+    SumVariant,
+    cell_sums,
+    check_signs,
+    monotonic_keys,
+    monotonic_tiles,
+)
 from gridspline_cli.engine.kernels.routines import routine, run
 from gridspline_cli.engine.recipe import Tally
 

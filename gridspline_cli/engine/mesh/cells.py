@@ -3,9 +3,74 @@
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.space import Space, lengths
-from gridspline_cli.engine.mesh.topology import Direction, closed
+from gridspline_cli.engine.mesh.topology import (
+    Direction,
+    Space,
+    closed,
+    directions_of,
+    lengths,
+    possible,
+)
 from gridspline_cli.engine.threads import ranges
+from gridspline_cli.errors import DataError
+
+# --- Nodes whose coordinates are an undeclared fill value that could also be a place.
+#
+# Ocean models leave (0, 0) or (-1, -1) where a processor had only land. Yet a grid may have a true
+# node at 0N 0E, so each such node is tested against the lines of nodes that lead up to it.
+
+#: How far a true node may lie from where a line of nodes points, in that line's last step. A node
+#: beside its equals must fit closely; a lone one only be near, as the grid may be irregular.
+_FIT_AMONG_EQUALS = 0.5
+_FIT_ALONE = 3.0
+#: A file has one or two fill values. More repeated pairs are coordinates that were rounded away.
+_MOST_FILL_VALUES = 4
+_DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+
+
+def filled_nodes(first: Array, second: Array, places: Floats, on_sphere: bool) -> Mask:
+    """Which nodes `[j, i]` hold (0, 0), or a pair that fills a whole cell, and do not belong there.
+
+    `places` is NaN where the coordinates are impossible.
+    """
+    suspect = (first == 0) & (second == 0)
+    if not on_sphere:
+        # The centre of a polar grid is a whole outer line of zeros.
+        for line in (suspect[0], suspect[-1], suspect[:, 0], suspect[:, -1]):
+            if line.all() and suspect.sum() == len(line):
+                line[:] = False
+    collapsed = _collapsed_cells(first) & _collapsed_cells(second) & ~np.isnan(places[0, 1:, 1:])
+    for _ in range(_MOST_FILL_VALUES):
+        if not collapsed.any():
+            break
+        node = np.unravel_index(collapsed.argmax(), collapsed.shape)
+        suspect |= (first == first[node]) & (second == second[node])
+        collapsed &= ~suspect[1:, 1:]
+    if suspect.any():
+        suspect[suspect] = ~_fitting(places, suspect)
+    return suspect
+
+
+def _collapsed_cells(x: Array) -> Mask:
+    corner = x[:-1, :-1]
+    return (corner == x[1:, :-1]) & (corner == x[:-1, 1:]) & (corner == x[1:, 1:])
+
+
+def _fitting(places: Floats, suspect: Mask) -> Mask:
+    """For each suspect node, whether it continues a line of two sound nodes."""
+    j, i = np.nonzero(suspect)
+    sound, padded = np.pad(~suspect & ~np.isnan(places[0]), 2), np.pad(suspect, 2)
+    misfit = np.full(len(j), np.nan)
+    alone = np.ones(len(j), bool)
+    for dj, di in _DIRECTIONS:
+        alone &= ~padded[j + 2 + dj, i + 2 + di]
+        rows = np.flatnonzero(sound[j + 2 + dj, i + 2 + di] & sound[j + 2 + 2 * dj, i + 2 + 2 * di])
+        own, near, far = (places[:, j[rows] + k * dj, i[rows] + k * di] for k in range(3))
+        misfit[rows] = np.fmin(misfit[rows], lengths(2 * near - far - own) / lengths(near - far))
+    return np.where(alone, ~(misfit > _FIT_ALONE), misfit < _FIT_AMONG_EQUALS)
+
+
+# --- Which cells are part of the grid, judged once and from the coordinates alone.
 
 #: A cell's *rank* decides between cells that overlap: the lowest wins. Where the grid is folded
 #: over, no cell is the right one, so that rank beats all. Usable cells follow in `_SIZES` ranks,
@@ -183,3 +248,42 @@ def _too_long(widths: Floats, noise: Floats, periodic: bool) -> Mask:
         shorter[[0, -1]] *= around[_NEIGHBOURS + 1][[0, -1]] < limit[[0, -1]]
     long[:, lines] = shorter >= np.maximum(others, 1)
     return long
+
+
+# --- From stored coordinates to judged cells, or to the reason why they make no grid.
+
+#: If more than this share of the cells is flipped, the grid has no handedness of its own.
+_MOST_FLIPPED = 0.25
+
+
+def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> Cells:
+    """The cells of stored coordinates `[j, i]`; `names` says what messages call those."""
+    remedy = "give the points by the grid's own axes, or take the coordinates from another file"
+    if min(first.shape) < 2:
+        raise DataError(
+            f"{names} have the shape {first.shape}, and a cell needs 2 x 2 nodes; {remedy}"
+        )
+    placed = possible(first, second, on_sphere)
+    if not placed.any():
+        raise DataError(f"{names} are missing or impossible at every node; {remedy}")
+    space = Space.of(first, second, placed, on_sphere)
+    places = np.empty((3, *first.shape))
+    for band in bands(*first.shape):
+        places[:, band] = space.places(first[band], second[band])
+    places[:, ~placed] = np.nan
+    placed &= ~filled_nodes(first, second, places, on_sphere)
+    places[:, ~placed] = np.nan
+    cells = None
+    if all_corners(placed).any():
+        cells = Cells(places, directions_of(places, space), space)
+    if cells is None or not cells.usable.any():
+        raise DataError(
+            f"{names} enclose no cell: their nodes are equal, in one line, or missing; {remedy}"
+        )
+    count = cells.flipped_count + int(cells.usable.sum())
+    if cells.flipped_count > _MOST_FLIPPED * count:
+        raise DataError(
+            f"{names} fold over themselves: {cells.flipped_count:,} of {count:,} cells are "
+            f"flipped, so a point has no one place; {remedy}"
+        )
+    return cells

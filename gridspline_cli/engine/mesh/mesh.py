@@ -9,13 +9,11 @@ import numpy as np
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.boxes import ALLOWANCE, BULGE, BoxTree
-from gridspline_cli.engine.mesh.extent import Extent, plane_extent, sphere_extent
-from gridspline_cli.engine.mesh.inversion import Inversion
-from gridspline_cli.engine.mesh.judging import judged_cells
-from gridspline_cli.engine.mesh.ladder import BILINEAR, Ladder
-from gridspline_cli.engine.mesh.outline import Outline
-from gridspline_cli.engine.mesh.space import Probes, lengths
+from gridspline_cli.engine.mesh.cells import judged_cells
+from gridspline_cli.engine.mesh.inversion import BILINEAR, Inversion, Ladder
+from gridspline_cli.engine.mesh.outline import Extent, Outline, plane_extent, sphere_extent
+from gridspline_cli.engine.mesh.search import ALLOWANCE, BULGE, BoxTree
+from gridspline_cli.engine.mesh.topology import Probes, lengths
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, Scheme
 
@@ -228,7 +226,7 @@ def inversion_for(count: int, ladder: Ladder, tree: BoxTree) -> Inversion:
     """The inversion that is quickest for so many points: compiled, or in NumPy."""
 
     def load() -> Inversion:
-        from gridspline_cli.engine.kernels.mesh_launch import CompiledInversion
+        from gridspline_cli.engine.kernels.mesh import CompiledInversion
 
         return CompiledInversion(ladder, tree)
 

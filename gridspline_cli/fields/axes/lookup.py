@@ -1,25 +1,227 @@
 """A field's axes by name: which variable holds each one's nodes, and what a user's word means."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE
-from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.axes.kinds import AxisKinds, axis_kinds
-from gridspline_cli.fields.axes.other_dates import dates_along
-from gridspline_cli.fields.cf.coordinate_kinds import (
+from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
+from gridspline_cli.fields.cf.attributes import grid_mappings, linked, text_attribute
+from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     CoordinateKind,
     bare_name,
     coordinate_kind,
     holds_dates,
+    kind_from_model_name,
     kind_from_name,
+    nearest_turn,
+    sphere_kind,
 )
+from gridspline_cli.fields.cf.packing import coordinate_values, degrees_of
+from gridspline_cli.fields.cf.roles import asked_names, data_names, is_numeric, is_text, texts_of
+from gridspline_cli.fields.cf.time import TimeUnits
+from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.cf.unstructured import list_dims
-from gridspline_cli.fields.cf.variable_roles import asked_names, data_names, is_numeric
+from gridspline_cli.fields.text import DateReader, parse_number
+
+# --- What kind each axis is, given that some claim to be more than they are.
+#
+# A rotated axis may be called "lat", an ocean model may give its rows a nominal latitude beside the
+# true 2-D one, and plain indices may be marked as projection coordinates. Taken at their word, they
+# would put every point in the wrong place.
+
+#: Two-dimensional coordinates are compared with the axes at about this many nodes along each.
+_SAMPLES = 64
+#: In steps of the axis, how far a mere copy may stray: two decimals of a quarter-degree grid do
+#: by 0.02. Variables that are not named as coordinates may be places observed within each cell.
+_STRAY, _STRAY_IF_UNLINKED = 0.05, 1.0
+
+
+class AxisKinds(NamedTuple):
+    """By dimension: what its coordinate says of itself, and what it is."""
+
+    claimed: dict[str, CoordinateKind | None]
+    true: dict[str, CoordinateKind | None]
+    #: The axes that a latitude or longitude must not name, with the word that does: "rlat" if
+    #: it is rotated, "y" if it is in metres, or else "nominal_lat".
+    nominal: dict[str, str]
+
+
+def axis_kinds(
+    dataset: xr.Dataset,
+    dims: list[str],
+    coordinate_names: Mapping[str, str],
+    data: list[xr.Variable],
+) -> AxisKinds:
+    """Judge the `dims` of the variables in `data`, whose nodes are in `coordinate_names`."""
+    claimed: dict[str, CoordinateKind | None] = dict.fromkeys(dims)
+    true = dict(claimed)
+    is_mapped = any(map(grid_mappings, data))
+    for dim, name in coordinate_names.items():
+        variable = dataset.variables[name]
+        claimed[dim] = coordinate_kind(name, variable)
+        letter = str(variable.attrs.get("axis", dim)).lower()
+        if claimed[dim] is None and is_mapped and letter in ("x", "y"):
+            claimed[dim] = "x" if letter == "x" else "y"
+        true[dim] = _corrected(dataset, name, claimed[dim], data)
+    seeming = {
+        dim: kind
+        for dim in dims
+        for kind in (kind_from_name(dim), kind_from_name(coordinate_names.get(dim)), claimed[dim])
+        if kind and kind in ("lat", "lon")
+    }
+    explained = {dim for dim in seeming if true[dim] in ("rlat", "rlon", "y", "x")}
+    unexplained = {dim: kind for dim, kind in seeming.items() if dim not in explained}
+    contradicted = _contradicted_dims(dataset, unexplained, coordinate_names)
+    nominal = {dim: str(true[dim]) for dim in seeming if dim in explained}
+    nominal |= {dim: f"nominal_{seeming[dim]}" for dim in seeming if dim in contradicted}
+    return AxisKinds(claimed, true | dict.fromkeys(contradicted), nominal)
+
+
+def _corrected(
+    dataset: xr.Dataset, name: str, claimed: CoordinateKind | None, data: Iterable[xr.Variable]
+) -> CoordinateKind | None:
+    """The kind of a coordinate variable, once its units and its data's mapping are considered."""
+    variable = dataset.variables[name]
+    units = units_of(variable)
+    if claimed in ("x", "y"):
+        return None if units in ("", "1") and _counts(variable) else claimed
+    if claimed not in ("lat", "lon"):
+        return claimed
+    if measure_of(units) == "length":
+        return "y" if claimed == "lat" else "x"
+    if _is_rotated(dataset, name, data):
+        return "rlat" if claimed == "lat" else "rlon"
+    return claimed
+
+
+def _contradicted_dims(
+    dataset: xr.Dataset, claims: Mapping[str, CoordinateKind], coordinate_names: Mapping[str, str]
+) -> set[str]:
+    """Those dimensions that claim "lat" or "lon" but have true 2-D coordinates that differ."""
+    named = {*dataset.coords}
+    for variable in dataset.variables.values():
+        named.update(linked(variable, ["coordinates"]))
+    wrong: set[str] = set()
+    for name, variable in dataset.variables.items():
+        dims = {claims[str(dim)]: str(dim) for dim in variable.dims if dim in claims}
+        if len(dims) < 2 or not variable.size or variable.dtype.kind not in "iuf":
+            continue
+        is_coordinate = kind_from_model_name(name) or "standard_name" in variable.attrs
+        if (kind := sphere_kind(name, variable)) and (name in named or is_coordinate):
+            dim, size = dims[kind], dataset.sizes[dims[kind]]
+            indices = xr.Variable(dim, np.arange(size))
+            axis = dataset.variables[coordinate_names[dim]] if dim in coordinate_names else indices
+            limit = _STRAY if name in named else _STRAY_IF_UNLINKED
+            if _differs(variable, axis, list(dims.values()), kind, limit):
+                wrong.update(dims.values())
+    return wrong
+
+
+def _counts(variable: xr.Variable) -> bool:
+    """Whether a coordinate only counts its nodes, from 0 or from 1."""
+    if variable.dtype.kind not in "iuf" or variable.size < 2:
+        return False
+    first, last = coordinate_values(variable[:: variable.size - 1])
+    return first in (0, 1) and last == first + variable.size - 1
+
+
+def _is_rotated(dataset: xr.Dataset, name: str, data: Iterable[xr.Variable]) -> bool:
+    """Whether an axis that looks like a latitude or longitude is measured about a moved pole."""
+    axis = dataset.variables[name]
+    if "rotated" in text_attribute(axis, "long_name").lower():
+        return True
+    if text_attribute(axis, "standard_name") in ("latitude", "longitude"):
+        return False  # tools that remap a field often leave its old mapping behind
+    return any(
+        text_attribute(dataset.variables[mapping], "grid_mapping_name").startswith("rotated_lat")
+        for variable in data
+        if axis.dims[0] in variable.dims
+        for mapping, coordinates in grid_mappings(variable).items()
+        if mapping in dataset.variables and (name in coordinates or not coordinates)
+    )
+
+
+def _differs(
+    true: xr.Variable, axis: xr.Variable, dims: list[str], kind: CoordinateKind, limit: float
+) -> bool:
+    """Whether a 2-D coordinate strays from a 1-D axis by more than `limit` of its step."""
+    if axis.dtype.kind not in "iuf":
+        return True
+    picks = {
+        dim: slice(None, None, max((size - 1) // _SAMPLES, 1)) if dim in dims else 0
+        for dim, size in true.sizes.items()
+    }
+    dim, sample = axis.dims[0], true.isel(picks)
+    values, nodes = degrees_of(sample.transpose(..., dim)), degrees_of(axis)
+    step = np.median(np.abs(np.diff(nodes))) if len(nodes) > 1 else 1
+    known = np.abs(values) <= (90 if kind == "lat" else 720)  # the rest are fill values
+    offsets = np.where(known, values, np.nan) - nodes[picks[dim]]
+    offsets = nearest_turn(offsets, 0) if kind == "lon" else offsets
+    return bool((np.abs(offsets) > limit * step).any())
+
+
+# --- Dates that an axis has beside its own coordinate: a forecast's `valid_time`, WRF's `Times`.
+
+_DATE_NAMES = ("valid_time", "times", "xtime")  # the last is MPAS' text
+
+
+def is_valid_time(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable is meant as the time at which the data holds."""
+    standard_name = text_attribute(variable, "standard_name")
+    is_named = bare_name(name) in _DATE_NAMES or kind_from_name(name) == "time"
+    return standard_name == "time" or (is_named and standard_name != "forecast_reference_time")
+
+
+def dates_along(dataset: xr.Dataset, dim: str, own: str | None) -> str | None:
+    """The variable, other than its `own` coordinate, that gives the date of each node of `dim`."""
+    for name, variable in dataset.variables.items():
+        if name == own or variable.dims[:1] != (dim,) or not is_valid_time(str(name), variable):
+            continue
+        if is_text(variable) and variable.size:
+            if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", texts_of(variable[:1])[0]):
+                return str(name)
+        elif variable.ndim == 1 and TimeUnits.of(variable):
+            return str(name)
+    return None
+
+
+def as_time_coordinate(name: str, variable: xr.Variable) -> xr.Variable:
+    """A variable of dates that is text, as numbers with CF's units. Any other stays as it is."""
+    if not is_text(variable):
+        return variable
+    texts = texts_of(variable)
+    units = f"seconds since {texts[0][:10]}"
+    attrs = {"standard_name": "time", "units": units, "calendar": "proleptic_gregorian"}
+    try:
+        if not (time_units := TimeUnits.of(xr.Variable((), 0.0, attrs))):
+            raise UnreadableValue(f"{texts[0]!r} is not a date")
+        return xr.Variable(variable.dims[:1], time_units.numbers(DateReader()(texts)), attrs)
+    except UnreadableValue as error:
+        raise DataError(f"{name} cannot be read at index {error.index}: {error}") from None
+
+
+def is_plain_number(sample: Any) -> bool:
+    """Whether what was given for an axis is a number, or a list or range of them, and no date."""
+    if isinstance(sample, slice):
+        return all(is_plain_number(x) for x in (sample.start, sample.stop) if x is not None)
+    values = np.ravel(np.asarray(sample, object) if isinstance(sample, tuple) else sample)
+    first = next((x for x in values if x is not None and x == x and str(x).strip()), None)
+    if first is None or values.dtype.kind in "Mm":
+        return False
+    # Eight digits, or a year before a slash, begin a date.
+    is_date = re.match(r"\s*([0-9]{8}|[12][0-9]{3}/[01]?[0-9]/)", str(first))
+    return not is_date and all(
+        parse_number(part) is not None for part in re.split("[/,]", str(first))
+    )
+
+
+# --- A field's axes by name: which variable holds each one's nodes, and what a user's word means.
 
 #: The rank of a word that names an axis only through its other dates.
 BY_OTHER_DATES = 3
@@ -249,3 +451,34 @@ class AxisLookup:
             and coordinate_kind(name, variable)
         ]
         return found[0] if len(found) == 1 else None
+
+
+# --- Which of a grid's dimensions is its x and which its y.
+
+#: Names in common use, with whatever marks a staggered copy: xi_u, west_east_stag, srlon, x_2.
+_XY_NAMES = {
+    "x": r"(n?[xi]|x[chqtu]|xgrid|xi|im|[nsr]*lon|longitude|west_east|easting|col(umn)?s?)",
+    "y": r"(n?[yj]|y[chqtu]|ygrid|eta|jm|[nsr]*lat|latitude|south_north|northing|rows?)",
+}
+_XY_KINDS = {"x": ("x", "rlon", "lon"), "y": ("y", "rlat", "lat")}
+
+
+def axis_letter(lookup: AxisLookup, dim: str) -> str | None:
+    """ "x" or "y", if a dimension's coordinate or its name says which it is."""
+    name = lookup.name_of(dim)
+    variable = lookup.dataset.variables.get(name)
+    declared = "" if variable is None else str(variable.attrs.get("axis", "")).lower()
+    for letter, kinds in _XY_KINDS.items():
+        if lookup.kinds.get(dim) in kinds or declared == letter:
+            return letter
+    for letter, pattern in _XY_NAMES.items():
+        if any(re.fullmatch(pattern + r"(_\w+|\d+)?", word.lower()) for word in (dim, name)):
+            return letter
+    return None
+
+
+def as_y_x(lookup: AxisLookup, dims: Sequence[str]) -> tuple[str, str]:
+    """Two dimensions as (y, x). If nothing tells them apart, x is the one stored last."""
+    first, second = (axis_letter(lookup, dim) for dim in dims)
+    is_transposed = first != second and (first == "x" or second == "y")
+    return (dims[1], dims[0]) if is_transposed else (dims[0], dims[1])

@@ -11,7 +11,7 @@ import xarray as xr
 
 from gridspline_cli.errors import listing
 from gridspline_cli.fields.cf.attributes import grid_mappings, linked, text_attribute
-from gridspline_cli.fields.cf.coordinate_kinds import (
+from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     coordinate_kind,
     kind_from_name,

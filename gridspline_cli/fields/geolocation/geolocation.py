@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.axis import Axis
@@ -13,19 +14,24 @@ from gridspline_cli.errors import CallError, DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.coordinate_kinds import bare_name, sphere_kind
-from gridspline_cli.fields.cf.longitudes import TURN
-from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, measure_of, units_of
+from gridspline_cli.fields.cf.coordinates import TURN, bare_name, nearest_turn, sphere_kind
+from gridspline_cli.fields.cf.units import (
+    DEGREES_EAST,
+    DEGREES_NORTH,
+    conversion_factor,
+    measure_of,
+    units_of,
+)
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping, grid_mapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
-from gridspline_cli.fields.geolocation.mesh_locator import MeshLocator
 from gridspline_cli.fields.geolocation.stored import (
+    MeshLocator,
     StoredPair,
     plane_pairs,
     sphere_pairs,
 )
 from gridspline_cli.fields.geolocation.vectors import is_along_grid
-from gridspline_cli.fields.notes import note
+from gridspline_cli.notes import note
 
 #: What ties a grid's nodes to true places.
 Georeference = StoredPair | GridMapping
@@ -180,7 +186,7 @@ class Geolocation:
         """Refuse a ``--crs`` that cannot be read, or that the field has no axes for."""
         if self.grid.options.crs is None:
             return
-        from gridspline_cli.fields.geolocation.crs import given_crs
+        from gridspline_cli.fields.geolocation.projection import given_crs
 
         crs = given_crs(self.grid.options.crs)
         if self.names != list(LAT_LON) and (crs.is_projected or crs.is_derived):
@@ -208,7 +214,7 @@ class Geolocation:
                     raise
             note(f"{' and '.join(pair.variables)} are unusable: using the grid mapping instead")
             return self.locator_of(mapping)
-        from gridspline_cli.fields.geolocation.projection_locator import ProjectionLocator
+        from gridspline_cli.fields.geolocation.projection import ProjectionLocator
 
         return ProjectionLocator(self.grid, georeference)
 
@@ -216,3 +222,40 @@ class Geolocation:
 def _is_staggered(georeference: Georeference) -> bool:
     """Whether a grid's dimensions are named as WRF, ROMS or COSMO name those of cells' sides."""
     return any(re.fullmatch(r".*_(stag|u|v|psi)|srl(at|on)", dim) for dim in georeference.dims)
+
+
+# --- Whether two grids lie in one projection.
+
+#: Two projections are one if they put every node within this many degrees, about 1 cm.
+_SAME_PLACE = 1e-7
+
+
+def is_same_projection(
+    ours: Geolocation, own: GridMapping, theirs: Geolocation, other: GridMapping
+) -> bool:
+    """Whether the other grid's nodes would lie at the same true places under our projection.
+
+    This is judged by effect, as one projection can be declared in many ways, and two different
+    ones can agree in every attribute that both declare.
+    """
+    axes = [theirs.grid.coordinate(dim) for dim in other.dims]
+    factors = [
+        conversion_factor(c.units, ours.grid.coordinate(dim).units)
+        for c, dim in zip(axes, own.dims, strict=True)
+    ]
+    if factors == [1, 1] and own.is_declared_as(other):
+        return True
+    if None in factors:
+        return False
+    lines = [np.linspace(c.axis.start, c.axis.stop, 5) for c in axes]
+    nodes = np.reshape(np.meshgrid(*lines), (2, -1))
+    try:
+        first = theirs.locator_of(other).at_places(dict(zip(other.dims, nodes, strict=True)), {}, 1)
+        nodes = nodes * np.array(factors)[:, None]
+        second = ours.locator_of(own).at_places(dict(zip(own.dims, nodes, strict=True)), {}, 1)
+    except DataError:
+        return False  # stored coordinates may yet serve; if not, this error is met again
+    (lat, lon), (other_lat, other_lon) = first.true, second.true
+    east = nearest_turn(other_lon - lon, 0) * np.cos(np.radians(lat))
+    agree = np.hypot(other_lat - lat, east) < _SAME_PLACE
+    return bool(agree.any() and (agree | (np.isnan(lat) & np.isnan(other_lat))).all())

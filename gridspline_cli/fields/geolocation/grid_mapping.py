@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x, axis_letter
 from gridspline_cli.fields.cf.attributes import grid_mappings
-from gridspline_cli.fields.geolocation.xy_dims import as_y_x, axis_letter
 
 #: The attributes that hold a projection as text. WKT says most, so it is trusted most.
 WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")

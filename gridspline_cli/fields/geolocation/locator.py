@@ -8,7 +8,7 @@ import numpy as np
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats, Mask
-from gridspline_cli.engine.mesh.extent import Extent
+from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.polynomials.scheme import QUINTIC, Scheme
 

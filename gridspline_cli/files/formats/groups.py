@@ -15,9 +15,9 @@ import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.cf.attributes import LINKS, linked, text_attribute
-from gridspline_cli.fields.cf.variable_roles import data_names
-from gridspline_cli.fields.notes import note, warn
+from gridspline_cli.fields.cf.roles import data_names
 from gridspline_cli.files.formats.lazy_array import dataset_of
+from gridspline_cli.notes import note, warn
 
 _ROOT = "/"
 #: The links without whose variables a field's nodes could not be placed.

@@ -2,17 +2,18 @@
 
 import codecs
 import gzip
+import re
 import shutil
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
 
 from gridspline_cli.errors import CallError, DataError
-from gridspline_cli.fields.notes import warn
+from gridspline_cli.notes import warn
 
 STDIN = Path("-")
 _CHUNK_BYTES = 4 << 20
@@ -129,3 +130,23 @@ def _spooled(stream: Any, stack: ExitStack) -> IO[bytes]:
     file = stack.enter_context(TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(stream, file, _CHUNK_BYTES)
     return file
+
+
+# --- File names as text. A name is bytes to the system, and need not be valid UTF-8.
+
+
+def printable(text: str) -> str:
+    r"""A text that any UTF-8 file can hold, with the stray bytes of a file name spelled out.
+
+    Python keeps each such byte as a lone surrogate character, which cannot be encoded.
+
+    >>> print(printable("caf\udce9.nc"))
+    caf\xe9.nc
+    """
+    return re.sub("[\ud800-\udfff]", lambda match: f"\\x{ord(match[0]) & 0xFF:02x}", text)
+
+
+def variable_name(path: Path, taken: Collection[str]) -> str:
+    """The name for a file's only array: that of the file, unless an axis has `taken` it."""
+    stem = printable(path.stem)
+    return f"{stem}_values" if stem in taken else stem

@@ -15,12 +15,16 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, require_extra
-from gridspline_cli.fields.execution.tiling import Region
-from gridspline_cli.fields.notes import note
-from gridspline_cli.files.formats.file_names import variable_name
 from gridspline_cli.files.formats.groups import open_group
-from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names
-from gridspline_cli.files.formats.plain_arrays import apart_from_field, dims_from_shapes
+from gridspline_cli.files.formats.lazy_array import (
+    LazyArray,
+    apart_from_field,
+    axis_names,
+    dims_from_shapes,
+)
+from gridspline_cli.files.formats.text_encoding import variable_name
+from gridspline_cli.notes import note
+from gridspline_cli.planning.blocks import Region
 
 #: The attribute in which xarray, GDAL and NetCDF name an array's axes in format 2.
 _DIMENSIONS = "_ARRAY_DIMENSIONS"

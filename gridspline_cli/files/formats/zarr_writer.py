@@ -12,11 +12,11 @@ import xarray as xr
 import zarr
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.fields.cf.variable_roles import is_numeric
-from gridspline_cli.fields.execution.dask_tasks import lazy_outputs
-from gridspline_cli.fields.execution.plan import Plan
-from gridspline_cli.fields.execution.tiling import Region, grown
-from gridspline_cli.fields.variables.result_metadata import fill_value, written_attributes
+from gridspline_cli.fields.cf.roles import is_numeric
+from gridspline_cli.planning.blocks import Region, grown
+from gridspline_cli.planning.dask_tasks import lazy_outputs
+from gridspline_cli.planning.metadata import fill_value, written_attributes
+from gridspline_cli.planning.plan import Plan
 
 #: Chunks of 4 to 8 MB: few files, and yet each is quick to read.
 _CHUNK_NODES = 1 << 20

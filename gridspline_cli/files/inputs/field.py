@@ -1,19 +1,31 @@
 """Opening what a command names, with the reader that its content calls for."""
 
 import glob
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.errors import CallError, DataError, listing, require_extra
-from gridspline_cli.fields.cf.variable_roles import data_names
-from gridspline_cli.fields.resampling.cdo_grids import EXAMPLES, named_grid
+from gridspline_cli.fields.cf.coordinates import bare_name, kind_from_name
+from gridspline_cli.fields.cf.packing import coordinate_values
+from gridspline_cli.fields.cf.roles import data_names
+from gridspline_cli.fields.cf.units import is_time_since, measure_of
+from gridspline_cli.fields.text import (
+    GROUPED_BY_COMMA,
+    GROUPED_BY_POINT,
+    ambiguous_mark,
+    name_and_units,
+    parse_number,
+)
 from gridspline_cli.files.formats.detect import FileFormat, format_of, not_a_field
-from gridspline_cli.files.formats.netcdf_series import open_netcdf_series
-from gridspline_cli.files.formats.netcdf_zip import open_netcdf_zip
-from gridspline_cli.files.formats.npy_reader import open_npy, open_npz
+from gridspline_cli.files.formats.netcdf.reader import open_netcdf_series, open_netcdf_zip
+from gridspline_cli.files.formats.npy import open_npy, open_npz
+from gridspline_cli.files.formats.text_encoding import read_text
 from gridspline_cli.files.formats.zarr_reader import open_zarr
+from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 
 _PLAIN_FORMATS = ("npy", "npz")
 
@@ -73,7 +85,7 @@ def open_like(name: str, dims: Sequence[str]) -> xr.Dataset:
             )
         return grid
     if format_of(path) == "other":
-        from gridspline_cli.files.inputs.like_grid import open_griddes
+        from gridspline_cli.files.formats.griddes import open_griddes
 
         return open_griddes(path)
     return open_file(path, None, dims)
@@ -123,7 +135,7 @@ def _datasets(
                 datasets[path] = open_grib(gribs, var, for_grid=for_grid)
             case "geotiff":
                 require_extra("geotiff", f"{path} is TIFF, which", "rasterio")
-                from gridspline_cli.files.formats.geotiff_reader import open_geotiffs
+                from gridspline_cli.files.formats.geotiff import open_geotiffs
 
                 datasets |= open_geotiffs([p for p in formats if formats[p] == "geotiff"])
             case _:
@@ -135,6 +147,70 @@ def _datasets(
 def _as_one(datasets: Mapping[Path, xr.Dataset], threads: int | None) -> xr.Dataset:
     if len(datasets) == 1:
         return next(iter(datasets.values()))
-    from gridspline_cli.files.inputs.join_files import joined
+    from gridspline_cli.files.inputs.join import joined
 
     return joined(datasets, threads)
+
+
+# --- The file of ``--coord``, which holds the nodes of one axis.
+
+#: The attributes that go with the nodes. Any others may describe how they were stored.
+_DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name")
+_BEGINS_AS_NUMBER = re.compile(r"[\"']?[-+\u2212]?[.,]?[0-9]")
+
+
+def open_nodes(axis: str, path: Path) -> xr.DataArray:
+    """The numbers in a text file; or a field's variable named as `axis`, or its only one."""
+    if format_of(path) == "other":
+        return _nodes_in_text(path)
+    variables = open_file(path, None, ()).variables
+    names = {bare_name(axis), kind_from_name(axis)} - {None}
+    found = [v for name, v in variables.items() if names & {bare_name(name), kind_from_name(name)}]
+    if len(found := found or list(variables.values())) != 1:
+        raise DataError(f"{path} has no one variable for {axis}; it has {listing(variables)}")
+    attrs = {key: value for key, value in found[0].attrs.items() if key in _DESCRIPTIVE}
+    return xr.DataArray(np.atleast_1d(coordinate_values(found[0]).squeeze()), attrs=attrs)
+
+
+def _nodes_in_text(path: Path) -> xr.DataArray:
+    """Numbers in one column or one row, below any titles. The last title may give their units."""
+    lines = [
+        (number, line.split("#")[0].strip(" \t,;\xa0"))
+        for number, line in enumerate(read_text(path).split("\n"), 1)
+    ]
+    lines, heading = [(number, line) for number, line in lines if line], ""
+    while lines and not _BEGINS_AS_NUMBER.match(lines[0][1]):
+        heading = lines.pop(0)[1]
+    if not lines:
+        raise DataError(f"{path} has no numbers; it must list the nodes in a column or a row")
+    if re.search(r"\S,\S", heading) and len(lines) > 1 and all("," in line for _, line in lines):
+        raise DataError(f"{path} has the columns {heading}; it must have only that of the nodes")
+    words = [(number, word) for number, line in lines for word in _words(line, len(lines) == 1)]
+    _check_marks(path, words)
+    nodes = []
+    for number, word in words:
+        if (node := parse_number(word.replace(",", "."))) is None:
+            raise DataError(f"{path}, line {number}: {word!r} is not a number")
+        nodes.append(node)
+    units = name_and_units(heading.strip('"'))[1]
+    is_unit = measure_of(units) or is_time_since(units)
+    return xr.DataArray(np.array(nodes), attrs={"units": units} if is_unit else {})
+
+
+def _words(line: str, is_only_line: bool) -> list[str]:
+    """In a column, or between other separators, a comma is part of a number."""
+    words = re.split(r"[\s;]+|,\s+", line)
+    if is_only_line and len(words) == 1:
+        words = line.split(",")
+    return [word.strip("\"',") for word in words]
+
+
+def _check_marks(path: Path, words: list[tuple[int, str]]) -> None:
+    """Refuse 1,500 unless another comma is surely decimal, and then refuse 1.500."""
+    if not (commas := [word for _, word in words if "," in word]):
+        return
+    are_decimal = not all(re.match(GROUPED_BY_COMMA, word) for word in commas)
+    doubtful = GROUPED_BY_POINT if are_decimal else GROUPED_BY_COMMA
+    for number, word in words:
+        if re.match(doubtful, word):
+            raise DataError(f"{path}, line {number}: {ambiguous_mark(word)}")

@@ -12,13 +12,23 @@ from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.engine.threads import in_threads
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.packing import STORAGE, Packing
-from gridspline_cli.fields.cf.variable_roles import is_numeric
-from gridspline_cli.fields.execution.blocks import stored_values
-from gridspline_cli.fields.execution.tiling import Region, chunk_shape, is_compressed, shape_of
+from gridspline_cli.fields.cf.roles import is_numeric
 from gridspline_cli.files.formats.lazy_array import LazyArray
-from gridspline_cli.files.inputs.join_members import Parts, storage_key
-from gridspline_cli.files.inputs.join_nodes import JoinedAxis, Place
-from gridspline_cli.files.inputs.join_units import TimeConversion, time_conversions
+from gridspline_cli.files.inputs.join_axes import (
+    JoinedAxis,
+    Parts,
+    Place,
+    TimeConversion,
+    storage_key,
+    time_conversions,
+)
+from gridspline_cli.planning.blocks import (
+    Region,
+    chunk_shape,
+    is_compressed,
+    shape_of,
+    stored_values,
+)
 
 #: Files are read on several threads if their chunks have a size between these. For smaller ones
 #: most of the work holds the GIL; larger ones would hold too much memory at once.

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from math import prod
@@ -15,21 +16,178 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.fields.execution.plan import Runner
-from gridspline_cli.fields.execution.tiling import moved, shape_of
-from gridspline_cli.fields.interpolation.planner import Interpolation
-from gridspline_cli.fields.queries.query import Query
-from gridspline_cli.fields.variables.result_metadata import add_history
+from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.files.formats.csv_writer import lines_of, text_of, write_header
-from gridspline_cli.files.formats.netcdf_types import coordinate_name, legal_name
-from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter
-from gridspline_cli.files.formats.npy_writer import NpyWriter
-from gridspline_cli.files.outputs.column_types import ColumnTypes
+from gridspline_cli.files.formats.netcdf.writer import NetcdfWriter, coordinate_name, legal_name
+from gridspline_cli.files.formats.npy import NpyWriter
 from gridspline_cli.files.outputs.destination import Destination
-from gridspline_cli.files.outputs.on_grid import copies, only_output, tell_fill
-from gridspline_cli.files.outputs.point_rows import OutputRows, RowMaker, result_names
-from gridspline_cli.files.outputs.progress import progress
+from gridspline_cli.files.outputs.on_grid import copies, only_output, progress, tell_fill
 from gridspline_cli.files.tables.points import Batch, PointReader
+from gridspline_cli.files.tables.table import column_of
+from gridspline_cli.planning.blocks import Region, in_order, moved, shape_of
+from gridspline_cli.planning.interpolation import Interpolation
+from gridspline_cli.planning.metadata import add_history
+from gridspline_cli.planning.plan import Runner
+from gridspline_cli.planning.query import Query
+
+# --- A first pass over a table, for formats that must know its length and types before any row.
+
+#: Text becomes a number only if nothing is lost: not ``007``, nor more digits than float64 holds.
+_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
+_REAL = r"^(|(?i:nan)|-?(0|[1-9][0-9]{0,14})([%s][0-9]+([eE][-+]?[0-9]{1,2})?)?)$"
+#: float64 holds every integer below this.
+_EXACT_INTEGERS = 2**53
+
+
+class ColumnTypes:
+    """The `count` of a table's rows and, if `typed`, the type that each column is written in.
+
+    A column of text becomes integers or floats if every cell is such. Integers with gaps become
+    floats, or text if floats would round them. The table is read `rows` at a time.
+    """
+
+    def __init__(self, points: PointReader, rows: int, typed: bool) -> None:
+        self.points, self.count = points, 0
+        table, coordinates = points.table, points.coordinates
+        # Dates and labels stay as they are, and so do numbers in the units that their name gives.
+        texts = {
+            k
+            for key, k in points.columns.items()
+            if coordinates[key].time_units or coordinates[key].labels
+        }
+        self._keys = {
+            k: key for key, k in points.columns.items() if k not in texts | points.converted
+        }
+        others = set(range(table.width)) - texts - set(self._keys) if typed else set()
+        self._types = dict.fromkeys(others, pa.int64()) if table.delimiter else {}
+        with_gaps, too_large = set(), set()
+        for columns in table.batches(rows):
+            self.count += len(columns[0])
+            for index in others:
+                column = columns[index]
+                if index in self._types:
+                    self._narrow(index, column)
+                elif pa.types.is_integer(column.type):
+                    if column.null_count:
+                        with_gaps.add(index)
+                    if any(
+                        abs(x or 0) >= _EXACT_INTEGERS for x in pc.min_max(column).as_py().values()
+                    ):
+                        too_large.add(index)
+        self._types |= {k: pa.string() if k in too_large else pa.float64() for k in with_gaps}
+
+    def typed(self, batch: Batch) -> list[pa.Array]:
+        """A batch's columns in their types. A coordinate of text becomes its numbers."""
+        columns = []
+        for index, column in enumerate(batch.columns):
+            is_text = pa.types.is_string(column.type)
+            if is_text and index in self._keys:
+                column = pa.array(batch.numbers[self._keys[index]], pa.float64())
+            elif index in self._types:
+                if is_text:
+                    with_points = pc.replace_substring(column, ",", ".")
+                    column = pc.if_else(pc.equal(column, ""), None, with_points)
+                column = pc.cast(column, self._types[index], safe=False)
+            columns.append(column)
+        return columns
+
+    def _narrow(self, index: int, texts: pa.Array) -> None:
+        """Give up integers for a column of text, and then floats, if these cells are not such."""
+        if self._types[index] == pa.int64() and not _all(texts, _WHOLE):
+            self._types[index] = pa.float64()
+        marks = ".," if self.points.table.delimiter == ";" else "."
+        if self._types[index] == pa.float64() and not _all(texts, _REAL % marks):
+            del self._types[index]
+
+
+def _all(column: pa.Array, pattern: str) -> bool:
+    return pc.all(pc.match_substring_regex(column, pattern)).as_py() is not False
+
+
+# --- Results at points as the rows of a table: each point in turn, at every carried node.
+
+#: Rows that are formatted at once: enough to hide pyarrow's overhead, and few enough for the cache.
+_GROUP_ROWS = 1 << 16
+
+
+@dataclass
+class OutputRows:
+    """Consecutive rows of the output: a region of (point in the batch, carried axes)."""
+
+    batch: Batch
+    region: Region
+    #: Each result in that region, with the points first and then every carried axis.
+    results: dict[str, xr.Variable]
+    #: The region's nodes on each carried axis.
+    nodes: list[pa.Array]
+
+    def groups(self) -> list[Region]:
+        """Parts of the region that are small enough to format at once."""
+        return list(in_order(shape_of(self.region), _GROUP_ROWS))
+
+    def columns(self, own: list[pa.Array], group: Region) -> list[pa.Array]:
+        """Every column of one group: the batch's `own`, the carried axes, and the results."""
+        shape, first = shape_of(group), self.region[0].start + group[0].start
+
+        def repeated(part: pa.Array, axis: int) -> pa.Array:
+            if prod(shape) == shape[axis]:
+                return part
+            indices = np.arange(shape[axis]).repeat(prod(shape[axis + 1 :]))
+            return part.take(np.tile(indices, prod(shape[:axis])))
+
+        columns = [repeated(column.slice(first, shape[0]), 0) for column in own]
+        columns += [repeated(x[group[axis]], axis) for axis, x in enumerate(self.nodes, 1)]
+        return columns + [c for v in self.results.values() for c in _result_columns(v, group)]
+
+
+class RowMaker:
+    """Computes the results of each batch of points in the order of a table's rows."""
+
+    def __init__(self, interpolation: Interpolation, points: PointReader, run: Runner) -> None:
+        self.interpolation, self.points, self.run = interpolation, points, run
+        # Whole axes, as the form in which a date is written depends on the others beside it.
+        self._nodes = [column_of(interpolation.carried_nodes(d)) for d in interpolation.carried]
+
+    def rows(self, batch: Batch) -> Iterator[OutputRows]:
+        """A batch's results, as many rows at a time as memory allows."""
+        interpolation, sizes = self.interpolation, self.interpolation.dataset.sizes
+        dims = [interpolation.point_dim, *interpolation.carried]
+        for region in interpolation.row_regions(len(batch)):
+            points, *carried = region
+            cuts = zip(interpolation.carried, carried, strict=True)
+            within = {dim: cut for dim, cut in cuts if cut != slice(0, sizes[dim])}
+            numbers = {key: x[points] for key, x in batch.numbers.items()}
+            with self.points.naming_rows(batch.start + points.start):
+                variables = interpolation.plan(numbers, within).gathered(self.run).variables
+            shape = dict(zip(dims, shape_of(region), strict=True))
+            results = {
+                n: variables[n].set_dims(shape).transpose(*dims) for n in interpolation.outputs
+            }
+            nodes = [x[cut] for x, cut in zip(self._nodes, carried, strict=True)]
+            yield OutputRows(batch, region, results, nodes)
+
+
+def result_names(interpolation: Interpolation) -> list[str]:
+    """The columns that follow the table's own. A complex result takes two."""
+    name_of = interpolation.grid.names.name_of
+    names = [interpolation.unused(name_of(dim)) for dim in interpolation.carried]
+    for name, dtype in interpolation.outputs.items():
+        names += [f"{name}_real", f"{name}_imag"] if dtype.kind == "c" else [name]
+    return names
+
+
+def _result_columns(variable: xr.Variable, group: Region) -> list[pa.Array]:
+    values = variable.values[group].ravel()
+    if values.dtype.kind == "c":
+        return [pa.array(values.real.copy()), pa.array(values.imag.copy())]
+    if values.dtype.kind == "f":
+        return [pa.array(values)]
+    packing = Packing.of(variable)
+    codes = values.astype(np.int8 if values.dtype.kind == "b" else packing.stored)
+    return [pa.array(codes, mask=np.isnan(packing.unpacked(values)))]
+
+
+# --- Evaluating a field at a table of points, and streaming the results to each format.
 
 FORMATS = (".csv", ".nc", ".npy", ".parquet")
 

@@ -1,8 +1,10 @@
 """A plan's results, streamed to a file in bounded memory."""
 
+import logging
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any
@@ -13,16 +15,42 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.cf.packing import STORAGE, Packing, coordinate_values
-from gridspline_cli.fields.cf.variable_roles import data_names
-from gridspline_cli.fields.execution.blocks import stored_values
-from gridspline_cli.fields.execution.plan import Plan
-from gridspline_cli.fields.execution.tiling import Region, chunk_shape, grown, in_order, regions
-from gridspline_cli.fields.notes import note
+from gridspline_cli.fields.cf.roles import data_names
 from gridspline_cli.files.cluster import runner_of
-from gridspline_cli.files.formats.netcdf_writer import NetcdfWriter
-from gridspline_cli.files.formats.npy_writer import NpyWriter, write_header
+from gridspline_cli.files.formats.netcdf.writer import NetcdfWriter
+from gridspline_cli.files.formats.npy import NpyWriter, write_header
 from gridspline_cli.files.outputs.destination import Destination
-from gridspline_cli.files.outputs.progress import progress
+from gridspline_cli.notes import note
+from gridspline_cli.planning.blocks import (
+    Region,
+    chunk_shape,
+    grown,
+    in_order,
+    regions,
+    stored_values,
+)
+from gridspline_cli.planning.plan import Plan
+
+# --- A progress bar, for long work on a terminal.
+
+#: A shorter job ends before a bar could be read.
+_DELAY_SECONDS = 2
+
+
+@contextmanager
+def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """A function that advances the bar. Like the notes, the bar is dropped by ``--quiet``."""
+    shows_notes = logging.getLogger("gridspline_cli").isEnabledFor(logging.INFO)
+    if not (shows_notes and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=unit, unit_scale=True, delay=_DELAY_SECONDS, leave=False) as bar:
+        yield bar.update
+
+
+# --- A plan's results, streamed to a file in bounded memory.
 
 FORMATS = (".nc", ".npy", ".npz", ".zarr")
 #: How much of a kept variable is copied at a time.

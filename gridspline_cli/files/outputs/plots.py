@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gridspline_cli.files.outputs.destination import Destination
-from gridspline_cli.polynomials import algebra
+from gridspline_cli.polynomials.basis import recentred
 from gridspline_cli.polynomials.family import Family
 from gridspline_cli.polynomials.printing import latex_symbol
 
 if TYPE_CHECKING:
-    from gridspline_cli.fields.cf.time_units import TimeUnits
-    from gridspline_cli.fields.reports.compare import Comparison
-    from gridspline_cli.fields.reports.plot_data import View
+    from gridspline_cli.fields.cf.time import TimeUnits
+    from gridspline_cli.reports.compare import Comparison
+    from gridspline_cli.reports.views import View
 
 _STYLE = {
     "font.size": 13,
@@ -53,7 +53,7 @@ def plot_family(family: Family, destination: Destination) -> None:
                 else colormaps["turbo"](np.linspace(0, 1, count))
             )
             for member, colour in zip(family.members, colours, strict=False):
-                coefficients = np.array(algebra.recentred(member.coefficients), float)
+                coefficients = np.array(recentred(member.coefficients), float)
                 y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
                 axes.plot(
                     x, y, color=colour, linewidth=2.2, label=f"${latex_symbol(family, member)}$"

@@ -11,10 +11,16 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from gridspline_cli.fields.axes.given_units import is_other_zone
+from gridspline_cli.fields.axes.typed_values import is_other_zone
 from gridspline_cli.fields.cf.units import is_known, is_time_since
-from gridspline_cli.fields.text.angles import EAST_WEST, NORTH_SOUTH, parse_angle
-from gridspline_cli.fields.text.quantities import is_blank, name_and_units, parse_number
+from gridspline_cli.fields.text import (
+    EAST_WEST,
+    NORTH_SOUTH,
+    is_blank,
+    name_and_units,
+    parse_angle,
+    parse_number,
+)
 from gridspline_cli.files.tables.table import ColumnHints
 
 #: In the order in which they are preferred. A space stands for any run of blanks.

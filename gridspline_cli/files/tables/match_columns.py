@@ -6,18 +6,61 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from gridspline_cli.errors import CallError, listing
+from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
-from gridspline_cli.fields.axes.query_warnings import warn_of_columns
-from gridspline_cli.fields.cf.coordinate_kinds import bare_name, kind_from_name
-from gridspline_cli.fields.notes import note
-from gridspline_cli.fields.queries.lookup import QueryLookup
-from gridspline_cli.fields.queries.query import Query
-from gridspline_cli.files.tables.at_option import AtOptionTable
-from gridspline_cli.files.tables.open_table import open_table
+from gridspline_cli.fields.cf.coordinates import bare_name, kind_from_name
+from gridspline_cli.files.formats.detect import format_of
+from gridspline_cli.files.formats.text_encoding import STDIN, open_text
+from gridspline_cli.files.tables.csv import CsvTable
+from gridspline_cli.files.tables.geojson import GeojsonTable
 from gridspline_cli.files.tables.points import PointReader
-from gridspline_cli.files.tables.table import ColumnHints, Table
+from gridspline_cli.files.tables.table import AtOptionTable, ColumnHints, Table
+from gridspline_cli.files.tables.typed import NpyTable, ParquetTable, VariableTable
+from gridspline_cli.files.tables.workbook import open_workbook
+from gridspline_cli.notes import note
+from gridspline_cli.planning.checks import warn_of_columns
+from gridspline_cli.planning.query import Query, QueryLookup
+
+# --- Opening a table of points with the reader that its content calls for.
+
+_FIELD_FORMATS = {
+    "zarr": "Zarr",
+    "grib": "GRIB",
+    "geotiff": "GeoTIFF",
+    "netcdf_zip": "a zip archive",
+}
+
+
+def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints) -> Table:
+    """The table in a file, or on standard input. It can be read until `stack` is closed."""
+    kind = "other" if path == STDIN else format_of(path)
+    if kind == "other" and path.suffix.lower() in (".nc", ".npy", ".parquet"):
+        raise DataError(
+            f"{path} is not the {path.suffix} file that its name says; it may be damaged"
+        )
+    if kind == "other":
+        where = "standard input" if path == STDIN else str(path)
+        return CsvTable(where, open_text(path, stack, encoding), hints)
+    if kind == "geojson":
+        return GeojsonTable(path, encoding)
+    if encoding:
+        raise CallError(f"--encoding is for text, which {path} is not; leave it out")
+    if kind in ("netcdf", "npz"):
+        return VariableTable(path, kind == "netcdf", hints.is_axis)
+    if kind == "npy":
+        return NpyTable(path)
+    if kind == "parquet":
+        return ParquetTable(path, stack)
+    if kind == "xlsx":
+        return open_workbook(path, stack, hints)
+    raise CallError(
+        f"points cannot be read from {_FIELD_FORMATS[kind]}; "
+        "use text, XLSX, GeoJSON, NPY, NetCDF or Parquet"
+    )
+
+
+# --- Opening a table of points, and finding which of its columns holds which coordinate.
 
 #: The first rows are enough to tell whether a column holds dates or numbers.
 _SAMPLE_ROWS = 64

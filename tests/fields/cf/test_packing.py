@@ -7,7 +7,7 @@ from made import line, raw, store
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli import interpolate, resample
-from gridspline_cli.fields.cf.categories import is_category
+from gridspline_cli.fields.cf.packing import is_category
 
 NODES = {"x": np.arange(4.0)}
 nan = np.nan

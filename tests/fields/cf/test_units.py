@@ -6,7 +6,7 @@ import xarray as xr
 
 from gridspline_cli.fields.cf import units
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.calendars import same_calendar
+from gridspline_cli.fields.cf.time import same_calendar
 
 #: Each line spells one unit, and no two lines spell the same.
 SPELLINGS = [

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from gridspline_cli import interpolate, resample
 from gridspline_cli.errors import GridsplineError
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.options import Options
+from gridspline_cli.options import Options
 
 RANDOM = np.random.default_rng(0)
 LAT, LON = RANDOM.uniform(0, 1, (2, 12))

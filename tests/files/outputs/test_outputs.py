@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from program import PROGRAM
 
 from gridspline_cli import interpolate, resample
-from gridspline_cli.fields.variables.result_metadata import fill_value
+from gridspline_cli.planning.metadata import fill_value
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 

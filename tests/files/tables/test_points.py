@@ -11,7 +11,7 @@ from made import line, series, store
 from numpy.testing import assert_allclose
 
 from gridspline_cli.files.tables import points
-from gridspline_cli.files.tables.csv_table import CsvTable
+from gridspline_cli.files.tables.csv import CsvTable
 
 
 def test_an_empty_coordinate_is_missing_in_its_own_row(read):
@@ -176,3 +176,63 @@ def test_one_count_shows_that_numbers_are_not_dates(read, memory):
     store("series.nc", series(np.arange(40.0)))
     result = read("time\n" + "20000102\n" * 70 + "5\n", f"--memory {memory}", field="series.nc")
     assert_allclose(result.numbers("f"), [np.nan] * 70 + [5])
+
+
+# --- A date in one column, and a time of day in another.
+
+
+def test_a_date_beside_a_time_of_day(read):
+    store("series.nc", series(np.arange(40.0)))
+    for header, time in (("time", "6"), ("Time UTC", "06:00"), ("hour", "06"), ("time", "600")):
+        result = read(f"date,{header}\n2000-01-14,{time}\n,{time}\n", field="series.nc")
+        assert_allclose(result.numbers("f"), [13.25, np.nan])
+    assert "--column" in read("date,time\n2000-01-14,6.5\n", code=2, field="series.nc").err
+    assert "UTC" in read("time (CET)\n2000-01-14\n", code=1, field="series.nc").err
+
+
+@pytest.mark.parametrize(
+    ("header", "last", "hours"),
+    [("time", "16", [15, 16]), ("time", "130", [0.25, 1.5]), ("hhmm", "30", [0.25, 0.5])],
+)
+def test_the_whole_column_tells_hours_from_hhmm(read, header, last, hours):
+    store("series.nc", series(np.arange(40.0), "hours since 2000-01-01"))
+    text = f"date,{header}\n" + "2000-01-01,15\n" * 70 + f"2000-01-01,{last}\n2000-01-01,NA\n"
+    result = read(text, "--memory 1kB", field="series.nc")
+    assert_allclose(result.numbers("f")[[0, -2, -1]], [*hours, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("header", "code", "message"),
+    [("hour (local)", 1, "needs UTC"), ("time (s)", 2, "time (s) is in s")],
+)
+def test_the_units_of_a_time_of_day_count(read, header, code, message):
+    store("series.nc", series(np.arange(40.0)))
+    assert message in read(f"date,{header}\n2000-01-14,600\n", code=code, field="series.nc").err
+
+
+def test_a_column_of_whole_times_needs_no_date_beside_it(read):
+    store("series.nc", series(np.arange(40.0)))
+    result = read("date,time\n2000-01-01,2000-01-03T12:00\n", field="series.nc")
+    assert_allclose(result.numbers("f"), [2.5])
+
+
+# --- Decimal commas, and marks that group thousands.
+
+
+def test_thousands_are_not_taken_for_decimals(read):
+    store("line.nc", line(np.arange(0.0, 3000, 500), np.arange(0.0, 3000, 500)))
+    assert "ambiguous" in read('x\n"1,500"\n', code=1, field="line.nc").err
+    assert "ambiguous" in read("id;x\na;1.500\nb;2,5\n", code=1, field="line.nc").err
+    assert_allclose(read("x\n1,5\n2,25\n", field="line.nc").numbers("f"), [1.5, 2.25])
+
+
+@pytest.mark.parametrize("memory", ["1kB", "1GB"])
+def test_one_late_cell_decides_for_the_whole_table(read, memory):
+    store("line.nc", line(np.arange(0.0, 3000, 500), np.arange(0.0, 3000, 500)))
+    options = {"options": f"--memory {memory}", "field": "line.nc"}
+    result = read("x\tnote\n" + "1,500\t2,5\n" * 70 + "2,25\t3\n", **options)
+    assert_allclose(result.numbers("f"), [1.5] * 70 + [2.25])
+    assert result.texts("note")[0] == "2.5"
+    assert read("x;note\n" + "1,5;2,5\n" * 70 + "2;b\n", **options).texts("note")[0] == "2,5"
+    result = read("x;note\n" + "1.500;a\n" * 70 + "2,5;b\n", code=1, **options)
+    assert "row 1 (line 2), column x: '1.500' is ambiguous" in result.err

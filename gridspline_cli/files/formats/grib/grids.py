@@ -9,7 +9,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH
-from gridspline_cli.fields.resampling.cdo_grids import gaussian_band
+from gridspline_cli.planning.cdo_grids import gaussian_band
 
 _ANGULAR = ("regular_ll", "regular_gg", "rotated_ll", "rotated_gg")
 _PROJECTED = ("lambert", "polar_stereographic", "lambert_azimuthal_equal_area", "mercator")

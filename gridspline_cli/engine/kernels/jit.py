@@ -1,0 +1,112 @@
+"""Compilation by Numba, with a disk cache that is never stale and that mends itself."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from threading import Lock
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.extending import intrinsic, register_jitable
+
+from gridspline_cli.engine.kernels.routines import digest
+from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
+
+# Full fast-math would assume that there is no NaN, and missing values are NaN. "contract" only
+# lets a product and a sum fuse.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+#: Marks a function that only kernels call.
+inner = register_jitable(**_OPTIONS)
+
+_lock = Lock()
+_kernels: dict[str, Any] = {}
+
+
+def kernel(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
+    """Replace a function by one that gives it compiled, so that importing it costs nothing."""
+    return lambda function: cache(lambda: compiled(function, signature))
+
+
+def compiled(function: Callable[..., Any], signature: Any, variant: object = None) -> Any:
+    """`function`, compiled for one signature; `variant` names the constants that it captured.
+
+    The result is called from Python, and releases the GIL.
+
+    Numba files a function under its name. Giving each variant a name of its own keeps two first
+    runs from mixing their entries, and the sources' hash in it notices a change to any callee.
+    """
+    if numba.config.DISABLE_JIT:  # as plain Python, a kernel cannot follow an address
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    name = f"{function.__name__}_{digest(variant)}"
+    compiler = partial(numba.njit, nogil=True)
+    with _lock:
+        if name not in _kernels:
+            function.__qualname__ = name
+            _kernels[name] = _through_cache(function, partial(compiler, signature, **_OPTIONS))
+        return _kernels[name]
+
+
+def _through_cache(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
+    """Load or save the function; failing that, replace its entry; failing that, do without."""
+    with suppress(Exception):  # a damaged file raises whatever unpickling it happens to
+        return compiler(cache=True)(function)
+    with suppress(Exception):  # there may be nowhere to write
+        FunctionCache(function).flush()
+        return compiler(cache=True)(function)
+    return compiler()(function)
+
+
+def start_numba() -> None:
+    """Load a trivial kernel. Most of the time that Numba needs goes on whichever is the first."""
+    _nothing()
+
+
+@kernel(numba.types.void())
+def _nothing() -> None:
+    pass
+
+
+# --- What a Numba kernel needs to call a routine, and to follow an address.
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Run a routine on a tuple of integers and arrays, each array as the address of its data."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = [
+            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, INT)
+            if isinstance(kind, types.Array)
+            else context.cast(builder, value, kind, types.int64)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
+        ]
+        listed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        function = builder.inttoptr(values[0], ir.FunctionType(INT, [INT]).as_pointer())
+        return builder.call(function, [builder.ptrtoint(listed, INT)])
+
+    return types.int64(types.int64, arguments), emit
+
+
+@intrinsic
+def doubles(typing: Any, address: Any) -> Any:
+    """The float64 numbers at an address, to be indexed in either direction."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], DOUBLE.as_pointer())
+
+    return types.CPointer(types.float64)(types.int64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Ask for an address to be brought into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        Vectors(builder).prefetch(values[0])
+
+    return types.void(types.int64), emit

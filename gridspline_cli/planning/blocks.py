@@ -1,0 +1,281 @@
+"""A block: the part of a field that is read at once, described before it is read."""
+
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array, Indices
+from gridspline_cli.engine.threads import ranges
+from gridspline_cli.engine.transfer import taken
+from gridspline_cli.errors import DataError
+
+# --- Cutting an array into tiles that follow its chunks and fit in memory.
+#
+# A *region* is a box of indices, one slice for each axis. A *tile* is the shape of the regions into
+# which an array is cut. Reading is cheapest in whole chunks and in long runs along the last axis,
+# so
+# tiles start from a chunk and grow from the last axis back.
+
+Region = tuple[slice, ...]
+
+#: Larger blocks are no faster, and smaller ones let reading, computing and writing overlap.
+_PREFERRED_BYTES = 16 << 20
+#: HDF5 keeps some kilobytes for every chunk that one read touches, so this is the most.
+MOST_CHUNKS = 4096
+#: Along an interpolated axis, thinner blocks would share most stencils with their neighbours.
+LEAST_NODES = 16
+
+
+class Budget(NamedTuple):
+    """The shares of --memory, in bytes.
+
+    Three blocks may be held at once: one being computed, and the next as it is stored and as it is
+    decoded. So may three results: one being written, and the next before and after it is encoded.
+    That is 3/7 + 3/8 of the memory, and the rest is for weights and coordinates.
+    """
+
+    #: The most that a block of input may take.
+    block: int
+    #: What a block or a result should take, where nothing is gained by more.
+    preferred: int
+    #: The most that the results of a piece may take.
+    results: int
+
+    @classmethod
+    def within(cls, memory: int) -> "Budget":
+        """The shares of `memory`."""
+        return cls(memory // 7, min(memory // 8, _PREFERRED_BYTES), memory // 8)
+
+
+def chunk_shape(variable: xr.Variable) -> list[int]:
+    """The shape in which a variable is stored; ones, if any part can be read alone."""
+    preferred = variable.encoding.get("preferred_chunks") or {}
+    chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
+    return [max(min(chunk, size), 1) for chunk, size in zip(chunks, variable.shape, strict=True)]
+
+
+def is_compressed(variable: xr.Variable) -> bool:
+    """Whether any part of a chunk costs as much to read as all of it."""
+    return any(
+        map(variable.encoding.get, ("zlib", "szip", "zstd", "bzip2", "blosc", "compressors"))
+    )
+
+
+def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
+    """The largest tile of `shape` that has at most `most` nodes, and is a multiple of `unit`.
+
+    The last axis is filled first. A `unit` that is itself too large is halved until it fits.
+
+    >>> grown([10, 20, 30], [1, 1, 1], 100)
+    [1, 3, 30]
+    """
+    tile = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
+    for axis in reversed(range(len(tile))):
+        _grow(tile, axis, shape[axis], most)
+    return tile
+
+
+def block_shape(
+    variable: xr.Variable, interpolated: Collection[int], node_bytes: int, budget: Budget
+) -> list[int]:
+    """The shape of the blocks in which to read a variable that is `interpolated` along some axes.
+
+    A cut across an interpolated axis costs, since the stencils beside it need both blocks. A cut
+    across another axis is free. So the interpolated axes may take all of a block's memory, and the
+    others then grow only as far as the preferred size.
+    """
+    shape, chunks = variable.shape, chunk_shape(variable)
+    most, preferred = (max(size // node_bytes, 1) for size in (budget.block, budget.preferred))
+    if prod(chunks) > 1:
+        # Whole chunks; a compressed one even if it is too large, or it would be inflated again.
+        most = min(most, MOST_CHUNKS * prod(chunks))
+        tile = chunks if is_compressed(variable) else _shrunk(chunks, most)
+        # Doubling each axis in turn keeps the block square, with the fewest chunks on its faces.
+        for _ in range(max(shape).bit_length()):
+            for axis in sorted(interpolated, reverse=True):
+                _grow(tile, axis, shape[axis], min(most, 2 * prod(tile)))
+    else:
+        least = [min(size, LEAST_NODES) if a in interpolated else 1 for a, size in enumerate(shape)]
+        tile = _shrunk(least, most, evenly=True)
+    for axis in reversed(range(len(tile))):
+        _grow(tile, axis, shape[axis], most if axis in interpolated else min(most, preferred))
+    return tile
+
+
+def block_edges(
+    variable: xr.Variable, axis: int, extent: int, order: range | Indices | None = None
+) -> Indices:
+    """Where blocks begin and end along one axis: on Dask's chunks, or else `extent` nodes apart.
+
+    If an `order` of the stored nodes is given, the edges are counted along it.
+    """
+    size = variable.shape[axis]
+    order = range(size) if order is None else order
+    edges = (
+        np.cumsum([0, *variable.chunks[axis]]) if variable.chunks else np.arange(0, size, extent)
+    )
+    if isinstance(order, range):
+        edges = order.start + 1 - edges if order.step < 0 else edges - order.start
+    return np.unique(np.clip([0, *edges, len(order)], 0, len(order)))
+
+
+def between(edges: Indices) -> list[slice]:
+    """The slices from each edge to the next."""
+    return [slice(a, b) for a, b in pairwise(edges.tolist())]
+
+
+def split(rows: slice, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `rows`."""
+    return [moved(part, rows.start) for part in ranges(rows.stop - rows.start, size)]
+
+
+def regions(shape: Sequence[int], tile: Sequence[int]) -> Iterator[Region]:
+    """The tiles that cover a shape, in the order in which it is stored."""
+    return product(*map(ranges, shape, tile))
+
+
+def in_order(shape: Sequence[int], most: int) -> Iterator[Region]:
+    """Regions of at most `most` nodes that follow each other in the order of storage."""
+    return regions(shape, grown(shape, [1] * len(shape), most))
+
+
+def shape_of(region: Collection[slice]) -> list[int]:
+    """The lengths of slices that have a start and a stop."""
+    return [rows.stop - rows.start for rows in region]
+
+
+def moved(rows: slice, by: int) -> slice:
+    """A slice, further along its axis."""
+    return slice(rows.start + by, rows.stop + by)
+
+
+def _grow(tile: list[int], axis: int, size: int, most: int) -> None:
+    """Lengthen a tile along one axis: to all of its `size` if that fits, else by a whole factor."""
+    others = prod(tile) // tile[axis]
+    fits = others * size <= most
+    tile[axis] = max(size, 1) if fits else tile[axis] * max(most // prod(tile), 1)
+
+
+def _shrunk(tile: list[int], most: int, evenly: bool = False) -> list[int]:
+    """A tile, halved until it fits: along its first axis or, `evenly`, along its longest."""
+    tile = list(tile)
+    while prod(tile) > max(most, 1):
+        axis = tile.index(max(tile) if evenly else next(size for size in tile if size > 1))
+        tile[axis] = (tile[axis] + 1) // 2
+    return tile
+
+
+# --- A block: the part of a field that is read at once, described before it is read.
+
+#: For each dimension, the stored indices of a block's nodes, in the order that the block has them.
+Window = Mapping[str, range | Indices]
+
+#: Each run of indices is a read of its own. With more of them, one read of their span is cheaper.
+_MOST_RUNS = 8
+
+
+class _Runs(NamedTuple):
+    """How one dimension of a window is read."""
+
+    #: Ascending runs of stored indices. A window across a periodic seam has two.
+    slices: list[slice]
+    #: What to pick from the runs, once they are joined, to get the window's order.
+    pick: slice | Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A window of some variables, which `decode` turns into one array for the engine.
+
+    A block holds only lazy slices, so it can be sent to a cluster's worker and be read there.
+    """
+
+    runs: dict[str, _Runs]
+    #: For each variable, a slice for every combination of the runs along its dimensions.
+    slices: list[list[xr.Variable]]
+    decode: Callable[[list[Array]], Array]
+
+    @classmethod
+    def of(
+        cls,
+        variables: Sequence[xr.Variable],
+        window: Window,
+        decode: Callable[[list[Array]], Array],
+    ) -> "Block":
+        """The block of these variables, each of which has some of the window's dimensions.
+
+        `decode` gets them with the axes in the window's order, and of length 1 if lacking.
+        """
+        runs = {dim: _runs(indices) for dim, indices in window.items()}
+        slices = [
+            [variable[box] for box in product(*(runs[str(dim)].slices for dim in variable.dims))]
+            for variable in variables
+        ]
+        return cls(runs, slices, decode)
+
+    @property
+    def stored_bytes(self) -> int:
+        """The memory that `stored` takes."""
+        return sum(part.nbytes for parts in self.slices for part in parts)
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether reading it is mostly work for the processor."""
+        return any(is_compressed(parts[0]) for parts in self.slices)
+
+    def read(self) -> Array:
+        """The decoded nodes."""
+        return self.decode(self.stored())
+
+    def stored(self) -> list[Array]:
+        """The nodes of each variable, as they are stored. Only this step touches a file."""
+        return list(map(self._joined, self.slices))
+
+    def _joined(self, parts: list[xr.Variable]) -> Array:
+        dims, arrays = parts[0].dims, list(map(stored_values, parts))
+        runs = [self.runs[str(dim)] for dim in dims]
+        for axis in reversed(range(len(runs))):
+            if (count := len(runs[axis].slices)) > 1:
+                arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
+        array = taken(arrays[0], [along.pick for along in runs]) if runs else arrays[0]
+        return laid_out(array, dims, list(self.runs))
+
+
+def laid_out(array: Array, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -> Array:
+    """A view of an array with these `dims`, which broadcasts against one with those `wanted`.
+
+    >>> laid_out(np.ones((2, 3)), ["x", "y"], ["y", "z", "x"]).shape
+    (3, 1, 2)
+    """
+    ordered = array.transpose([dims.index(dim) for dim in wanted if dim in dims])
+    index: tuple[Any, ...] = (*(slice(None) if dim in dims else None for dim in wanted), ...)
+    return ordered[index]
+
+
+def stored_values(variable: xr.Variable) -> Array:
+    """Read a variable; a file that cannot be decoded is the data's fault."""
+    try:
+        return variable.values
+    except (RuntimeError, OSError) as error:
+        source = variable.encoding.get("source", "the field")
+        raise DataError(f"{source} cannot be read ({error}); it may be damaged") from error
+
+
+def _runs(indices: range | Indices) -> _Runs:
+    if isinstance(indices, range):
+        ascending = indices[:: indices.step]
+        return _Runs([slice(ascending.start, ascending.stop)], slice(None, None, indices.step))
+    ordered = np.sort(indices)
+    breaks = np.flatnonzero(np.diff(ordered) > 1) + 1
+    groups = np.split(ordered, breaks) if len(breaks) < _MOST_RUNS else [ordered]
+    slices = [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
+    read = np.concatenate([np.arange(run.start, run.stop) for run in slices])
+    for step in (1, -1):
+        if np.array_equal(read[::step], indices):
+            return _Runs(slices, slice(None, None, step))
+    return _Runs(slices, np.searchsorted(read, indices))

@@ -1,0 +1,317 @@
+"""A field prepared for evaluation at points, which may come in many batches."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.recipe import Clip, Tally
+from gridspline_cli.errors import CallError, DataError, OutsidePoint, listing
+from gridspline_cli.fields.axes.lookup import as_time_coordinate
+from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
+from gridspline_cli.fields.cf.roles import (
+    WRF_DATES,
+    data_names,
+    formula_terms_of,
+    is_numeric,
+    with_support,
+)
+from gridspline_cli.fields.geolocation.locator import Located, Locator
+from gridspline_cli.notes import note, warn
+from gridspline_cli.planning.blocks import Region, in_order, shape_of
+from gridspline_cli.planning.jobs import jobs_of
+from gridspline_cli.planning.metadata import as_point_file, assembled, coordinate_variable
+from gridspline_cli.planning.plan import Plan
+from gridspline_cli.planning.query import VALUE, Derivative, Query
+from gridspline_cli.planning.sources import Source
+from gridspline_cli.planning.stages.at_points import AtPoints, point_bytes
+from gridspline_cli.planning.stages.placement import POINT_BYTES, Placement, PointSet
+from gridspline_cli.planning.stages.sampler import Sampler
+from gridspline_cli.planning.stages.stage import Box, Named, Stage
+from gridspline_cli.planning.treatments import Selection, Treatment, keys_of, support_treatment
+
+# --- Which variables points apply to, and what to tell the user about the points.
+
+#: The first points are enough to show that two columns are swapped.
+_SAMPLE = 10_000
+
+
+def variables_for(query: Query) -> list[str]:
+    """Those asked for or, by default, all that have every coordinate of the points."""
+    names, variables = query.grid.names, query.grid.dataset.variables
+    keys = {name: keys_of(query, variables[name]) for name in names.data}
+    if names.asked:
+        for name in names.asked:
+            is_apart = not keys[name] and query.replaced_dims.isdisjoint(variables[name].dims)
+            if is_apart or name in names.coordinate_names.values():
+                raise CallError(
+                    f"{name} is not a field along {query.listing}; leave it out of --var"
+                )
+        return names.asked
+    usable, skipped = [], dict[str, list[str]]()
+    for name in names.data:
+        if lacking := [c.name for key, c in query.coordinates.items() if key not in keys[name]]:
+            skipped.setdefault(f"no axis {' or '.join(lacking)}", []).append(name)
+        elif not is_numeric(variables[name]):
+            skipped.setdefault("not numbers", []).append(name)
+        else:
+            usable.append(name)
+    if not usable:
+        raise CallError(
+            f"no variable has all of the axes {query.listing}; "
+            f"choose with --var from {listing(names.data)}"
+        )
+    for reason, group in skipped.items():
+        note(f"skipped {listing(group, 40)}: {reason}")
+    return usable
+
+
+def tell_carried(query: Query, carried: Sequence[str], unused_columns: Sequence[str]) -> None:
+    """Say which axes are carried, and warn if one of them is half of a horizontal place."""
+    if not carried:
+        return
+    names, sizes = query.grid.names, query.grid.dataset.sizes
+    counts = (f"{names.name_of(dim)} ({sizes[dim]:,})" for dim in carried)
+    note(f"interpolating along {query.listing}, at every {listing(counts)}")
+    given = set(names.horizontal) & set(query.dims)
+    if len(given) == 1 and len(names.horizontal) == 2 and unused_columns:
+        warn(f"the points have only one horizontal axis; unused: {listing(unused_columns)}")
+
+
+def suggest_swap(query: Query, numbers: Mapping[str, Array]) -> None:
+    """Warn if points are outside, and would not be with two of their coordinates swapped."""
+    horizontal = query.true or [dim for dim in query.dims if dim in query.grid.names.horizontal]
+    pair = horizontal or list(numbers)
+    if len(pair) != 2:
+        return
+    a, b = (query.coordinates[key] for key in pair)
+    if a.time_units or b.time_units or a.labels or b.labels or query.vertical in pair:
+        return
+    x, y = (numbers[key][:_SAMPLE] for key in pair)
+    outside = np.count_nonzero(a.is_outside(x) | b.is_outside(y))
+    # A stray point or two is no sign, even if the others fit either way.
+    if 10 * outside > len(x) and not (a.is_outside(y) | b.is_outside(x)).any():
+        warn(f"the points would all be inside with {a.name} and {b.name} swapped; are they?")
+
+
+# --- The sampler of results at points.
+
+
+class PointSampler(Sampler):
+    """Results at a set of points. They have the carried dimensions first, and the points' last."""
+
+    def __init__(self, query: Query, points: PointSet, within: Mapping[str, slice]) -> None:
+        super().__init__(query, within)
+        self.placement = Placement(query, points)
+
+    def sums(
+        self, source: Source, derivatives: Sequence[Derivative], dtype: np.dtype[Any], clip: Clip
+    ) -> Stage:
+        return AtPoints(source, self.placement, derivatives, dtype, clip)
+
+    def sizes_along(self, key: str) -> dict[str, int]:
+        return self.placement.sizes
+
+    def numbers(self, key: str, box: Box) -> Named:
+        return self._shaped(self.placement.numbers(key, box), box)
+
+    def places(self, dim: str, box: Box) -> Named:
+        return self._shaped(self.placement.places(dim, box), box)
+
+    def located(self, locator: Locator, box: Box) -> tuple[list[str], Located]:
+        return list(self.placement.sizes), self.placement.located(locator, box)
+
+    def may_lose(self, source: Source) -> bool:
+        return self.placement.may_lose(source)
+
+    def output_dims(self, source: Source, stage: Stage) -> list[str]:
+        points = self.placement.sizes
+        return [*(dim for dim in stage.sizes if dim not in points), *points]
+
+    def _shaped(self, flat: Array, box: Box) -> Named:
+        dims = list(self.placement.sizes)
+        return Named(dims, flat.reshape(shape_of([box[dim] for dim in dims])))
+
+
+# --- A field prepared for evaluation at points, which may come in many batches.
+
+#: The fewest points in a batch, however little memory is allowed.
+_LEAST_BATCH = 64
+#: A result in a table is held as a number, laid out by rows, and as text.
+_RESULT_BYTES = 32
+
+
+class Interpolation:
+    """The variables of a field, ready for points in the coordinates of a query.
+
+    The field's other axes are *carried*: each point gets a result at each of their nodes. `names`
+    has what the points call each coordinate, and `taken` the names that results must avoid.
+    """
+
+    def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
+        self.query, self.grid, self.dataset = query, query.grid, query.grid.dataset
+        self._names, self._taken = names, taken
+        selection = Selection(query, variables_for(query))
+        self._vectors = selection.vectors
+        self._treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
+        #: The type of each result, in the order of a table's columns.
+        self.outputs = {
+            n: t.source.codec.dtype for t in self._treatments.values() for n in t.outputs
+        }
+        #: For each variable, what has happened to its results in all batches.
+        self.tallies: defaultdict[str, Tally] = defaultdict(Counter)
+        own = {dim for t in self._treatments.values() for dim in t.source.dims}
+        self.carried = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
+        tell_carried(query, self.carried, [name for name in taken if name not in names.values()])
+        self.point_dim = "point"
+        while self.point_dim in {*self.carried, *self.dataset.variables}:
+            self.point_dim += "_"
+        self._support = self._kept_support()
+        self._is_first = True
+
+    def unused(self, name: str) -> str:
+        """A name for a result that no column of the points has."""
+        while name in self._taken:
+            name += "_interp"
+        return name
+
+    def batch_size(self, row_bytes: int) -> int:
+        """How many points to take at once, from a table whose rows take `row_bytes` each."""
+        sources = [(t.source, t.clip, len(t.derivatives)) for t in self._treatments.values()]
+        each = max(
+            point_bytes(s, s.recipe([VALUE] * count, clip)) if s.coordinates else POINT_BYTES
+            for s, clip, count in sources
+        )
+        return max(self.query.options.memory_bytes // (each + 2 * row_bytes), _LEAST_BATCH)
+
+    def row_regions(self, count: int) -> Iterator[Region]:
+        """Regions of (point, carried axes) that fit in memory, in the order of a table's rows."""
+        shape = [count, *(self.dataset.sizes[dim] for dim in self.carried)]
+        if not all(shape):
+            return iter([tuple(slice(0, size) for size in shape)])
+        most = self.query.options.memory_bytes // (_RESULT_BYTES * len(self.outputs))
+        return in_order(shape, max(most, 1))
+
+    def carried_nodes(self, dim: str) -> xr.Variable:
+        """What a table shows of a carried axis: its coordinate variable, or else its indices.
+
+        Points that are given by true places get WRF's dates in place of indices.
+        """
+        variable = self._support.get(self.grid.names.name_of(dim))
+        if variable is not None and variable.dims[:1] == (dim,):
+            return variable
+        if self.query.true and self.grid.names.date_names.get(dim) == WRF_DATES:
+            with suppress(DataError):  # static fields have 0000-00-00
+                return as_time_coordinate(WRF_DATES, self.dataset.variables[WRF_DATES])
+        return xr.Variable(dim, np.arange(self.dataset.sizes[dim]))
+
+    def settle_types(self, batches: Iterator[Mapping[str, Array]]) -> None:
+        """Give a fill value to the categories that will need one in any of these batches.
+
+        Every batch then has the same types, wherever it was cut.
+        """
+        while lacking := [t for t in self._treatments.values() if t.lacks_fill_value]:
+            if (numbers := next(batches, None)) is None:
+                return
+            placement = Placement(self.query, self._point_set(numbers))
+            for t in lacking:
+                with suppress(OutsidePoint):  # it is refused with its row when its turn comes
+                    if t.levels or placement.may_lose(t.source):
+                        self._treatments[t.name] = t.with_fill_value()
+
+    def plan(self, numbers: Mapping[str, Array], within: Mapping[str, slice] | None = None) -> Plan:
+        """The results at points, given by key as a `CoordinateReader` reads them.
+
+        `within` takes part of the carried axes.
+        """
+        return self._plan(numbers, within or {}, self._treatments)
+
+    def file_plan(self, numbers: Mapping[str, Array]) -> Plan:
+        """As `plan`, for a dataset that stands alone: carried levels come with their formula."""
+        return self._plan(numbers, {}, self._treatments | self._formula_terms())
+
+    def _plan(
+        self,
+        numbers: Mapping[str, Array],
+        within: Mapping[str, slice],
+        treatments: dict[str, Treatment],
+    ) -> Plan:
+        if self._is_first:
+            self._is_first = False
+            suggest_swap(self.query, numbers)
+        points = self._point_set(numbers)
+        sampler = PointSampler(self.query, points, within)
+        for dim in self.query.dims:  # so that a point that is refused is so before any is computed
+            sampler.placement.places(dim, sampler.placement.everything)
+        cut = {name: t.within(within) for name, t in treatments.items()}
+        jobs, outputs = jobs_of(sampler, cut, self._vectors)
+        variables = {n: v.isel(within, missing_dims="ignore") for n, v in self._support.items()}
+        variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
+        for placeholders in outputs.values():
+            variables |= {name: self._linked(v) for name, v in placeholders.items()}
+        coords = [*map(str, self.dataset.coords), *self._names.values()]
+        coords = [name for name in coords if name not in self._treatments]
+        result = assembled(self.dataset, variables, coords)
+        as_point_file(result, self.point_dim)
+        return Plan(result, jobs, self.tallies)
+
+    def _point_set(self, numbers: Mapping[str, Array]) -> PointSet:
+        if key := self.query.vertical:
+            numbers = {**numbers, key: self.query.vertical_numbers(numbers[key])}
+        count = len(next(iter(numbers.values())))
+        return PointSet({self.point_dim: count}, lambda _: numbers)
+
+    def _renamed(self, t: Treatment) -> Treatment:
+        return replace(t, outputs={self.unused(name): kept for name, kept in t.outputs.items()})
+
+    def _coordinate(self, key: str, numbers: Array) -> xr.Variable:
+        """One coordinate of the points, as the result has it."""
+        if key in self.query.dims:
+            c = self.query.coordinates[key]
+            variable = coordinate_variable(self.dataset, c, self.point_dim, numbers)
+        else:
+            attrs = self.query.attributes(key)
+            variable = xr.Variable(self.point_dim, np.asarray(numbers), attrs, {"_FillValue": None})
+        variable.attrs.pop("axis", None)  # CF keeps that for the nodes of an axis
+        return variable
+
+    def _linked(self, output: xr.Variable) -> xr.Variable:
+        """An output that names the points' coordinates as its own."""
+        names = [*linked(output, ["coordinates"]), *self._names.values()]
+        set_coordinates(output, dict.fromkeys(names))
+        if self.query.true:  # the points are not on the grid that it describes
+            drop_grid_mapping(output)
+        return output
+
+    def _kept_support(self) -> dict[str, xr.Variable]:
+        """The variables that describe the data, and are the same at every point."""
+        query, variables = self.query, self.dataset.variables
+        gone = (set(data_names(self.dataset)) - {WRF_DATES}) | set(self._treatments)
+        for dim in query.level_dims:
+            gone |= query.lookup.levels.supporting(dim)
+        if query.true:
+            gone |= {n for v in variables.values() for n in linked(v, ["grid_mapping"])}
+        kept = {
+            name: variables[name]
+            for name in with_support(self.dataset, list(self._treatments))
+            if name not in gone and query.replaced_dims.isdisjoint(variables[name].dims)
+        }
+        return kept | {
+            dim: xr.Variable(dim, x) for dim, x in self.grid.spaced(self.carried).items()
+        }
+
+    def _formula_terms(self) -> dict[str, Treatment]:
+        """The treatments of the fields, such as surface pressure, that carried levels depend on."""
+        query, variables = self.query, self.dataset.variables
+        terms = formula_terms_of(self.dataset, list(self._support))
+        return {
+            name: self._renamed(support_treatment(query, name, variables[name]))
+            for name in terms
+            if name not in self._treatments and keys_of(query, variables[name])
+            if set(variables[name].dims) <= {*self.carried, *query.dims, *query.horizontal_dims}
+        }

@@ -1,0 +1,422 @@
+"""What ``--like`` means: new nodes for each axis, or a grid of true places.
+
+Resampling goes one axis at a time only between rectilinear grids in one projection, and
+``like_axes.py`` then matches their axes. Any other target is a set of points, which
+``like_points.py`` describes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.mesh.cells import filled_nodes
+from gridspline_cli.engine.mesh.topology import Space
+from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.typed_values import CoordinateReader
+from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, bounds_of
+from gridspline_cli.fields.cf.coordinates import HORIZONTAL, holds_dates
+from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
+from gridspline_cli.fields.cf.time import TimeUnits, decoded_dates
+from gridspline_cli.fields.cf.units import (
+    conversion_factor,
+    convert,
+    measure_of,
+    same_units,
+    units_of,
+)
+from gridspline_cli.fields.geolocation.geolocation import (
+    CF_ATTRIBUTES,
+    Geolocation,
+    is_same_projection,
+)
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.stored import StoredPair
+from gridspline_cli.options import Options
+from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
+from gridspline_cli.planning.metadata import fresh_attributes
+
+if TYPE_CHECKING:
+    from gridspline_cli.fields.geolocation.projection import Projection
+
+
+# --- A grid to resample onto, when it is not reached one axis at a time.
+
+Region = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class TargetGrid:
+    """A set of true places that has a shape, and the variables that describe it in a result."""
+
+    #: The grid's (y, x).
+    dims: tuple[str, str]
+    shape: tuple[int, int]
+    #: The true coordinates: ("lat", "lon"), or a plane's (y, x).
+    names: tuple[str, str]
+    #: Gives those two for the nodes in a region, as `points` describes.
+    places: Callable[[Region], tuple[Floats, Floats]]
+    #: Loaded, and ready for the result: axes, 2-D coordinates, their bounds and the grid mapping.
+    variables: dict[str, xr.Variable]
+    #: The `coordinates` and `grid_mapping` attributes of each variable on the grid.
+    links: dict[str, str]
+
+    def points(self, region: Region = (slice(None), slice(None))) -> dict[str, Floats]:
+        """The nodes in a part of `shape`, by `names`: flat, in C order, and NaN if placeless.
+
+        They are made on need, so that a large regular or projected grid is never held whole.
+        """
+        return dict(zip(self.names, self.places(region), strict=True))
+
+
+def regular_target(nodes: Mapping[str, Floats], geolocation: Geolocation) -> TargetGrid:
+    """The rectilinear grid that has these nodes along each of the field's true coordinates."""
+    y, x = geolocation.names
+    variables = {
+        name: xr.Variable(
+            name, nodes[name], geolocation.attributes(name) | {"axis": letter}, {"_FillValue": None}
+        )
+        for name, letter in ((y, "Y"), (x, "X"))
+    }
+    places = partial(nodes_of_axes, (nodes[y], nodes[x]))
+    return TargetGrid((y, x), (len(nodes[y]), len(nodes[x])), (y, x), places, variables, {})
+
+
+def nodes_of_axes(axes: Sequence[Array], region: Region) -> tuple[Floats, Floats]:
+    """The (y, x) of each node in a region of a rectilinear grid, flat and in C order."""
+    y, x = (np.asarray(axis[part], np.float64) for axis, part in zip(axes, region, strict=True))
+    return np.repeat(y, len(x)), np.tile(x, len(y))
+
+
+# --- ``--like`` between rectilinear grids: the nodes that the other gives to each of our axes.
+
+
+def matching_axes(
+    grid: Grid, theirs: AxisLookup, paired: dict[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """For each of the field's axes that is to follow the other grid, that grid's coordinate.
+
+    Axes are matched by name or else by meaning, unless they are already `paired`. Of a geographic
+    or projected field only the horizontal ones follow, so that its times and levels are kept.
+    """
+    ours, other, shared = grid.names, theirs.dataset, {}
+    for dim, name in theirs.coordinate_names.items():
+        kind = theirs.kinds[dim]
+        alike = [d for d in ours.dims if kind and ours.kinds[d] == kind]
+        found = ours.matches(name)[1] or alike
+        own = found[0] if len(found) == 1 else None
+        if own and not theirs.is_labelled(dim):
+            shared[own] = other.variables[name]
+        if kind in HORIZONTAL:  # staggered axes follow too, unless they have their own match
+            shared = dict.fromkeys(alike, other.variables[name]) | shared
+    for dim in set(ours.horizontal) - set(shared):  # a lone place may be stored as scalars
+        if (name := ours.name_of(dim)) in other.variables and not other.variables[name].ndim:
+            shared[dim] = other.variables[name]
+    shared |= paired
+    is_list = theirs.lists or any(
+        other.variables[name].ndim == 1 for name in theirs.auxiliary_latlon
+    )
+    if is_list and ours.horizontal and set(shared).isdisjoint(ours.horizontal):
+        marks = listing(theirs.auxiliary_latlon or theirs.lists)
+        raise CallError(
+            f"the grid of --like is unstructured ({marks}); use `gridspline interpolate --points` "
+            "with that file, or `cdo remapbil`"
+        )
+    wanted = [dim for dim in ours.default_dims if dim in shared] or (
+        [] if ours.horizontal else list(shared)
+    )
+    if not wanted:
+        raise CallError(
+            f"--like has coordinates for {listing(theirs.coordinate_names.values())}, but the "
+            f"axes to resample are {listing(map(ours.name_of, ours.default_dims))}; "
+            "--to gives nodes outright"
+        )
+    return {dim: shared[dim] for dim in wanted}
+
+
+def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
+    """Another grid's coordinate, in the units of this axis."""
+    if c.time_units and (coded := decoded_dates(c.name, other)):
+        other = coded[0]
+    time_units = TimeUnits.of(other)
+    if holds_dates(other) or other.dtype.kind == "m":
+        return CoordinateReader(c).read(other.values)
+    nodes = np.atleast_1d(coordinate_values(other))
+    if time_units and c.time_units:
+        return CoordinateReader(c).read(time_units.texts(nodes - time_units.zero))
+    if same_units(c.units, units_of(other)):
+        return nodes
+    if (converted := convert(nodes, units_of(other), c.units)) is None:
+        raise DataError(
+            f"{c.name} is in {c.units}, but in {units_of(other)} on the grid of --like; "
+            "convert one of them"
+        )
+    return converted
+
+
+# --- The grid of ``--like`` as a `TargetGrid`: its nodes' true places, and what describes them.
+
+#: CF's names for the (y, x) of each kind of projection, by which CDO and GDAL know the axes.
+_STANDARD_NAMES = {
+    "projected": ("projection_y_coordinate", "projection_x_coordinate"),
+    "rotated": ("grid_latitude", "grid_longitude"),
+    "geographic": ("latitude", "longitude"),
+}
+
+
+def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | None:
+    """The other grid, if it has an axis, or a lone value, for each of our true coordinates."""
+    other, found = theirs.dataset, {}
+    scalars = [str(name) for name, variable in other.variables.items() if not variable.ndim]
+    for name in scalars:
+        found[ours.name_of(name)] = name
+    for dim, name in reversed(theirs.coordinate_names.items()):
+        kind = theirs.kinds[dim]
+        if kind not in ("rlat", "rlon") and dim not in {*theirs.nominal, *theirs.lists}:
+            found[kind if kind in ours.names else ours.name_of(name)] = name
+    if not set(ours.names) <= set(found):
+        return None
+    copies = _Copies(other, ours.grid.dataset)
+    dims, axes = [], []
+    for own in ours.names:
+        name, attrs = found[own], ours.attributes(own)
+        variable = other.variables[name]
+        nodes = np.atleast_1d(coordinate_values(variable))
+        if own in LAT_LON:
+            nodes = as_degrees(nodes, variable)
+        else:
+            nodes = nodes * _factor(name, variable, attrs.get("units", ""))
+        copies.add(name, xr.Variable(name, nodes), attrs)
+        dims.append(name)
+        axes.append(nodes)
+    y, x = ours.names
+    places = partial(nodes_of_axes, axes)
+    shape = len(axes[0]), len(axes[1])
+    return TargetGrid((dims[0], dims[1]), shape, (y, x), places, copies.variables, {})
+
+
+def georeferenced_target(
+    theirs: Geolocation, units: Mapping[str, str], source: xr.Dataset
+) -> TargetGrid:
+    """A rotated, projected or curvilinear grid; of a staggered one, the cells' centres.
+
+    `units` holds the source's own name and units for each of the two true coordinates.
+    """
+    other, lookup = theirs.grid.dataset, theirs.grid.names
+    main = theirs.georeferences()[0]
+    copies = _Copies(other, source)
+    for name in (lookup.name_of(dim) for dim in main.dims if dim in lookup.coordinate_names):
+        copies.add(name, copies.unpacked(name), {})
+    mapping = main if isinstance(main, GridMapping) else theirs.mapping_beside(main)
+    links = {}
+    if mapping and mapping.name:
+        # Some files store a character here, which is no use and which not every format holds.
+        copies.variables[mapping.name] = xr.Variable((), np.int32(0), dict(mapping.attrs))
+        links["grid_mapping"] = mapping.name
+    if isinstance(main, StoredPair):
+        if arrays := _stored_places(main, copies, list(units.values())):
+            places = partial(_nodes_of_arrays, arrays)
+            links["coordinates"] = " ".join(main.variables[::-1])
+        elif mapping:
+            main = mapping
+        else:
+            raise DataError(f"{' and '.join(main.variables)} are missing or equal at every node")
+    if isinstance(main, GridMapping):
+        from gridspline_cli.fields.geolocation.projection import ProjectionLocator
+
+        projection = ProjectionLocator(theirs.grid, main).projection
+        axes = [copies.variables[lookup.name_of(dim)] for dim in main.dims]
+        for axis, standard_name in zip(axes, _STANDARD_NAMES[projection.kind], strict=True):
+            axis.attrs.setdefault("standard_name", standard_name)
+        if not main.name or "grid_mapping_name" not in main.attrs:  # CDO reads only CF's form
+            name = links.setdefault("grid_mapping", "crs")
+            copies.variables[name] = xr.Variable((), np.int32(0), projection.crs.to_cf())
+        if named := [lookup.name_of(dim) for dim in main.dims if lookup.name_of(dim) != dim]:
+            links["coordinates"] = " ".join(named)
+        places = partial(_nodes_of_projection, projection, [axis.values for axis in axes])
+    first, second = units
+    shape = other.sizes[main.dims[0]], other.sizes[main.dims[1]]
+    return TargetGrid(main.dims, shape, (first, second), places, copies.variables, links)
+
+
+class _Copies:
+    """Collects another dataset's coordinates, with their bounds, as a result is to hold them."""
+
+    def __init__(self, other: xr.Dataset, source: xr.Dataset) -> None:
+        self.other, self._source = other, source
+        self.variables: dict[str, xr.Variable] = {}
+
+    def unpacked(self, name: str) -> xr.Variable:
+        """The values of one of the other dataset's variables, NaN where they are missing."""
+        variable = self.other.variables[name]
+        return xr.Variable(variable.dims, coordinate_values(variable))
+
+    def add(self, name: str, values: xr.Variable, attrs: Mapping[str, str]) -> None:
+        """Keep a coordinate with these values, and with `attrs` over its own attributes."""
+        old = self.other.variables[name]
+        kept = {k: v for k, v in fresh_attributes(old).items() if k not in LINKS + LOOSE_LINKS}
+        has_holes = values.dtype.kind == "f" and np.isnan(values.values).any()
+        encoding = {} if has_holes else {"_FillValue": None}
+        new = xr.Variable(values.dims, values.values, {**kept, **attrs}, encoding)
+        self.variables[name] = new
+        factor = conversion_factor(units_of(old), units_of(new))
+        if (bounds := bounds_of(self.other, name)) and factor in (1, None):
+            self._add_bounds(new, bounds, [dim for dim in old.dims if dim not in new.dims])
+
+    def _add_bounds(self, owner: xr.Variable, name: str, dropped: Sequence[object]) -> None:
+        variable = self.other.variables[name]
+        variable = variable.isel(dict.fromkeys(dropped, 0), missing_dims="ignore")
+        vertices = [str(dim) for dim in variable.dims if dim not in owner.dims]
+        if len(vertices) != 1 or variable.ndim != owner.ndim + 1:
+            return
+        dim, count = vertices[0], variable.sizes[vertices[0]]
+        values = coordinate_values(variable.transpose(*owner.dims, dim))
+        if self._source.sizes.get(dim, count) != count:
+            dim = f"{dim}_{count}"
+        self.variables[name] = xr.Variable((*owner.dims, dim), values, {}, {"_FillValue": None})
+        owner.attrs["bounds"] = name
+
+
+def _stored_places(pair: StoredPair, copies: _Copies, units: list[str]) -> list[Array]:
+    """Add stored 2-D coordinates to `copies`, and give them in `units`, NaN for placeless nodes.
+
+    If no node has a place, nothing is added or given.
+    """
+    first, second = pair.read(copies.other, [])
+    placed = ~np.isnan(first)
+    if placed.any():
+        with np.errstate(all="ignore"):
+            places = Space.of(first, second, placed, pair.on_sphere).places(first, second)
+            placed &= ~filled_nodes(first, second, places, pair.on_sphere)
+    if not placed.any():
+        return []
+    arrays = []
+    for name, values, true, own in zip(
+        pair.variables, (first, second), LAT_LON, units, strict=True
+    ):
+        old = copies.other.variables[name]
+        attrs = CF_ATTRIBUTES[true] if pair.on_sphere else {}
+        copies.add(name, xr.Variable(pair.dims, values), attrs)
+        factor = 1 if pair.on_sphere else _factor(name, old, own)
+        arrays.append(np.where(placed, values, np.nan) * factor)
+    return arrays
+
+
+def _factor(name: str, variable: xr.Variable, units: str) -> float:
+    if (factor := conversion_factor(units_of(variable), units)) is None:
+        raise DataError(f"{name} is in {units_of(variable)}, but the field's is in {units}")
+    return factor
+
+
+def _nodes_of_arrays(arrays: Sequence[Array], region: Region) -> tuple[Floats, Floats]:
+    first, second = (array[region].astype(np.float64).ravel() for array in arrays)
+    return first, second
+
+
+def _nodes_of_projection(
+    projection: "Projection", axes: Sequence[Array], region: Region
+) -> tuple[Floats, Floats]:
+    return projection.inverse(*nodes_of_axes(axes, region))
+
+
+# --- What ``--like`` means: new nodes for each axis, or a grid of true places.
+
+#: The name of a variable that is added to a grid which has no data.
+_BLANK = " "
+
+
+def like_target(
+    grid: Grid, geolocation: Geolocation, like: Any
+) -> dict[str, xr.Variable] | TargetGrid:
+    """The grid of `like`, which is a Dataset, a DataArray or one of CDO's names.
+
+    It comes as the other grid's coordinate for each of the field's axes that is to follow one, if
+    that is enough, and otherwise as a `TargetGrid`.
+    """
+    other = _as_dataset(like)
+    every_axis = _on_every_axis(other)
+    theirs = Geolocation(Grid(other, Options()), geolocation.names)
+    if not theirs.names and not theirs.grid.names.horizontal:
+        theirs = Geolocation(every_axis, geolocation.names)
+    try:
+        if theirs.names:
+            if paired := _axes_in_one_projection(geolocation, theirs):
+                return matching_axes(grid, every_axis.names, paired)
+            if units := _answered_units(geolocation, theirs.names):
+                return georeferenced_target(theirs, units, grid.dataset)
+        elif geolocation.names and (target := rectilinear_target(geolocation, every_axis.names)):
+            return target
+    except DataError as error:
+        raise DataError(f"--like: {error}") from None
+    shared = matching_axes(grid, every_axis.names, {})
+    if theirs.names and isinstance(theirs.georeferences()[0], StoredPair):
+        _require_true_axes(grid, shared, theirs)
+    return shared
+
+
+def _as_dataset(like: Any) -> xr.Dataset:
+    other = named_grid(like) if isinstance(like, str) else like
+    if isinstance(other, xr.DataArray):
+        return other.to_dataset(name=_BLANK)
+    if not isinstance(other, xr.Dataset):
+        raise CallError(
+            f"--like is {like!r}, which is no file, and no grid name such as {EXAMPLES}"
+        )
+    return other
+
+
+def _on_every_axis(other: xr.Dataset) -> Grid:
+    """A grid need not have data. One variable on all its axes makes each of them count."""
+    blank = np.broadcast_to(0, tuple(other.sizes.values()))
+    return Grid(other.assign({_BLANK: (tuple(other.sizes), blank)}), Options(var=_BLANK))
+
+
+def _answered_units(ours: Geolocation, names: list[str]) -> dict[str, str]:
+    """If the field can be asked at these true coordinates: its own name and units for each."""
+    lookup = ours.grid.names
+    if tuple(names) == LAT_LON:
+        has_axes = set(LAT_LON) <= set(lookup.kinds.values())
+        return dict.fromkeys(LAT_LON, "") if has_axes or ours.names == names else {}
+    own = [name for name in map(ours.name_of, names) if name]
+    if len(set(own)) == 2:
+        return {name: ours.attributes(name).get("units", "") for name in own}
+    dims = [dim for dim in map(lookup.find, names) if dim]
+    return {lookup.name_of(d): ours.grid.coordinate(d).units for d in dims} if dims[1:] else {}
+
+
+def _require_true_axes(grid: Grid, shared: dict[str, xr.Variable], theirs: Geolocation) -> None:
+    """Refuse to match a curvilinear grid to the field by the names of its indices alone."""
+    if not all(measure_of(grid.coordinate(dim).units) for dim in shared):
+        raise CallError(
+            f"the grid of --like is given by {listing(theirs.stored_names[:2])}, which the field "
+            f"lacks: its axes are {grid.names.listing}. --crs gives it a projection, and --to "
+            "gives nodes along its own axes"
+        )
+
+
+def _axes_in_one_projection(ours: Geolocation, theirs: Geolocation) -> dict[str, xr.Variable]:
+    """The other grid's y and x, by the field's dimensions, if both lie in the same projection."""
+    own, other = _rectilinear_mapping(ours), _rectilinear_mapping(theirs)
+    if not own or not other or not is_same_projection(ours, own, theirs, other):
+        return {}
+    lookup = theirs.grid.names
+    axes = (lookup.dataset.variables[lookup.name_of(dim)] for dim in other.dims)
+    return dict(zip(own.dims, axes, strict=True))
+
+
+def _rectilinear_mapping(geolocation: Geolocation) -> GridMapping | None:
+    """A grid's projection, if its axes are that projection's coordinates and not just indices."""
+    if tuple(geolocation.names) != LAT_LON:
+        return None
+    main = geolocation.georeferences()[0]
+    if isinstance(main, StoredPair):
+        return geolocation.mapping_beside(main)
+    return None if any(map(geolocation.grid.is_indexed, main.dims)) else main

@@ -1,0 +1,478 @@
+"""A field on a new grid: what becomes of each of its variables.
+
+A variable that has none of the changed dimensions is kept as it is stored. Of the others, data are
+interpolated, and coordinates are rebuilt. What describes only the old grid is dropped: silently if
+the new grid brings its own, and otherwise with a note.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.recipe import Clip
+from gridspline_cli.errors import CallError, DataError, counted, listing
+from gridspline_cli.fields.axes.coordinate import coordinate_numbers
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.cf.attributes import (
+    LINKS,
+    bounds_of,
+    drop_grid_mapping,
+    linked,
+    set_coordinates,
+)
+from gridspline_cli.fields.cf.coordinates import TURN, coordinate_kind, holds_dates, nearest_turn
+from gridspline_cli.fields.cf.roles import (
+    cell_quantities,
+    data_names,
+    formula_terms_of,
+    is_numeric,
+    with_support,
+)
+from gridspline_cli.fields.cf.time import TimeUnits
+from gridspline_cli.fields.cf.units import TICKS, in_degrees
+from gridspline_cli.fields.geolocation.locator import Located, Locator
+from gridspline_cli.notes import note
+from gridspline_cli.planning.blocks import Region
+from gridspline_cli.planning.checks import warn_of_sums
+from gridspline_cli.planning.interpolation import PointSampler
+from gridspline_cli.planning.jobs import jobs_of
+from gridspline_cli.planning.metadata import (
+    assembled,
+    coordinate_variable,
+    drop_old_geometry,
+    fresh_attributes,
+    fresh_encoding,
+)
+from gridspline_cli.planning.plan import Job, Plan
+from gridspline_cli.planning.query import Derivative
+from gridspline_cli.planning.runner import local_runner
+from gridspline_cli.planning.sources import Source, locator_of
+from gridspline_cli.planning.stages.on_grid import AfterPoints, OnGrid, first_part
+from gridspline_cli.planning.stages.placement import PointSet
+from gridspline_cli.planning.stages.sampler import Sampler
+from gridspline_cli.planning.stages.stage import Box, Named, Stage
+from gridspline_cli.planning.targets import TargetOptions, Targets, midway_edges, targets_of
+from gridspline_cli.planning.treatments import (
+    Selection,
+    Treatment,
+    lat_lon_treatment,
+    support_treatment,
+)
+
+# --- The sampler of results on a new grid.
+
+
+class GridSampler(Sampler):
+    """Results on a target grid, whose new dimensions stand where the old ones stood.
+
+    Axes that each get their own new nodes are summed one at a time. A horizontal grid that is not
+    separable is a set of points, and is summed first. `picks` takes only part of the result.
+    """
+
+    def __init__(self, targets: Targets, picks: Mapping[str, slice] | None = None) -> None:
+        query, picks = targets.query, picks or {}
+        new_dims = {*targets.axes, *targets.new_sizes}
+        super().__init__(query, {dim: rows for dim, rows in picks.items() if dim not in new_dims})
+        self.targets = targets
+        self._dims = {dim: dim for dim in targets.axes}
+        self._numbers: dict[str, Array] = {dim: t.nodes for dim, t in targets.axes.items()}
+        if key := query.vertical:
+            self._dims[key] = query.lookup.name_of(key)
+            self._numbers[key] = query.vertical_numbers(targets.levels)
+        for key, dim in self._dims.items():
+            self._numbers[key] = self._numbers[key][picks.get(dim, slice(None))]
+        #: Where the engine is to evaluate along each axis that has its own new nodes.
+        self.axis_places = {dim: query.place(dim, self._numbers[dim]) for dim in targets.axes}
+        self._points = targets.grid and PointSampler(query, self._point_set(picks), self.within)
+
+    def sums(
+        self, source: Source, derivatives: Sequence[Derivative], dtype: np.dtype[Any], clip: Clip
+    ) -> Stage:
+        options, places = self.query.options, self.axis_places
+        later = [dim for dim in source.summed_dims if dim in places]
+        earlier = [dim for dim in source.summed_dims if dim not in places]
+        if not earlier:
+            return OnGrid(source, places, derivatives, dtype, clip, options)
+        assert self._points
+        if not later:
+            return self._points.sums(source, derivatives, dtype, clip)
+        firsts = list(dict.fromkeys(first_part(derivative, later) for derivative in derivatives))
+        # Only the last step may clip to a range, as it needs the values as they are.
+        first_clip = clip if clip == "cell" else None
+        inner = self._points.sums(source.along(earlier), firsts, np.dtype(np.float64), first_clip)
+        threads = options.thread_count
+        return AfterPoints(inner, source.along(later), places, derivatives, dtype, clip, threads)
+
+    def sizes_along(self, key: str) -> dict[str, int]:
+        if key in self._dims:
+            return {self._dims[key]: len(self._numbers[key])}
+        assert self._points
+        return self._points.sizes_along(key)
+
+    def numbers(self, key: str, box: Box) -> Named:
+        if key in self._dims:
+            return Named([self._dims[key]], self._numbers[key][box[self._dims[key]]])
+        assert self._points
+        return self._points.numbers(key, box)
+
+    def places(self, dim: str, box: Box) -> Named:
+        if dim in self.axis_places:
+            return Named([dim], self.axis_places[dim][box[dim]])
+        assert self._points
+        return self._points.places(dim, box)
+
+    def located(self, locator: Locator, box: Box) -> tuple[list[str], Located]:
+        assert self._points
+        return self._points.located(locator, box)
+
+    def may_lose(self, source: Source) -> bool:
+        places = self.axis_places
+        pairs = zip(source.summed_dims, source.coordinates.values(), strict=True)
+        if any(c.axis.is_lost(places[dim]).any() for dim, c in pairs if dim in places):
+            return True
+        earlier = [dim for dim in source.summed_dims if dim not in places]
+        return bool(earlier and self._points and self._points.may_lose(source.along(earlier)))
+
+    def output_dims(self, source: Source, stage: Stage) -> list[str]:
+        horizontal = iter(self.targets.grid.dims if self.targets.grid else ())
+        dims = []
+        for dim in source.dims:
+            if dim in source.summed_dims and dim not in self.axis_places:
+                dims.append(next(horizontal))
+            elif dim in self.query.level_dims:
+                dims.append(self._dims[str(self.query.vertical)])
+            else:
+                dims.append(dim)
+        return dims
+
+    def _point_set(self, picks: Mapping[str, slice]) -> PointSet:
+        grid, names = self.targets.grid, self.targets.grid_names
+        assert grid
+        lines = [
+            range(n)[picks.get(d, slice(None))] for d, n in zip(grid.dims, grid.shape, strict=True)
+        ]
+
+        def numbers(region: Region) -> dict[str, Array]:
+            y, x = (line[rows] for line, rows in zip(lines, region, strict=True))
+            points = grid.points((slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)))
+            return {key: points[name] for key, name in names.items()}
+
+        return PointSet(dict(zip(grid.dims, map(len, lines), strict=True)), numbers)
+
+
+# --- The coordinates that a new horizontal grid or new levels bring, and their ties to the results.
+
+
+class NewCoordinates:
+    """The `variables` that describe the targets, other than the field's own axes."""
+
+    def __init__(self, targets: Targets) -> None:
+        query, grid = targets.query, targets.grid
+        self._grid, self._old_places = grid, query.lookup.geolocation.stored_names
+        self.variables = dict(grid.variables) if grid else {}
+        #: Those of them that each result on the new grid names as its coordinates.
+        self.auxiliaries = grid.links.get("coordinates", "").split() if grid else []
+        if key := query.vertical:
+            name, attrs = query.lookup.name_of(key), query.attributes(key)
+            self.variables[name] = xr.Variable(name, targets.levels, attrs, {"_FillValue": None})
+
+    def linked(self, output: xr.Variable) -> xr.Variable:
+        """An output, made to name the coordinates and the mapping of a new horizontal grid."""
+        grid = self._grid
+        if grid is None or not set(grid.dims) <= set(output.dims):
+            return output
+        replaced = {*self._old_places, *self.variables}
+        older = [name for name in linked(output, ["coordinates"]) if name not in replaced]
+        set_coordinates(output, [*self.auxiliaries, *older])
+        drop_grid_mapping(output)
+        output.attrs |= {key: text for key, text in grid.links.items() if key != "coordinates"}
+        return output
+
+    def clashes(self, name: str, variable: xr.Variable) -> bool:
+        """Whether an old variable has the name of something new, or a new dimension's name."""
+        sizes = {dim: size for new in self.variables.values() for dim, size in new.sizes.items()}
+        has_other_size = any(sizes.get(dim, size) != size for dim, size in variable.sizes.items())
+        return name in self.variables or name in sizes or has_other_size
+
+    def added_to(self, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+        """The new coordinates, and then these results."""
+        if taken := [name for name, variable in variables.items() if self.clashes(name, variable)]:
+            raise CallError(
+                f"{taken[0]} or one of its axes has the name of a coordinate of the new grid; "
+                "leave it out with --var"
+            )
+        return self.variables | variables
+
+
+# --- The variables that describe the data, rebuilt for the new nodes of their axes.
+
+
+class Supporting:
+    """Rebuilds coordinates and their bounds. Small ones are `made` at once; fields become jobs."""
+
+    def __init__(self, sampler: GridSampler) -> None:
+        self.sampler, self.query = sampler, sampler.query
+        self.dataset = sampler.query.grid.dataset
+        #: The new variables, by the names that they share with the old ones.
+        self.made: dict[str, xr.Variable] = {}
+        self.treatments: dict[str, Treatment] = {}
+
+    def add_axis(self, dim: str) -> None:
+        """Rebuild the coordinate variable of a resampled axis, and its bounds."""
+        c, nodes, edges = self.sampler.targets.axes[dim]
+        self.made[c.name] = coordinate_variable(self.dataset, c, dim, nodes)
+        if edges is None and len(nodes) > 1:
+            edges = midway_edges(np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.kind)
+        if edges is not None and c.name in self.dataset.variables:
+            self._add_bounds(c.name, c.as_stored(edges))
+
+    def add_auxiliaries(self, names: list[str]) -> None:
+        """Resample auxiliary coordinates and formula terms, but not their bounds."""
+        bounds = {bounds_of(self.dataset, str(name)) for name in self.dataset.variables}
+        names = [name for name in names if name not in self.made and name not in bounds]
+        paired = self._add_lat_lon_pairs(names)
+        for name in (name for name in names if name not in paired):
+            variable = self.dataset.variables[name]
+            if is_numeric(variable) and variable.ndim > 1:
+                self.treatments[name] = support_treatment(self.query, name, variable)
+            elif is_numeric(variable) or holds_dates(variable) or variable.dtype.kind == "m":
+                self._add_quantity(name, variable)
+            else:
+                self._add_text(name, variable)
+
+    def _add_lat_lon_pairs(self, names: list[str]) -> set[str]:
+        """Pair each auxiliary latitude with a longitude on the same axes; gives the names used."""
+        variables, paired = {name: self.dataset.variables[name] for name in names}, set[str]()
+        lats, lons = (
+            [n for n, v in variables.items() if coordinate_kind(n, v) == kind and in_degrees(v)]
+            for kind in ("lat", "lon")
+        )
+        for lat in lats:
+            alike = (n for n in lons if variables[n].dims == variables[lat].dims)
+            if lon := next((name for name in alike if name not in paired), None):
+                self.treatments[lat] = lat_lon_treatment(self.query, lat, lon)
+                paired |= {lat, lon}
+        return paired
+
+    def _add_quantity(self, name: str, variable: xr.Variable) -> None:
+        """Resample numbers, dates or durations at once, as their bounds need the values."""
+        time_units = TimeUnits.of(variable) if holds_dates(variable) else None
+        numeric = variable
+        if not is_numeric(variable):
+            values, units = coordinate_numbers(variable, time_units)
+            numeric = xr.Variable(variable.dims, values, variable.attrs)
+            numeric.encoding = fresh_encoding(variable)
+        new = computed(self.sampler, {name: support_treatment(self.query, name, numeric)})[name]
+
+        def stored(x: Array) -> Array:
+            if time_units:
+                return time_units.dates(x.ravel(), variable.dtype).reshape(x.shape)
+            return (x * TICKS[units]).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
+
+        self.made[name] = xr.Variable(new.dims, stored(new.values), new.attrs, new.encoding)
+        if new.ndim == 1 and len(new) > 1:
+            self._add_bounds(
+                name, stored(midway_edges(new.values, coordinate_kind(name, variable)))
+            )
+
+    def _add_text(self, name: str, variable: xr.Variable) -> None:
+        """Text takes the nearest node's, and is empty outside."""
+        values, places = variable.values, self.sampler.axis_places
+        for axis, dim in enumerate(map(str, variable.dims)):
+            if dim in places:
+                c = self.query.summed(dim)
+                cell, fraction = c.axis.locate(places[dim], nearest=True)
+                values = values.take(np.asarray(c.order)[cell + (fraction == 1)], axis)
+                np.moveaxis(values, axis, 0)[np.isnan(fraction)] = ""
+        encoding = fresh_encoding(variable)
+        self.made[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
+
+    def _add_bounds(self, name: str, edges: Array) -> None:
+        """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
+        if not (bounds := bounds_of(self.dataset, name)):
+            return
+        old, new = self.dataset.variables[bounds], self.made[name]
+        # A climatology's bounds span years, which new nodes cannot tell.
+        if old.dims[:1] == new.dims and old.shape[1:] == (2,) and linked(new, ["bounds"]):
+            values = np.column_stack([edges[:-1], edges[1:]])
+            is_angle = coordinate_kind(name, new) in ("lon", "rlon") and in_degrees(new)
+            if is_angle and len(values) > 1:
+                values = nearest_turn(values, new.values[:, None])
+            values = values.astype(np.float32) if new.dtype == np.float32 else values
+            attrs = fresh_attributes(old)
+            encoding = {key: value for key, value in new.encoding.items() if key not in LINKS}
+            self.made[bounds] = xr.Variable(old.dims, values, attrs, encoding)
+
+
+def computed(
+    sampler: GridSampler,
+    treatments: dict[str, Treatment],
+    vectors: Collection[tuple[str, str]] = (),
+) -> dict[str, xr.Variable]:
+    """The outputs of some treatments whose results are small, computed now and outside any plan."""
+    jobs, placeholders = jobs_of(sampler, treatments, vectors)
+    outputs = {name: v for variables in placeholders.values() for name, v in variables.items()}
+    result = Plan(xr.Dataset(coords=xr.Coordinates(outputs, indexes={})), jobs).gathered(
+        local_runner(sampler.query.options.thread_count)
+    )
+    return {name: result.variables[name] for name in outputs}
+
+
+# --- A field on a new grid: what becomes of each of its variables.
+
+
+class Resampling:
+    """The `plan` that takes a field to the grid that `wanted` asks for."""
+
+    def __init__(self, grid: Grid, wanted: TargetOptions) -> None:
+        self.targets = targets = targets_of(grid, wanted)
+        self.query, self.grid = targets.query, targets.query.grid
+        self.dataset, self.sampler = self.grid.dataset, GridSampler(targets)
+        self._new = NewCoordinates(targets)
+        #: The dimensions that the result lacks, since new ones stand in their place.
+        self._gone = self.query.replaced_dims - set(targets.axes)
+        self._changed = self._gone | {dim for dim in targets.axes if not self._keeps_nodes(dim)}
+        names = self._needed_names()
+        # Areas, weights and the like belong to the old cells.
+        stale = cell_quantities(self.dataset, self._changed) - set(self.grid.names.asked)
+        data = self._data(names, stale)
+        selection = Selection(self.query, data)
+        #: The treatments of the data variables, and the pairs of them that are vectors.
+        self.data, self.vectors = selection.treatments, selection.vectors
+        warn_of_sums(self.grid, list(self.data), self._changed & set(targets.axes))
+        rest = [name for name in names if name not in data and name not in stale]
+        self.plan = self._plan(names, rest, dropped=[name for name in names if name in stale])
+
+    def preview(self, name: str, picks: Mapping[str, slice]) -> xr.Variable:
+        """A small part of one data variable's result, by slices of the result's dimensions."""
+        sampler = GridSampler(self.targets, picks)
+        pairs = [pair for pair in self.vectors if name in pair]
+        names = pairs[0] if pairs else [name]
+        cut = {n: self.data[n].within(sampler.within).with_fill_value() for n in names}
+        return computed(sampler, cut, pairs)[name]
+
+    def _needed_names(self) -> list[str]:
+        """The variables to carry over, less those that the new grid or levels replace outright."""
+        dataset, query, asked = self.dataset, self.query, self.grid.names.asked
+        names = with_support(dataset, asked) if asked else list(map(str, dataset.variables))
+        replaced = {self.grid.names.name_of(dim) for dim in self._gone}
+        if self.targets.grid:
+            replaced |= {*query.lookup.geolocation.stored_names}
+            replaced |= {n for v in dataset.variables.values() for n in linked(v, ["grid_mapping"])}
+        for dim in query.level_dims:
+            coefficients = query.lookup.levels.supporting(dim)
+            replaced |= coefficients
+            if asked:  # the surfaces came only for the sake of the formula
+                replaced |= set(formula_terms_of(dataset, list(coefficients)))
+        replaced |= {bounds_of(dataset, n) or n for n in replaced if n in dataset.variables}
+        return [name for name in names if name in asked or name not in replaced]
+
+    def _data(self, names: list[str], stale: set[str]) -> list[str]:
+        """Those of the variables that are data along the axes of the query, and not `stale`."""
+        lookup, variables = self.grid.names, self.dataset.variables
+        wanted = set(lookup.asked or data_names(self.dataset))
+        data = [name for name in names if name in wanted]
+        fields = [
+            name
+            for name in data
+            if is_numeric(variables[name]) and name not in lookup.coordinate_names.values()
+            if not self.query.replaced_dims.isdisjoint(variables[name].dims)
+        ]
+        if not fields:
+            raise CallError(
+                f"none of {listing(data)} is a field along {self.query.listing}; see --var"
+            )
+        if stale.issuperset(fields):
+            raise CallError(
+                f"{listing(fields)}: such values belong to the old cells, as areas and weights do, "
+                "and would be wrong on new ones; --var interpolates them all the same"
+            )
+        return [name for name in fields if name not in stale]
+
+    def _plan(self, names: list[str], rest: list[str], dropped: list[str]) -> Plan:
+        """The plan for the variables `names`, of which the `rest` are no data."""
+        dataset, new = self.dataset, self._new
+        changing = [n for n in rest if not self._changed.isdisjoint(dataset.variables[n].dims)]
+        jobs, made = self._made(list(filter(self._can_follow, changing)))
+        spaced = self.grid.spaced([d for d in self.grid.names.dims if d not in self._gone])
+        variables = {dim: xr.Variable(dim, nodes) for dim, nodes in spaced.items()}
+        for name in dict.fromkeys([*(name for name in made if name not in names), *names]):
+            if name in made:
+                variables |= made[name]
+            elif name in changing or (name in rest and new.clashes(name, dataset.variables[name])):
+                dropped.append(name)
+            elif name in rest:
+                variables.setdefault(name, dataset.variables[name])
+        if dropped:
+            note(f"dropped {listing(dropped)}, which cannot be rebuilt on the new grid")
+        self._tell_sizes()
+        return Plan(self._result(new.added_to(variables)), jobs)
+
+    def _made(self, auxiliaries: list[str]) -> tuple[list[Job], dict[str, dict[str, xr.Variable]]]:
+        """The jobs, and for each old variable that is made anew, what stands in its place."""
+        supporting = Supporting(self.sampler)
+        for dim in (dim for dim in self.targets.axes if dim in self._changed):
+            supporting.add_axis(dim)
+        supporting.add_auxiliaries(auxiliaries)
+        jobs, outputs = jobs_of(self.sampler, self.data | supporting.treatments, self.vectors)
+        made = {name: {name: variable} for name, variable in supporting.made.items()}
+        for name, own in outputs.items():
+            for output, variable in own.items():
+                # Derivatives follow their variable, while a longitude keeps its own place.
+                place = made.setdefault(name if name in self.data else output, {})
+                place[output] = self._new.linked(variable)
+        return jobs, made
+
+    def _result(self, variables: dict[str, xr.Variable]) -> xr.Dataset:
+        targets, new = self.targets, self._new
+        coords = [name for name in map(str, self.dataset.coords) if name not in new.variables]
+        result = assembled(self.dataset, variables, [*coords, *new.auxiliaries])
+        result.encoding["unlimited_dims"] = self._record_dims(result)
+        unchanged = set(targets.axes) - self._changed
+        changed = [c for key, c in self.query.coordinates.items() if key not in unchanged]
+        drop_old_geometry(result, changed, replaced=targets.grid is not None)
+        for name, variable in new.variables.items():  # theirs is the new geometry
+            result.variables[name].attrs = dict(variable.attrs)
+        return result
+
+    def _tell_sizes(self) -> None:
+        sizes = [
+            f"{t.coordinate.name}: {self.dataset.sizes[dim]:,} -> {counted(len(t.nodes), 'node')}"
+            for dim, t in self.targets.axes.items()
+        ]
+        sizes += [f"{dim}: {counted(n, 'new node')}" for dim, n in self.targets.new_sizes.items()]
+        note(", ".join(sizes))
+
+    def _keeps_nodes(self, dim: str) -> bool:
+        c, nodes, _ = self.targets.axes[dim]
+        if dim not in self.grid.names.coordinate_names or len(nodes) != self.dataset.sizes[dim]:
+            return False
+        old = coordinate_numbers(self.dataset.variables[c.name], c.time_units)[0]
+        return np.array_equal(old, nodes)
+
+    def _can_follow(self, name: str) -> bool:
+        """Whether a variable that is no data can be taken along to the new grid."""
+        variable = self.dataset.variables[name]
+        gone = self._gone.intersection(variable.dims)
+        is_map = len(gone) == 2 and gone.isdisjoint(self.query.level_dims) and is_numeric(variable)
+        return not gone or (is_map and self._is_on_a_map(variable))
+
+    def _is_on_a_map(self, variable: xr.Variable) -> bool:
+        try:
+            return not self.query.true or locator_of(self.query, variable) is not None
+        except DataError:
+            return False
+
+    def _record_dims(self, result: xr.Dataset) -> set[str]:
+        """The unlimited axes. CDO takes one for time, and needs one in a variable of four axes."""
+        names = self.grid.names
+        spatial = {d for d in (*self._changed, *names.horizontal) if names.kinds.get(d) != "time"}
+        spatial |= set(self.targets.new_sizes)
+        records = set(map(str, result.encoding["unlimited_dims"])) - spatial
+        if not records and names.horizontal and "time" not in names.kinds.values():
+            outputs = (result.variables[name] for name in self.data)
+            records = {str(variable.dims[0]) for variable in outputs if variable.ndim == 4}
+        return records - spatial

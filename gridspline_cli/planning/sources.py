@@ -1,0 +1,389 @@
+"""One input variable, prepared for reading in blocks and for summing."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.choices import BARE, Missing
+from gridspline_cli.engine.arrays import Array, Indices
+from gridspline_cli.engine.recipe import Clip, Recipe, Tally, value_counts
+from gridspline_cli.engine.spline import interleaved, orders_needed
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.cf.attributes import formula_terms
+from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn
+from gridspline_cli.fields.cf.packing import Packing
+from gridspline_cli.fields.cf.roles import land_mask_of
+from gridspline_cli.fields.cf.units import in_degrees
+from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.vertical.levels import VerticalCoordinate
+from gridspline_cli.planning.blocks import Block, Budget, block_shape
+from gridspline_cli.planning.checks import check_repeats
+from gridspline_cli.planning.query import Derivative, Query, derivative_name
+from gridspline_cli.planning.tallies import warn_of_sentinel
+from gridspline_cli.polynomials.scheme import NEAREST
+
+# --- Between a variable's stored numbers and the real numbers that the engine sums.
+#
+# A codec *decodes* the raw arrays of a block into one array of floats, with NaN for missing values.
+# It *encodes* the engine's results into the arrays of the output. Where a value is more than one
+# real
+# number, as a complex one is, these *components* lie along an extra last axis in between.
+
+
+@dataclass(frozen=True)
+class Codec:
+    """The codec of ordinary real or complex values."""
+
+    #: How each raw array is unpacked.
+    packings: tuple[Packing, ...]
+    #: The results' type.
+    dtype: np.dtype[Any]
+    #: For a Hermite spline, the orders that a node holds along each axis of the block.
+    entries: dict[int, int] | None = None
+    #: Whether the last raw array is a land mask, whose zeros mark missing nodes.
+    has_land_mask: bool = False
+
+    @property
+    def real(self) -> np.dtype[Any]:
+        """The type in which the engine is to give results."""
+        return np.finfo(self.dtype).dtype
+
+    @property
+    def components(self) -> int:
+        """The real numbers that the engine sums for each value."""
+        return 2 if self.dtype.kind == "c" else 1
+
+    def decode(self, raws: list[Array]) -> Array:
+        """The block, from the same window of each variable that is read."""
+        arrays = [packing.unpacked(raw) for packing, raw in zip(self.packings, raws, strict=True)]
+        if not self.has_land_mask:
+            return self._combined(arrays)
+        is_land = arrays.pop() < 0.5  # packed masks are 0 and 1 only to rounding
+        return np.where(is_land, np.nan, self._combined(arrays))
+
+    def encode(self, results: Array) -> list[Array]:
+        """The outputs that come from the engine's results for the value, or for one derivative."""
+        if self.dtype.kind == "c":
+            return [np.ascontiguousarray(results, self.real).view(self.dtype)[..., 0]]
+        return [results.astype(self.dtype, copy=False)]
+
+    def tally(self, results: Array) -> Tally:
+        """How many values there are, and how many of them are missing or negative."""
+        values = results[..., 0] if self.components > 1 else results
+        return Counter(results=values.size) + value_counts(values)
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        block = interleaved(arrays, self.entries) if self.entries else arrays[0]
+        return block[..., None].view(block.real.dtype) if block.dtype.kind == "c" else block
+
+
+@dataclass(frozen=True)
+class FormulaCodec(Codec):
+    """The codec of a vertical coordinate, which `formula` forms from a block of each term."""
+
+    formula: Callable[[list[Array]], Array] = field(kw_only=True)
+    #: The formula in words.
+    origin: str = field(kw_only=True)
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        # Short lists of coefficients may hold any number, but a field's sentinel stands out.
+        for array in (a for a in arrays if sum(size > 1 for size in a.shape) > 1):
+            warn_of_sentinel(array, self.origin)
+        return self.formula([array.astype(self.dtype, copy=False) for array in arrays])
+
+
+@dataclass(frozen=True)
+class CategoryCodec(Codec):
+    """The codec of integer categories, which keep their type. `fill` marks missing ones."""
+
+    fill: Any = None
+
+    @property
+    def real(self) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    def decode(self, raws: list[Array]) -> Array:
+        block = super().decode(raws)
+        if raws[0].dtype.kind in "iu" and (np.abs(block) >= 2**53).any():
+            raise DataError("a flag is 2^53 or more and would lose bits; leave it out with --var")
+        return block
+
+    def encode(self, results: Array) -> list[Array]:
+        holes = np.isnan(results)
+        codes = np.where(holes, 0, results).astype(self.packings[0].stored).astype(self.dtype)
+        if self.fill is not None:
+            codes[holes] = self.fill
+        return [codes]
+
+
+@dataclass(frozen=True)
+class SphereCodec(Codec):
+    """The codec of a longitude, or of a latitude and a longitude.
+
+    They are summed as a unit vector, to which the date line and the poles do no harm.
+    """
+
+    @property
+    def real(self) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    @property
+    def components(self) -> int:
+        return 5
+
+    def encode(self, results: Array) -> list[Array]:
+        x, y, z, *plains = np.moveaxis(results, -1, 0)
+        lat = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        lat = np.where(np.isnan(lat), plains[0], lat)  # a latitude does without its longitude
+        lon = nearest_turn(np.degrees(np.arctan2(y, x)), plains[1])
+        return [
+            np.where(np.abs(angle - plain) < 1e-11, plain, angle).astype(self.dtype)
+            for angle, plain in zip((lat, lon), plains, strict=True)
+        ][-len(self.packings) :]
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        *lats, lon = (array.astype(float) for array in arrays)
+        lat = lats[0] if lats else np.zeros_like(lon)
+        phi, lam = np.radians(lat), np.radians(lon)
+        vector = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
+        # The plain angles come along: they tell the convention, and are exact on the nodes.
+        return np.stack([*vector, lat, lon], axis=-1)
+
+
+# --- One input variable, prepared for reading in blocks and for summing.
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A variable, and all that is needed to read it and to sum it along some of its axes.
+
+    `variable` gives the dimensions, the shape and the chunks. `inputs` are what is read: the
+    variable itself and any that must come with it (Hermite derivatives, a land mask, the other half
+    of a lat/lon pair), or the terms of a formula. `codec` makes one array of floats from them.
+    """
+
+    variable: xr.Variable
+    inputs: tuple[xr.Variable, ...]
+    codec: Codec
+    #: The axes along which it is summed, by their position in the variable. The rest are carried.
+    coordinates: dict[int, Coordinate]
+    #: The scheme on each of those axes.
+    bases: dict[int, Basis] = field(default_factory=dict)
+    #: What gives the places along two of them, if points come in true coordinates.
+    locator: Locator | None = None
+    missing: Missing = "narrow"
+    #: Whether its nodes are data, and so are worth searching for signs of trouble.
+    is_data: bool = False
+
+    @classmethod
+    def for_reading(cls, variable: xr.Variable, coordinates: Mapping[str, Coordinate]) -> "Source":
+        """A variable's source with no schemes, which follows these axes where it has them."""
+        packing = Packing.of(variable)
+        dims = enumerate(map(str, variable.dims))
+        along = {axis: coordinates[dim] for axis, dim in dims if dim in coordinates}
+        return cls(variable, (variable,), Codec((packing,), packing.dtype), along)
+
+    @cached_property
+    def dims(self) -> list[str]:
+        """All its dimensions."""
+        return list(map(str, self.variable.dims))
+
+    @property
+    def summed_dims(self) -> list[str]:
+        """The dimensions along which it is summed."""
+        return [self.dims[axis] for axis in self.coordinates]
+
+    @property
+    def carried_sizes(self) -> dict[str, int]:
+        """The other dimensions, with their lengths."""
+        pairs = enumerate(zip(self.dims, self.variable.shape, strict=True))
+        return {dim: size for axis, (dim, size) in pairs if axis not in self.coordinates}
+
+    @property
+    def components(self) -> int:
+        """The real numbers that the engine sums for each value."""
+        return self.codec.components
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether anything that is read is a Dask array."""
+        return any(variable.chunks is not None for variable in self.inputs)
+
+    @cached_property
+    def node_bytes(self) -> int:
+        """The memory that a node takes in a block."""
+        pairs = list(zip(self.codec.packings, self.inputs, strict=True))
+        read = sum(p.dtype.itemsize * v.size for p, v in pairs) / max(self.variable.size, 1)
+        widest = max(packing.dtype.itemsize for packing, _ in pairs)
+        return max(ceil(read), widest) * self.components
+
+    def recipe(self, derivatives: Sequence[Derivative], clip: Clip) -> Recipe:
+        """The engine's recipe for these derivatives, which name summed dimensions."""
+        dims = self.summed_dims
+        nus = tuple(tuple(derivative.count(dim) for dim in dims) for derivative in derivatives)
+        stepped = tuple(map(dims.index, self.locator.dims)) if self.locator else ()
+        return Recipe(tuple(self.bases.values()), nus, self.missing, clip, stepped)
+
+    def block_shape(self, budget: Budget) -> list[int]:
+        """The shape of its blocks."""
+        return block_shape(self.variable, self.coordinates, self.node_bytes, budget)
+
+    def block(self, window: Sequence[slice | Indices]) -> Block:
+        """The block of these nodes. Along a summed axis they are counted in ascending order."""
+        stored: dict[str, range | Indices] = {}
+        for axis, (dim, rows) in enumerate(zip(self.dims, window, strict=True)):
+            c = self.coordinates.get(axis)
+            order = c.order if c else range(self.variable.shape[axis])
+            if isinstance(rows, slice):
+                stored[dim] = order[rows]
+            elif isinstance(order, range):
+                stored[dim] = order.start + order.step * rows
+            else:
+                stored[dim] = order[rows]
+        return Block.of(self.inputs, stored, self.codec.decode)
+
+    def masked_by(self, mask: xr.Variable) -> "Source":
+        """This source with holes on land, where some models store zeros."""
+        packings = (*self.codec.packings, Packing.of(mask))
+        codec = replace(self.codec, packings=packings, has_land_mask=True)
+        return replace(self, inputs=(*self.inputs, mask), codec=codec)
+
+    def within(self, cuts: Mapping[str, slice]) -> "Source":
+        """This source on part of its carried axes."""
+        if not cuts:
+            return self
+        variable, *inputs = (
+            v.isel(cuts, missing_dims="ignore") for v in (self.variable, *self.inputs)
+        )
+        return replace(self, variable=variable, inputs=tuple(inputs))
+
+    def along(self, dims: Collection[str]) -> "Source":
+        """This source, summed along only those of its axes; the others are then carried."""
+        axes = [axis for axis in self.coordinates if self.dims[axis] in dims]
+        is_located = self.locator and self.locator.dims[0] in dims
+        return replace(
+            self,
+            coordinates={axis: self.coordinates[axis] for axis in axes},
+            bases={axis: self.bases[axis] for axis in axes},
+            locator=self.locator if is_located else None,
+        )
+
+
+# --- Making the source of a variable: its axes, schemes and codec, and what is read beside it.
+
+
+def data_source(query: Query, name: str) -> Source:
+    """The source of a data variable, under all the options."""
+    variable, options = query.grid.dataset.variables[name], query.options
+    source = _source(query, name, variable)
+    inputs, entries = source.inputs, None
+    if options.hermite:
+        orders = {axis: basis.scheme.m + 1 for axis, basis in source.bases.items()}
+        bases = {
+            axis: query.basis(source.coordinates[axis], source.bases[axis].scheme, count)
+            for axis, count in orders.items()
+        }
+        source, entries = replace(source, bases=bases), orders if max(orders.values()) > 1 else None
+        inputs = _hermite_inputs(query, name, source, list(orders.values()))
+    packings = tuple(map(Packing.of, inputs))
+    dtype = np.dtype(options.dtype or packings[0].dtype)
+    if any(packing.dtype.kind == "c" for packing in packings):
+        if options.bounds is not None:
+            raise CallError(f"{name} is complex, so it cannot be clipped; leave out --clip")
+        dtype = np.promote_types(dtype, np.complex64)
+    codec = Codec(packings, dtype, entries)
+    source = replace(source, inputs=inputs, codec=codec, missing=options.missing, is_data=True)
+    return source if entries or dtype.kind == "c" else _with_land_mask(query, name, source)
+
+
+def supporting_source(query: Query, name: str, variable: xr.Variable) -> Source:
+    """The source of a coordinate or of a formula's term. A longitude is summed as an angle."""
+    source = _source(query, name, variable)
+    if coordinate_kind(name, variable) == "lon" and in_degrees(variable):
+        return replace(source, codec=SphereCodec(source.codec.packings, source.codec.dtype))
+    # ROMS' sea surface is a term, and has land as data do. Coordinates hold on land too.
+    is_term = any(name in formula_terms(v).values() for v in query.grid.dataset.variables.values())
+    return _with_land_mask(query, name, source) if is_term else source
+
+
+def nearest_source(query: Query, name: str, variable: xr.Variable) -> Source:
+    """The source of flags or categories, which take the nearest node."""
+    source = _source(query, name, variable)
+    bases = {axis: query.basis(c, NEAREST) for axis, c in source.coordinates.items()}
+    return replace(source, bases=bases)
+
+
+def levels_source(
+    query: Query, levels: VerticalCoordinate, name: str, dtype: np.dtype[Any]
+) -> Source:
+    """The source of a vertical coordinate that the variable `name` lies on, formed in `dtype`."""
+    largest = max(levels.terms, key=lambda term: term.size)
+    variable = largest
+    if largest.dims != levels.dims:  # no term has the whole shape, so a blank stands for it
+        shape = [query.grid.dataset.sizes[dim] for dim in levels.dims]
+        blank = np.broadcast_to(np.zeros(()), shape)
+        variable = xr.Variable(levels.dims, blank, largest.attrs, largest.encoding)
+    packings = tuple(map(Packing.of, levels.terms))
+    codec = FormulaCodec(packings, dtype, formula=levels.formula, origin=levels.origin)
+    source = _source(query, levels.name, variable)
+    source = replace(source, inputs=levels.terms, codec=codec, missing=query.options.missing)
+    # Masked alike, a variable and its coordinate step down together beside the coast.
+    return _with_land_mask(query, name, source)
+
+
+def _source(query: Query, name: str, variable: xr.Variable) -> Source:
+    """A variable's source, with the query's axes and schemes and an ordinary codec."""
+    if len(set(variable.dims)) < variable.ndim:
+        raise DataError(f"{name} has one axis twice; leave it out with --var")
+    coordinates = {dim: query.summed(dim) for dim in query.dims if dim in variable.dims}
+    for dim in coordinates:
+        check_repeats(name, variable, query.coordinates[dim])
+    if locator := locator_of(query, variable):
+        coordinates |= {dim: query.summed(dim, locator) for dim in locator.dims}
+    source = Source.for_reading(variable, coordinates)
+    bases = {
+        axis: query.basis(c, query.scheme(source.dims[axis]))
+        for axis, c in source.coordinates.items()
+    }
+    return replace(source, bases=bases, locator=locator)
+
+
+def locator_of(query: Query, variable: xr.Variable) -> Locator | None:
+    """What places true coordinates on a variable's grid, if the query has any."""
+    if not query.true:
+        return None
+    return query.lookup.geolocation.locator(list(map(str, variable.dims)), variable)
+
+
+def _with_land_mask(query: Query, name: str, source: Source) -> Source:
+    """The source, with holes where the land mask of the variable `name` has land."""
+    dataset = query.grid.dataset
+    mask = dataset.variables.get(land_mask_of(dataset, name))
+    if mask is None or not set(mask.dims) <= set(source.dims):
+        return source
+    return source.masked_by(mask)
+
+
+def _hermite_inputs(
+    query: Query, name: str, source: Source, entries: list[int]
+) -> tuple[xr.Variable, ...]:
+    """The variable and its derivatives, in the order in which the engine interleaves them."""
+    variables, axes = query.grid.dataset.variables, [c.name for c in source.coordinates.values()]
+    names = [derivative_name(name, axes, nu) for nu in orders_needed(entries)]
+    if lacking := [n for n in names if n not in variables]:
+        raise DataError(
+            f"a Hermite spline of {name} with n = {query.options.schemes[BARE].n} needs variables "
+            f"that the field lacks: {listing(lacking, 64)}. Add them, or lower --n"
+        )
+    for other in names:
+        if set(variables[other].dims) != set(source.dims):
+            raise DataError(f"{other} must have the axes of {name}: {listing(source.dims)}")
+    return tuple(variables[n] for n in names)

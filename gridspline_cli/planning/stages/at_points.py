@@ -1,0 +1,384 @@
+"""The stage that sums a source at points.
+
+The interpolated axes are cut into blocks, and a *visit* is the points whose stencils touch one
+block. If there is one visit, its block gives finished results. Otherwise each block sums the nodes
+that it holds, and the partial sums are added up, as in the paper: no block needs its neighbours.
+The carried axes are then cut into runs, and the same visits are made for each run.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridspline_cli.engine import handover
+from gridspline_cli.engine.arrays import Array, Indices, Mask, Points
+from gridspline_cli.engine.points import BlockAtPoints, PartialSums, chosen
+from gridspline_cli.engine.recipe import Bases, Clip, Recipe, Tally, value_counts
+from gridspline_cli.planning.blocks import (
+    MOST_CHUNKS,
+    Budget,
+    between,
+    block_edges,
+    chunk_shape,
+    grown,
+    is_compressed,
+    shape_of,
+)
+from gridspline_cli.planning.query import Derivative
+from gridspline_cli.planning.sources import Source
+from gridspline_cli.planning.stages.placement import (
+    FEW_POINTS,
+    LOCATED_BYTES,
+    POINT_BYTES,
+    Placement,
+    lost,
+)
+from gridspline_cli.planning.stages.stage import Box, Cuts, Stage, Values, Work, finer, in_parts
+from gridspline_cli.planning.tallies import node_tally, outside_tally
+
+# --- Which blocks the stencils of a set of points touch, and how large those blocks are to be.
+
+#: What reading a block of its own costs a point, and what each row of that block costs, given as
+#: the bytes of a large block that take as long to read.
+_BLOCK_COST = 2 << 20
+_ROW_COST = 8 << 10
+#: The nodes along an axis in a block that serves only a few points: several stencils, so that most
+#: points need only one block.
+_SMALL_BLOCK = 32
+#: With a point for every so many nodes, summing takes longer than reading. Each run then finds the
+#: points' weights again, which costs as much as summing two slices, so it should have several.
+_NODES_A_POINT = 16
+_SHARING_SLICES = 12
+
+
+class Visit(NamedTuple):
+    """The points that need one block, and the part of it that they need."""
+
+    #: Their indices among the points.
+    rows: Indices
+    #: The nodes that their stencils cover, along each interpolated axis.
+    window: tuple[slice, ...]
+
+
+def visits_of(source: Source, points: Points, budget: Budget) -> list[Visit]:
+    """The visits that points make to a source's blocks. Every point must have an answer.
+
+    Blocks are as large as memory allows, unless the points are so few and so far apart that small
+    blocks around each are cheaper to read.
+    """
+    variable, bases, count = source.variable, tuple(source.bases.values()), len(points[0])
+    if not count:
+        return []
+
+    def edges(tile: list[int]) -> list[Indices]:
+        return [block_edges(variable, a, tile[a], c.order) for a, c in source.coordinates.items()]
+
+    large = source.block_shape(budget)
+    nodes = prod(basis.axis.size for basis in bases)
+    is_one_block = all(len(along) == 2 for along in edges(large))
+    if is_one_block and count * prod(basis.width for basis in bases) > nodes:
+        # Finding the points' window would cost more than it could save.
+        return [Visit(np.arange(count), tuple(slice(0, basis.axis.size) for basis in bases))]
+    stencils, slices = PointStencils(bases, points), prod(source.carried_sizes.values())
+    one_by_one = count * (_BLOCK_COST + _ROW_COST * prod(stencils.widths[:-1]) * slices)
+    if one_by_one < stencils.spanned * slices * source.node_bytes:
+        small = [-(-_SMALL_BLOCK // chunk) * chunk for chunk in chunk_shape(variable)]
+        return stencils.visits(edges(list(map(min, small, large))))
+    return stencils.visits(edges(large))
+
+
+def carried_cuts(source: Source, visits: list[Visit], slice_bytes: int, budget: Budget) -> Cuts:
+    """The carried axes in runs, as long as the blocks and the results leave room for.
+
+    A *slice* is one node of the carried axes, and its results take `slice_bytes`.
+    """
+    variable, chunks = source.variable, chunk_shape(source.variable)
+    carried = [axis for axis in range(variable.ndim) if axis not in source.coordinates]
+    in_chunk = prod(chunks[axis] for axis in carried)
+    windows = [shape_of(visit.window) for visit in visits] or [[1]]
+    window_bytes = max(map(prod, windows)) * source.node_bytes
+    # A run has all the slices of a chunk: always if it is compressed, and otherwise if they fit.
+    least = in_chunk if is_compressed(variable) else min(in_chunk, budget.block // window_bytes)
+    if any(len(visit.rows) * _NODES_A_POINT > prod(shape_of(visit.window)) for visit in visits):
+        least = max(least, min(_SHARING_SLICES, budget.block // window_bytes))
+    most = max(budget.preferred // window_bytes, least)
+    if prod(chunks) > 1:
+        across = [chunks[axis] for axis in source.coordinates]
+        touched = max(prod(n // c + 1 for n, c in zip(w, across, strict=False)) for w in windows)
+        most = min(most, max(MOST_CHUNKS // touched, 1) * in_chunk)
+    most = min(most, budget.results // max(slice_bytes, 1))
+    tile = grown([variable.shape[a] for a in carried], [chunks[a] for a in carried], most)
+    return {
+        source.dims[axis]: between(block_edges(variable, axis, extent))
+        for axis, extent in zip(carried, tile, strict=True)
+    }
+
+
+class PointStencils:
+    """The first node of each point's stencil along each axis, in the smallest type that serves."""
+
+    def __init__(self, bases: Bases, points: Points) -> None:
+        self.count = len(points[0])
+        self.sizes = [basis.axis.size for basis in bases]
+        self.widths = [min(b.width // b.entries, b.axis.size) for b in bases]
+        self.firsts = [
+            (basis.first(basis.locate(x)[0]) // basis.entries % basis.axis.size).astype(
+                np.min_scalar_type(-3 * basis.axis.size)
+            )
+            for basis, x in zip(bases, points, strict=True)
+        ]
+
+    @property
+    def spanned(self) -> int:
+        """The nodes in the smallest box that holds all the stencils."""
+        window = [self._span(a, slice(None), 0, size) for a, size in enumerate(self.sizes)]
+        return prod(shape_of(window))
+
+    def visits(self, edges: list[Indices]) -> list[Visit]:
+        """The blocks between these edges that some stencil touches, in the order of the axes.
+
+        Axis by axis, a point is listed once for each block that its stencil reaches. Sorting that
+        list by block then groups each block's points.
+        """
+        rows, tiles = np.arange(self.count), list[Indices]()
+        for axis, along in enumerate(edges):
+            first = self.firsts[axis][rows]
+            low = self._tile(axis, along, first)
+            high = self._tile(axis, along, first + (self.widths[axis] - 1))
+            counts = np.minimum(high - low + 1, len(along) - 1)
+            if counts.max() > 1:
+                rows, tiles = rows.repeat(counts), [tile.repeat(counts) for tile in tiles]
+                low = (low - (np.cumsum(counts) - counts)).repeat(counts) + np.arange(len(rows))
+            tiles.append((low % (len(along) - 1)).astype(np.min_scalar_type(len(along))))
+        order = np.lexsort(tiles[::-1])
+        rows, tiles = rows[order], [tile[order] for tile in tiles]
+        changes = np.flatnonzero(np.any([tile[1:] != tile[:-1] for tile in tiles], axis=0)) + 1
+        visits = []
+        for group in between(np.concatenate([[0], changes, [len(rows)]])):
+            bounds = (e[t[group.start] :][:2] for e, t in zip(edges, tiles, strict=True))
+            window = [self._span(a, rows[group], *map(int, b)) for a, b in enumerate(bounds)]
+            visits.append(Visit(rows[group], tuple(window)))
+        return visits
+
+    def _tile(self, axis: int, edges: Indices, node: Indices) -> Indices:
+        """The block of each node, counted on past the seam."""
+        size = self.sizes[axis]
+        twice = np.concatenate([edges[1:], size + edges[1:-1]])
+        return np.searchsorted(twice, node, "right")
+
+    def _span(self, axis: int, rows: Indices | slice, start: int, stop: int) -> slice:
+        """The nodes from `start` to `stop` that these points' stencils cover."""
+        first, width = self.firsts[axis][rows], self.widths[axis]
+        low, high = stop, start
+        for turn in (first, first - self.sizes[axis]):  # the second is the part past the seam
+            if (touching := turn[(turn < stop) & (turn > start - width)]).size:
+                low, high = min(low, int(touching.min())), max(high, int(touching.max()) + width)
+        return slice(max(low, start), min(high, stop))
+
+
+# --- The stage that sums a source at points.
+
+
+def partial_sum_bytes(source: Source, recipe: Recipe) -> int:
+    """What one block's partial sums take, for each point and each node of the carried axes."""
+    corners = 4 if recipe.needs_corners else 0
+    return 8 * (len(recipe.tiers) * len(recipe.nus) + corners) * source.components
+
+
+def point_bytes(source: Source, recipe: Recipe) -> int:
+    """About the memory that a point takes while a source is summed there."""
+    # Its sums are held by each block that it touches, in their total, and as results.
+    placed = POINT_BYTES + (LOCATED_BYTES if source.locator else 0)
+    return placed + 4 * partial_sum_bytes(source, recipe)
+
+
+class _Tour(NamedTuple):
+    """The visits that the points of one box make, and the runs in which they are made."""
+
+    visits: list[Visit]
+    #: For each visit, what sums its block.
+    sums: list["_BlockSums"]
+    total: "_Total"
+    cuts: Cuts
+
+
+class AtPoints(Stage):
+    """A source's results at points, with the carried dimensions first and then the points'."""
+
+    def __init__(
+        self,
+        source: Source,
+        placement: Placement,
+        derivatives: Sequence[Derivative],
+        dtype: np.dtype[Any],
+        clip: Clip,
+    ) -> None:
+        self.source, self.placement, self.derivatives = source, placement, tuple(derivatives)
+        self.recipe, self.dtype = source.recipe(derivatives, clip), dtype
+        self.options = placement.query.options
+        self.budget = Budget.within(self.options.memory_bytes)
+        self.sizes, self.room = source.carried_sizes | placement.sizes, self.budget.results
+        self._last: tuple[list[slice], _Tour] | None = None
+
+    def cuts(self) -> Cuts:
+        """The points in as few boxes as fit, since each reads the field again; then the runs."""
+        widths, points = tuple(basis.width for basis in self.recipe.bases), self.placement.sizes
+        nodes = prod(widths) * prod(self.source.carried_sizes.values()) * len(self.derivatives)
+        handover.expect(handover.point_seconds(prod(points.values()), widths, nodes))
+        most = max(self.options.memory_bytes // point_bytes(self.source, self.recipe), FEW_POINTS)
+        cuts = finer({d: [rows] for d, rows in self.placement.everything.items()}, points, most)
+        return cuts | self._tour({dim: slices[0] for dim, slices in cuts.items()}).cuts
+
+    def work(self, box: Box) -> Work:
+        tour = self._tour(box)
+        return in_parts(self, box, tour.cuts, partial(self._work, tour))
+
+    def _work(self, tour: _Tour, box: Box) -> Work:
+        source, parts = self.source, []
+        for visit, sums in zip(tour.visits, tour.sums, strict=True):
+            window = box | dict(zip(source.summed_dims, visit.window, strict=True))
+            parts.append((source.block([window[dim] for dim in source.dims]), sums))
+        carried = shape_of([box[dim] for dim in source.carried_sizes])
+        return Work(parts, partial(tour.total, carried, self.shape(box)))
+
+    def _tour(self, box: Box) -> _Tour:
+        """The tour of a box's points. It is kept, for the boxes that differ only in their runs."""
+        region = [box[dim] for dim in self.placement.sizes]
+        if self._last is None or self._last[0] != region:
+            self._last = None  # let go of one before making the next
+            self._last = region, self._new_tour(box)
+        return self._last[1]
+
+    def _new_tour(self, box: Box) -> _Tour:
+        source, recipe = self.source, self.recipe
+        points, steps, outside = self.placement.placed(source, box)
+        count, live = len(points[0]), None
+        if (is_lost := lost(source, points)).any():
+            live = ~is_lost
+            points = tuple(x[live] for x in points)
+            steps = None if steps is None else steps[live]
+        visits = visits_of(source, points, self.budget)
+        is_alone = len(visits) == 1
+        sums = [
+            _BlockSums(
+                recipe=recipe,
+                axes=list(source.coordinates),
+                held=tuple(
+                    w.start * b.entries for w, b in zip(visit.window, recipe.bases, strict=True)
+                ),
+                points=points if is_alone else chosen(points, visit.rows),
+                steps=steps if is_alone or steps is None else steps[visit.rows],
+                dtype=self.dtype if is_alone else None,
+                is_data=source.is_data,
+                threads=self.options.thread_count,
+            )
+            for visit in visits
+        ]
+        counts = {name: int(np.count_nonzero(mask)) for name, mask in outside.items()}
+        total = _Total(
+            recipe=recipe,
+            derivatives=self.derivatives,
+            components=source.components,
+            dtype=self.dtype,
+            points=points,
+            live=live,
+            rows=[] if is_alone else [visit.rows for visit in visits],
+            outside=outside_tally(int(np.count_nonzero(np.any([*outside.values()], 0))), counts),
+        )
+        slice_bytes = count * self.dtype.itemsize * len(recipe.nus) * source.components
+        if len(visits) > 1:
+            held = count + sum(len(visit.rows) for visit in visits)
+            slice_bytes = held * partial_sum_bytes(source, recipe)
+        return _Tour(visits, sums, total, carried_cuts(source, visits, slice_bytes, self.budget))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BlockSums:
+    """Sums one visit's points over its block."""
+
+    recipe: Recipe
+    #: The block's interpolated axes, and its first entry along each.
+    axes: list[int]
+    held: tuple[int, ...]
+    points: Points
+    steps: Array | None
+    #: The type of finished results, if this is the only visit; else it gives partial sums.
+    dtype: np.dtype[Any] | None
+    is_data: bool
+    threads: int
+
+    def __call__(self, block: Array) -> tuple[Any, Tally]:
+        """Results as `[derivative, slice, point]`, or partial sums; and their tally."""
+        nodes = np.moveaxis(block, self.axes, range(len(self.axes)))
+        at = BlockAtPoints(self.recipe, nodes, self.held)
+        tally = node_tally(block) if self.is_data else Counter()
+        if self.dtype is None:
+            return at.partial_sums(self.points, self.threads, self.steps), tally
+        slices = prod(nodes.shape[len(self.axes) :])
+        results = np.empty((len(self.recipe.nus), slices, len(self.points[0])), self.dtype)
+        out = results.transpose(0, 2, 1)
+        return results, tally + at.results(self.points, self.threads, self.steps, out, True)[1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Total:
+    """Adds up the visits' sums, and lays the results out as the stage has them."""
+
+    recipe: Recipe
+    derivatives: tuple[Derivative, ...]
+    components: int
+    dtype: np.dtype[Any]
+    #: The points that have an answer; which of all the points those are, unless all do; and their
+    #: rows in each visit.
+    points: Points
+    live: Mask | None
+    rows: list[Indices]
+    #: The tally of the points that are outside.
+    outside: Tally
+
+    def __call__(
+        self, carried: list[int], shape: list[int], parts: list[tuple[Any, Tally]]
+    ) -> list[Values]:
+        runs = prod(carried)
+        results, tally = self._added([sums for sums, _ in parts], runs * self.components)
+        for _, own in parts:
+            tally += own
+        if self.live is not None:
+            tally["missing"] += (len(self.live) - results.shape[2]) * runs
+            results = _spread(results, self.live)
+        tally += Counter({key: count * runs for key, count in self.outside.items()})
+        if self.components > 1:  # the engine has counted each component, so the job counts again
+            del tally["missing"], tally["negative"]
+            results = np.moveaxis(results.reshape(len(results), runs, self.components, -1), 2, 3)
+            shape = [*shape, self.components]
+        else:
+            tally["results"] = prod(shape)
+        arrays = results.reshape(len(results), *shape)
+        return [Values(dict(zip(self.derivatives, arrays, strict=True)), tally)]
+
+    def _added(self, sums: list[Any], slices: int) -> tuple[Array, Tally]:
+        """The results of the points that have an answer, as `[derivative, slice, point]`."""
+        if len(sums) == 1:
+            return sums[0], Counter()
+        total = PartialSums(self.recipe, len(self.points[0]), slices)
+        for rows, part in zip(self.rows, sums, strict=True):
+            total.add(rows, part)
+        results, tally = total.results(self.recipe, self.points)
+        results = np.ascontiguousarray(results.transpose(0, 2, 1), self.dtype)
+        return results, tally + value_counts(results[0])
+
+
+def _spread(found: Array, live: Mask) -> Array:
+    """The results at all points, from those along the last axis at the `live` ones."""
+    results = np.full((*found.shape[:2], len(live)), np.nan, found.dtype)
+    if len(live) < FEW_POINTS:
+        results[..., live] = found
+    else:  # NumPy copies a line through a mask several times faster than a whole array
+        for index in np.ndindex(found.shape[:2]):
+            results[index][live] = found[index]
+    return results

@@ -1,0 +1,124 @@
+"""Derivatives along what the user gave, from those along the axes that the engine sums.
+
+The two differ for a true coordinate, where d/dlat = dj/dlat d/dj + di/dlat d/di, and under --log,
+where d/dx = 1/x d/d(log x). Either way a wanted derivative is a sum of the engine's, each times
+factors that depend only on the place.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import product
+from operator import add, mul
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.planning.query import Derivative
+from gridspline_cli.planning.sources import Source
+from gridspline_cli.planning.stages.sampler import Sampler
+from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work
+
+#: Gives a factor for the results in a box.
+_Factor = Callable[[Box], Named]
+#: One of the engine's derivatives, and the factors by which it is multiplied.
+_Term = tuple[Derivative, list[_Factor]]
+
+
+class ChainRule:
+    """The terms of each of the `wanted` derivatives of a source."""
+
+    def __init__(self, sampler: Sampler, source: Source, wanted: Sequence[Derivative]) -> None:
+        self._sampler, self._locator = sampler, source.locator
+        self._jacobian: tuple[object, Named] | None = None
+        self.terms = {derivative: self._terms(derivative) for derivative in wanted}
+        #: The derivatives that the engine must give.
+        self.needed = list(dict.fromkeys(d for terms in self.terms.values() for d, _ in terms))
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether the engine's derivatives are the wanted ones."""
+        return not any(factors for terms in self.terms.values() for _, factors in terms)
+
+    def _terms(self, derivative: Derivative) -> list[_Term]:
+        by_key = [self._along(key, derivative.count(key)) for key in dict.fromkeys(derivative)]
+        return [
+            (tuple(sorted(k for d, _ in terms for k in d)), [f for _, fs in terms for f in fs])
+            for terms in product(*by_key)
+        ]
+
+    def _along(self, key: str, order: int) -> list[_Term]:
+        query = self._sampler.query
+        if key in query.true:
+            assert self._locator
+            column = query.true.index(key)
+            return [
+                ((dim,), [partial(self._slope, self._locator, row, column)])
+                for row, dim in enumerate(self._locator.dims)
+            ]
+        if query.is_logarithmic(key):
+            # With D = d/d(log x), the derivative of order k is D (D-1) .. (D-k+1) / x^k.
+            coefficients = np.poly(np.arange(order))[-2::-1]
+            return [
+                ((key,) * power, [partial(self._reciprocal, key, order, coefficient)])
+                for power, coefficient in enumerate(coefficients, 1)
+            ]
+        return [((key,) * order, [])]
+
+    def _slope(self, locator: Locator, row: int, column: int, box: Box) -> Named:
+        """One entry of the locator's Jacobian, which is kept while the points stay the same."""
+        query, sizes = self._sampler.query, self._sampler.sizes_along(self._sampler.query.true[0])
+        points = [box[dim] for dim in sizes]
+        if self._jacobian is None or self._jacobian[0] != points:
+            dims, located = self._sampler.located(locator, box)
+            jacobian = locator.jacobian(
+                located, query.schemes_of(locator), query.options.thread_count
+            )
+            shape = [rows.stop - rows.start for rows in points]
+            self._jacobian = points, Named(dims, jacobian.reshape(2, 2, *shape))
+        kept = self._jacobian[1]
+        return Named(kept.dims, kept.array[row, column])
+
+    def _reciprocal(self, key: str, order: int, coefficient: float, box: Box) -> Named:
+        dims, x = self._sampler.numbers(key, box)
+        # Under clamp the engine's slope is zero below the nodes, whatever x is there.
+        return Named(dims, coefficient / np.where(x > 0, x, np.inf).astype(np.float64) ** order)
+
+
+class Rederived(Stage):
+    """The results of `inner`, with its derivatives combined by a chain rule."""
+
+    def __init__(self, inner: Stage, rule: ChainRule) -> None:
+        self.inner, self.rule = inner, rule
+        self.sizes, self.room = inner.sizes, inner.room
+
+    def cuts(self) -> Cuts:
+        return self.inner.cuts()
+
+    def work(self, box: Box) -> Work:
+        return self._continued(box, self.inner.work(box))
+
+    def works(self) -> Iterator[tuple[Box, Work]]:
+        return ((box, self._continued(box, work)) for box, work in self.inner.works())
+
+    def _continued(self, box: Box, work: Work) -> Work:
+        terms = {
+            wanted: [(d, [factor(box).against(self.sizes) for factor in fs]) for d, fs in terms]
+            for wanted, terms in self.rule.terms.items()
+        }
+        return work.then(partial(_combined, terms))
+
+
+def _combined(
+    terms: dict[Derivative, list[tuple[Derivative, list[Array]]]], values: list[Values]
+) -> list[Values]:
+    ((arrays, tally),) = values
+
+    def term(derivative: Derivative, factors: list[Array]) -> Array:
+        array = arrays[derivative]
+        # A complex value has its two components along one more axis.
+        return reduce(mul, (f[..., None] if f.ndim < array.ndim else f for f in factors), array)
+
+    with np.errstate(invalid="ignore"):
+        combined = {d: reduce(add, (term(*t) for t in own)) for d, own in terms.items()}
+    return [Values(combined, tally)]

@@ -1,0 +1,110 @@
+"""The stage that turns a vector's components from the grid's axes to east and north."""
+
+from functools import partial
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.recipe import clip_between
+from gridspline_cli.errors import CallError, listing
+from gridspline_cli.fields.geolocation.vectors import turned
+from gridspline_cli.planning.query import VALUE
+from gridspline_cli.planning.stages.sampler import Sampler
+from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
+from gridspline_cli.planning.tallies import passed_on
+from gridspline_cli.planning.treatments import Treatment, keys_of
+
+#: What finding the axes' directions takes for each point, and each number that is then turned.
+_POINT_BYTES, _NUMBER_BYTES = 200, 40
+
+
+class EastAndNorth(Stage):
+    """The results of two stages, which are a vector's components along the grid's x and y, turned.
+
+    Each component is interpolated first, where it is smooth and on its own staggered grid if it
+    has one. The pair is then turned by the directions of the axes at each result's own place.
+    """
+
+    def __init__(
+        self, sampler: Sampler, pair: tuple[Treatment, Treatment], x: Stage, y: Stage
+    ) -> None:
+        self.sampler, self.x, self.y, self.sizes, self.room = sampler, x, y, x.sizes, x.room
+        query, source = sampler.query, pair[0].source
+        option = f"--vector {pair[0].name},{pair[1].name}"
+        locator = query.lookup.geolocation.locator(source.dims, source.variable)
+        if locator is None:
+            raise CallError(f"{option}: {pair[0].name} has no true coordinates")
+        is_staggered = not query.true and not set(locator.dims) <= set(pair[1].source.dims)
+        if x.sizes != y.sizes or is_staggered:
+            raise CallError(
+                f"{option}: their results lie on different axes ({listing(source.dims)} and "
+                f"{listing(pair[1].source.dims)}); staggered ones need true lat and lon"
+            )
+        x_keys, y_keys = (set(keys_of(query, query.grid.dataset.variables[t.name])) for t in pair)
+        if unshared := sorted(x_keys ^ y_keys):
+            names = listing(map(query.lookup.name_of, unshared))
+            raise CallError(f"{option}: only one of them has {names}, so they are not one vector")
+        if any(key in (*query.true, *locator.dims) for d in pair[0].derivatives for key in d):
+            raise CallError(f"{option}: turned components have no horizontal derivatives")
+        self.locator, self._numbers = locator, len(pair[0].derivatives)
+        self._range = None if pair[0].clip == "cell" else pair[0].clip
+        keys = query.true[:1] or locator.dims
+        along = [sampler.sizes_along(k) if k in query.coordinates else [k] for k in keys]
+        #: The results' dimensions along which the directions vary.
+        self.horizontal = [dim for dim in self.sizes if any(dim in dims for dims in along)]
+        self._kept: tuple[list[slice], Named] | None = None
+
+    def cuts(self) -> Cuts:
+        cuts = finer(self.x.cuts(), self.horizontal, 2 * self.room // _POINT_BYTES)
+        cuts = finer(cuts, list(self.sizes), self.room // (_NUMBER_BYTES * self._numbers))
+        return {dim: cuts[dim] for dim in self.horizontal} | cuts  # so that directions are reused
+
+    def work(self, box: Box) -> Work:
+        part = [box[dim] for dim in self.horizontal]
+        if self._kept is None or self._kept[0] != part:
+            self._kept = part, self._directions(box)
+        directions = self._kept[1].against(self.sizes)
+        step = partial(_turned, directions, list(self.y.sizes), list(self.sizes), self._range)
+        return Work.together([self.x.work(box), self.y.work(box)]).then(step)
+
+    def _directions(self, box: Box) -> Named:
+        """The unit vectors of the grid's axes, as `[x or y, east or north, ...]`."""
+        locator, query = self.locator, self.sampler.query
+        schemes, threads = query.schemes_of(locator), query.options.thread_count
+        if query.true:
+            dims, located = self.sampler.located(locator, box)
+        else:
+            dims = self.horizontal
+            arrays = np.broadcast_arrays(*(self._own(d, box).against(dims) for d in locator.dims))
+            numbers = {dim: x.ravel() for dim, x in zip(locator.dims, arrays, strict=True)}
+            located = locator.at_own_axes(numbers, schemes, threads)
+        shape = [box[dim].stop - box[dim].start for dim in dims]
+        return Named(dims, locator.directions(located, schemes, threads).reshape(2, 2, *shape))
+
+    def _own(self, dim: str, box: Box) -> Named:
+        """Where the results lie along one of the grid's own axes, be it interpolated or not."""
+        query = self.sampler.query
+        if dim in query.dims:
+            dims, places = self.sampler.places(dim, box)
+            axis = query.coordinates[dim].axis
+            is_clamped = axis.outside == "clamp" and not axis.period
+            return Named(dims, np.clip(places, *axis.domain) if is_clamped else places)
+        return Named([dim], self.sampler.carried_nodes(dim)[box[dim]])
+
+
+def _turned(
+    directions: Floats,
+    y_dims: list[str],
+    dims: list[str],
+    bounds: tuple[float, float] | None,
+    values: list[Values],
+) -> list[Values]:
+    x, y = values
+    east, north = (Values({}, passed_on(component.tally, 1, 1)) for component in values)
+    for d, array in x.arrays.items():
+        pair = turned(array, Named(y_dims, y.arrays[d]).against(dims), directions)
+        east.arrays[d], north.arrays[d] = pair
+    if bounds:
+        for arrays, tally in (east, north):
+            tally.update(clip_between(arrays[VALUE], *bounds))
+    return [east, north]

@@ -1,0 +1,440 @@
+"""The grid that the options ask for: which option sets each coordinate, and its new nodes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import ceil, floor
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.choices import BARE
+from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.axis import rounding_of
+from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
+from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.axes.typed_values import (
+    DEGREES_OF_KIND,
+    CoordinateReader,
+    in_own_units,
+    own_units,
+)
+from gridspline_cli.fields.cf.attributes import bounds_of
+from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
+from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.text import number_and_unit, parse_number, whole_number
+from gridspline_cli.notes import warn
+from gridspline_cli.options import PerAxis, per_axis
+from gridspline_cli.planning.checks import warn_of_columns
+from gridspline_cli.planning.like import TargetGrid, like_target, nodes_like, regular_target
+from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
+
+# --- The cells around nodes, as CF's bounds describe them.
+
+
+def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
+    """The n + 1 edges around n >= 2 nodes, midway between them. Latitudes stop at the poles."""
+    x = nodes.astype(np.float64)
+    before, after = 2 * x[0] - x[1], 2 * x[-1] - x[-2]
+    if period:
+        before, after = x[-1] - period, x[0] + period
+    x = np.concatenate([[before], x, [after]])
+    edges = (x[:-1] + x[1:]) / 2
+    return np.clip(edges, -90, 90) if kind in ("lat", "rlat") else edges
+
+
+def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:
+    """The ascending edges of an axis' cells: its bounds, if they join up, or else midway."""
+    nodes = c.nodes()
+    name = bounds_of(dataset, c.name) if c.name in dataset.variables else None
+    if name and dataset.variables[name].shape[1:] == (2,):
+        stored = coordinate_numbers(dataset.variables[name], c.time_units)[0]
+        bounds = stored[np.asarray(c.order)].astype(float)
+        low, high = np.sort(nearest_turn(bounds, nodes[:, None]) if c.is_angle else bounds).T
+        # A thousandth of a step allows for bounds in float32, or typed with a few decimals.
+        joined = np.allclose(high[:-1], low[1:], rtol=0, atol=1e-3 * c.axis.step)
+        if joined and (low <= nodes).all() and (nodes <= high).all() and (low < high).all():
+            return np.append(low, high[-1])
+    if len(nodes) < 2:
+        raise DataError(f"{c.name} has one node and no bounds, so it has no cell to split")
+    return midway_edges(nodes, c.kind, c.axis.period)
+
+
+# --- The new nodes of one axis, from --factor, --cells, --step, --size, --to or --like.
+
+#: A target's nodes are held whole. Each takes about this many bytes while its blocks are found.
+_NODE_BYTES = 64
+#: So many nodes fit in the 400 MB that are allowed beside --memory.
+_ALWAYS_FITS = 1 << 21
+
+
+class Target(NamedTuple):
+    """An axis' new nodes, in the order of the output."""
+
+    coordinate: Coordinate
+    nodes: Array
+    #: The ends of the new cells, if they were split from the old ones.
+    edges: Floats | None = None
+
+
+class NodeMaker:
+    """The nodes that each option asks for, in the direction in which the axis is stored.
+
+    There is a method for each option, which takes the option's value. `what` names the option and
+    the axis in messages.
+    """
+
+    def __init__(self, coordinate: Coordinate, what: str, memory: int) -> None:
+        self.c, self.axis, self.what = coordinate, coordinate.axis, what
+        self.direction = coordinate.direction
+        self.most = max(memory // _NODE_BYTES, _ALWAYS_FITS)
+
+    def factor(self, value: Any) -> Floats:
+        factor = whole_number(self.what, value, ". For other ratios, use --step or --size")
+        nodes = self.c.nodes()[:: self.direction]
+        if self.axis.period:
+            return self._split(np.append(nodes, nodes[0] + self._extent), factor)[:-1]
+        return self._split(nodes, factor)
+
+    def cells(self, edges: Floats, value: Any) -> Target:
+        split = self._split(edges[:: self.direction], whole_number(self.what, value))
+        if self.axis.knots is None and np.ptp(np.diff(edges)) > 0.1 * self.axis.step:
+            warn(
+                f"the cells of {self.c.name} differ in width, as those on a pole do, so the new "
+                "nodes are uneven, which GMT cannot read; --factor alone keeps them even"
+            )
+        axis = self.axis.bounded(self.axis.outside, edges[0], edges[-1])
+        return Target(replace(self.c, axis=axis), (split[:-1] + split[1:]) / 2, split)
+
+    def size(self, value: Any) -> Floats:
+        size = self._fitting(whole_number(self.what, value))
+        if size > 1 and not self._extent:
+            raise CallError(f"{self.c.name} has one node, so it cannot be given {size}")
+        last = self._first + self._extent if self.axis.period else self._ends[1]
+        return np.linspace(self._first, last, size, endpoint=not self.axis.period)
+
+    def step(self, value: Any) -> Floats:
+        step = self._step(value)
+        if step < 0 < self.direction:
+            raise CallError(f"{self.what} is {value}; it must be positive")
+        # The last node fits if it is on the axis' own last, within that one's rounding.
+        slack = max(*self.axis.allowance, 1e-9 * abs(step)) * (-1 if self.axis.period else 1)
+        steps = (abs(self._extent) + slack) / abs(step)
+        return self._run(self._first, abs(step) * self.direction, steps)
+
+    def round_step(self, value: Any) -> Floats:
+        """The multiples of a step that lie within the axis, whose ends are no round numbers."""
+        step = abs(self._step(value))
+        first = ceil(self.axis.start / step - 1e-6) * step
+        if self.axis.period:
+            return self._run(round(first, 9), step, self.axis.period / step - 1e-6)
+        if first > self.axis.stop + 1e-6 * step:
+            raise CallError(f"{self.what} is {value}, which is more than the grid's whole extent")
+        return self._run(round(first, 9), step, (self.axis.stop - first) / step + 1e-6)
+
+    def to(self, value: Any) -> Floats:
+        if not isinstance(value, slice):
+            nodes = self._read(value)
+            self._warn_of_mixed_units(value)
+            steps = np.diff(nodes.astype(np.float64))
+            if not ((steps > 0).all() or (steps < 0).all()):
+                raise CallError(
+                    f"{self.what} must ascend or descend, but is {listing(np.ravel(value))}"
+                )
+            return nodes
+        first, last = (float(self._read([end])[0]) for end in (value.start, value.stop))
+        step = self._step(value.step)
+        # Bare ends with a step of 6h or 2km are usual, unless that step passes the whole range.
+        is_usual = parse_number(str(value.step)) is None and abs(step) <= abs(last - first)
+        parts = [value.start, value.stop, *([] if is_usual else [value.step])]
+        self._warn_of_mixed_units(list(map(str, parts)))
+        if self.c.is_angle and last < first and step > 0:  # eastward across the seam
+            first, last = (first - TURN, last) if first > TURN / 2 else (first, last + TURN)
+        if step < 0 and last > first:
+            raise CallError(f"{self.what} has a negative step, but runs up from {value.start}")
+        step = abs(step) if last >= first else -abs(step)
+        slack = 1e-9 + 4 * np.spacing(max(abs(first), abs(last))) / abs(step)
+        return self._run(first, step, (last - first) / step + slack)
+
+    def like(self, other: Any) -> Array:
+        return self._complete(nodes_like(self.c, other))
+
+    @property
+    def _ends(self) -> Floats:
+        if self.c.dtype == np.float32:  # 0.1 was meant, not 0.10000000149
+            return np.array([float(str(np.float32(end))) for end in self.c.ends])
+        return self.c.ends
+
+    @property
+    def _first(self) -> float:
+        return float(self._ends[0])
+
+    @property
+    def _extent(self) -> float:
+        return (
+            self.direction * self.axis.period if self.axis.period else float(np.diff(self._ends)[0])
+        )
+
+    def _step(self, value: Any) -> float:
+        if not (step := CoordinateReader(self.c).length(self.what, value)):
+            raise CallError(f"{self.what} has a step of 0; it must be more")
+        return step
+
+    def _read(self, values: Any) -> Array:
+        try:
+            return self._complete(CoordinateReader(self.c).read(values))
+        except UnreadableValue as error:
+            raise CallError(f"{self.what}: {error}") from None
+
+    def _warn_of_mixed_units(self, values: Any) -> None:
+        """In ``500,700,850hPa`` the unit was meant for all, but holds only for the last."""
+        values = np.ravel(values)
+        if values.dtype.kind != "U" or self.c.kind in DEGREES_OF_KIND:  # 10W,5 is as meant
+            return
+        texts = values.tolist()
+        typed = (number_and_unit(t) for t in texts if parse_number(t) is None)
+        units = [u for _, u in filter(None, typed) if in_own_units(self.c, 1, u) not in (None, 1)]
+        if units and (bare := next(filter(parse_number, texts), None)):
+            warn(
+                f"{self.what}: {bare} has no unit, so it is in {own_units(self.c)}; if "
+                f"{units[0]} was meant, write {bare}{units[0]}"
+            )
+
+    def _complete(self, nodes: Array) -> Array:
+        if not nodes.size or not np.isfinite(nodes).all():
+            raise CallError(f"{self.what} has no nodes, or one without a value")
+        return nodes
+
+    def _run(self, first: float, step: float, steps: float) -> Floats:
+        """`first`, and as many whole `steps` on."""
+        nodes = first + step * np.arange(self._fitting(steps + 1))
+        # Three steps of 0.1 were meant to be 0.3.
+        decimals = next(
+            (k for k in range(10) if (round(first, k), round(step, k)) == (first, step)), None
+        )
+        exact = decimals is not None and np.abs(nodes).max() * 10.0**decimals < 2**48
+        return nodes.round(decimals or 0) if exact else nodes
+
+    def _split(self, nodes: Floats, factor: int) -> Floats:
+        """The nodes, with each gap cut into `factor` equal parts."""
+        self._fitting(max(len(nodes) - 1, 1) * factor)
+        inner = nodes[:-1, None] + np.diff(nodes)[:, None] * np.arange(factor) / factor
+        return np.append(inner, nodes[-1])
+
+    def _fitting(self, size: float) -> int:
+        if not size <= self.most:
+            raise CallError(
+                f"{self.what} asks for {size:,.0f} nodes on one axis; the limit is {self.most:,} "
+                "under this --memory. Ask for fewer, or raise it"
+            )
+        return floor(size)
+
+
+def in_old_type(c: Coordinate, nodes: Array, keeps_nodes: bool) -> Array:
+    """The nodes in the old coordinate's type, where that loses nothing that matters.
+
+    A grid that `keeps_nodes` may be rounded by a small share of a step, as the old one was.
+    """
+    if (
+        c.dtype.kind not in "iuf"
+        or nodes.dtype.itemsize < 8
+        or (c.time_units and c.time_units.zero)
+    ):
+        return nodes
+    with np.errstate(all="ignore"):
+        typed = nodes.astype(c.dtype)
+    if np.array_equal(typed, nodes):
+        return typed
+    if keeps_nodes and c.dtype.kind == "f":
+        fine = len(nodes) < 2 or rounding_of(typed).max() < 0.002 * np.abs(np.diff(nodes)).min()
+        return typed if fine else nodes
+    return nodes
+
+
+def warn_of_aliasing(c: Coordinate, nodes: Array) -> None:
+    """Warn if the new nodes are more than twice as far apart as the old ones."""
+    if len(nodes) > 1 and c.axis.size > 1:
+        ratio = float(np.median(np.abs(np.diff(nodes.astype(np.float64))))) / c.axis.step
+        if ratio > 2.001:
+            warn(
+                f"{c.name} is coarsened {ratio:.3g} times by sampling, which aliases small scales; "
+                "to average instead, use `cdo remapcon`"
+            )
+
+
+# --- The grid that the options ask for: which option sets each coordinate, and its new nodes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetOptions:
+    """The options that say which grid is wanted; `gridspline_cli.resample` has their meaning."""
+
+    factor: PerAxis[int | str] = None
+    step: PerAxis[Any] = None
+    size: PerAxis[int | str] = None
+    to: PerAxis[Any] = None
+    like: xr.Dataset | xr.DataArray | str | None = None
+    cells: bool = False
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The new grid, in up to three parts, and the `query` of all their coordinates."""
+
+    query: Query
+    #: The field's own axes that get new nodes, each on its own.
+    axes: dict[str, Target]
+    #: A horizontal grid that is a set of points, and which of its names each key takes.
+    grid: TargetGrid | None = None
+    grid_names: dict[str, str] = field(default_factory=dict)
+    #: The nodes of the query's vertical coordinate.
+    levels: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def new_sizes(self) -> dict[str, int]:
+        """The dimensions that the horizontal grid and the vertical coordinate bring."""
+        sizes = dict(zip(self.grid.dims, self.grid.shape, strict=True)) if self.grid else {}
+        if key := self.query.vertical:
+            sizes[self.query.lookup.name_of(key)] = len(self.levels)
+        return sizes
+
+
+class _Rule(NamedTuple):
+    """The option that sets a coordinate's nodes, and its value."""
+
+    option: str
+    value: Any
+
+
+#: For an axis that is interpolated only for the sake of a derivative.
+_KEEP = _Rule("factor", 1)
+
+
+def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
+    """The new grid of a field."""
+    samples = {w: v for option in (wanted.step, wanted.to) for w, v in per_axis(option).items()}
+    samples.pop(BARE, None)
+    grid = grid.queried_by(samples)
+    lookup, options = QueryLookup(grid, samples), grid.options
+    warn_of_columns(grid, {w: dim for w in per_axis(wanted.to) if (dim := grid.names.find(w))}, [])
+    rules, points = _rules(lookup, wanted)
+    names = _grid_names(lookup, points) if points else {}
+    if clash := [k for k in rules if points and (is_true(k) or k in grid.names.horizontal)]:
+        raise CallError(
+            f"--like sets the whole horizontal grid here, so --{rules[clash[0]].option} cannot set "
+            f"{lookup.name_of(clash[0])}; give one of them"
+        )
+    if wanted.cells and all(rule.option != "factor" for rule in rules.values()):
+        raise CallError("--cells splits cells by a factor; give --factor too")
+    kept = [lookup.require(word) for words in options.derivatives for word in words]
+    if not rules and not points and (options.gradient or options.hessian or options.vectors):
+        kept += grid.names.default_dims
+    rules = {k: _KEEP for k in kept if k in grid.names.dims and k not in names} | rules
+    if not rules and not points:
+        raise CallError("say which grid is wanted, with --factor, --step, --size, --to or --like")
+
+    keys = [*rules, *names]
+    own = [dim for dim in grid.names.dims if dim in keys]
+    query = Query(lookup, [*own, *(key for key in keys if key not in own)], at_points=False)
+    made = {
+        key: _target(query, key, rules[key], wanted.cells)
+        for key in query.coordinates
+        if key in rules
+    }
+    axes = {dim: made[dim] for dim in own if dim in made}
+    query.coordinates |= {dim: target.coordinate for dim, target in axes.items()}
+    if query.true and not points:
+        nodes = {lookup.name_of(key): made[key].nodes for key in query.true}
+        points = regular_target(nodes, lookup.geolocation)
+        names = dict(zip(query.true, points.names, strict=True))
+    levels = made[query.vertical].nodes if query.vertical else np.empty(0)
+    return Targets(query, axes, points, names, levels)
+
+
+def _rules(
+    lookup: QueryLookup, wanted: TargetOptions
+) -> tuple[dict[str, _Rule], TargetGrid | None]:
+    """The rule of each key, and the grid of --like if that is a set of points.
+
+    An option that names its axis wins over one that does not.
+    """
+    given: dict[str, Mapping[str, Any]] = {
+        "factor": per_axis(wanted.factor),
+        "step": per_axis(wanted.step),
+        "size": per_axis(wanted.size),
+        "to": per_axis(wanted.to),
+        "like": {} if wanted.like is None else {BARE: wanted.like},
+    }
+    rules: dict[str, _Rule] = {}
+    for option, values in given.items():
+        for key, value in lookup.resolved(f"--{option}", values).items():
+            if key in rules:
+                axes = "the same axes" if key == BARE else lookup.name_of(key)
+                raise CallError(
+                    f"--{rules[key].option} and --{option} both set {axes}; give one of them"
+                )
+            rules[key] = _Rule(option, value)
+    if (bare := rules.pop(BARE, None)) is None:
+        return rules, None
+    if bare.option != "like":
+        return _bare_rules(lookup, bare, rules, wanted.cells) | rules, None
+    target = like_target(lookup.grid, lookup.geolocation, bare.value)
+    if isinstance(target, TargetGrid):
+        return rules, target
+    return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None
+
+
+def _bare_rules(
+    lookup: QueryLookup, bare: _Rule, named: Mapping[str, _Rule], cells: bool
+) -> dict[str, _Rule]:
+    """The rules that a value with no axis gives to the default axes that are not `named`."""
+    names, sizes = lookup.axes, lookup.grid.dataset.sizes
+    if bare.option == "to" and len(names.dims) > 1:
+        raise CallError(
+            f"--to needs an axis, as in AXIS=FIRST/LAST/STEP; the axes are {names.listing}"
+        )
+    dims = names.dims if len(names.dims) == 1 and not names.auxiliary_latlon else names.default_dims
+    if not (free := [dim for dim in dims if dim not in named]):
+        raise CallError(
+            f"--{bare.option} {bare.value} is left with no axis to apply to; name one of "
+            f"{names.listing}, as in --{bare.option} AXIS={bare.value}"
+        )
+    return {dim: _KEEP if sizes[dim] == 1 and not cells else bare for dim in free}
+
+
+def _grid_names(lookup: QueryLookup, target: TargetGrid) -> dict[str, str]:
+    """For each key that a grid of points sets, which of the grid's names gives its numbers."""
+    if tuple(lookup.geolocation.names) == target.names:
+        return dict(zip(lookup.true_keys, target.names, strict=True))
+    if target.names != LAT_LON:
+        return {lookup.axes.require(name): name for name in target.names}
+    # Staggered latitudes and longitudes all go to the same places.
+    return {dim: str(kind) for dim, kind in lookup.axes.kinds.items() if kind in LAT_LON}
+
+
+def _target(query: Query, key: str, rule: _Rule, cells: bool) -> Target:
+    c = query.coordinates[key]
+    maker = NodeMaker(c, f"--{rule.option} for {c.name}", query.options.memory_bytes)
+    splits_cells = cells and rule.option == "factor" and rule is not _KEEP
+    if is_vertical(key) and rule.option != "to":
+        raise CallError(
+            f"{c.name} has no nodes of its own to refine; list them with --to {c.name}=A,B,C"
+        )
+    if is_true(key) and rule.option == "factor":
+        own = listing(map(query.lookup.name_of, query.grid.names.horizontal))
+        raise CallError(
+            f"--factor refines a grid's own axes, {own}; for {c.name}, give --step, --size or --to"
+        )
+    if splits_cells:
+        target = maker.cells(cell_edges(query.grid.dataset, c), rule.value)
+    elif rule.option == "like":
+        target = Target(c, maker.like(rule.value))
+    else:
+        step = maker.round_step if is_true(key) else maker.step
+        make = {"factor": maker.factor, "step": step, "size": maker.size, "to": maker.to}
+        target = Target(c, in_old_type(c, make[rule.option](rule.value), rule.option == "factor"))
+    is_list = rule.option == "to" and not isinstance(rule.value, slice)
+    if not is_list and rule is not _KEEP and key in query.dims:
+        warn_of_aliasing(c, target.nodes)
+    return target

@@ -1,0 +1,69 @@
+"""Which supporting variables belong to the old cells, and which go with a field."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from gridspline_cli.fields.cf.roles import cell_quantities, formula_terms_of, land_mask_of
+
+
+def model(**variables):
+    """A dataset of zeros, from "dim dim" or ("dim dim", attributes) for each variable."""
+    described = {n: (v, {}) if isinstance(v, str) else v for n, v in variables.items()}
+    return xr.Dataset(
+        {
+            name: (dims.split(), np.zeros([2] * len(dims.split()), int), attrs)
+            for name, (dims, attrs) in described.items()
+        }
+    )
+
+
+CLIMATE = model(
+    ta=("time lev y x", {"cell_measures": "area: a volume: v"}),
+    area="y x",
+    a="y x",
+    v="time lev y x",
+    gw="y",
+    wts=("y", {"long_name": "Gaussian weights"}),
+    MAPFAC_M="time y x",
+    e3t="time lev y x",
+    y=("y", {"edges": "y_edges"}),
+    y_edges="y_edges",
+    lev=("lev", {"formula_terms": "a: hyam b: hybm ps: ps", "bounds": "lev_bnds"}),
+    lev_bnds=("lev nv", {"formula_terms": "a: a_edges b: b_bnds ps: ps"}),
+    **dict.fromkeys(("a_edges", "b_bnds"), "lev nv"),
+    **dict.fromkeys(("hyam", "hybm"), "lev"),
+    **dict.fromkeys(("hyai", "hybi", "ilev"), "ilev"),
+    ps="time y x",
+    date="time",
+)
+
+
+@pytest.mark.parametrize(
+    ("dim", "expected"),
+    [
+        ("x", "a v MAPFAC_M"),
+        ("y", "a v MAPFAC_M gw wts y_edges"),
+        ("lev", "v e3t a_edges b_bnds hyai hybi ilev"),
+        ("time", "date"),
+    ],
+)
+def test_what_a_change_makes_wrong(dim, expected):
+    assert cell_quantities(CLIMATE, [dim]) == set(expected.split())
+
+
+def test_interfaces_stay_for_the_fields_on_them():
+    with_flux = CLIMATE.assign(flux=(("ilev", "x"), np.zeros((2, 2))))
+    assert "hyai" not in cell_quantities(with_flux, ["lev"])
+
+
+def test_formula_terms_go_with_fields_on_the_levels():
+    assert formula_terms_of(CLIMATE, ["ta"]) == ["hyam", "hybm", "ps"]
+    assert formula_terms_of(CLIMATE, ["area"]) == []
+
+
+def test_each_roms_variable_has_the_mask_of_its_own_grid():
+    rho, u = "eta_rho xi_rho", "eta_rho xi_u"
+    roms = model(mask_rho=rho, mask_u=u, h=rho, temp=f"t s {rho}", ubar=f"t {u}", Cs_r="s")
+    masks = {name: land_mask_of(roms, name) for name in roms}
+    assert {k: v for k, v in masks.items() if v} == {"temp": "mask_rho", "ubar": "mask_u"}
