@@ -1,6 +1,5 @@
 """Interpolation along one axis of N-d arrays, whose coordinate differs from column to column."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -177,7 +176,7 @@ def column_results(
                 tiers.append(_Tier(recipe, schemes[number], x, cells))
             return tiers[number].sums(field)
 
-        shared = Counter(
+        shared = Tally(
             outside=int(np.count_nonzero(cells.is_outside)),
             crossed=int(np.count_nonzero(cells.is_crossed)),
             wide=int(np.count_nonzero(tiers[0].is_wide)),
@@ -334,7 +333,7 @@ class ColumnJob:
         else:
             everything = tuple(slice(0, size) for size in self.targets.shape)
             tallies = in_threads(self._with_numpy, self._numpy_boxes(everything), threads)
-        return [sum((t[k] for t in tallies), Counter()) for k in range(len(self.fields))]
+        return [sum((t[k] for t in tallies), Tally()) for k in range(len(self.fields))]
 
     @property
     def _numpy_results(self) -> int:
@@ -371,7 +370,7 @@ class ColumnJob:
         self, launcher: "ColumnLauncher", seconds: float, boxes: list[_Box]
     ) -> list[Tally]:
         """Work through some boxes, on each of which compiled code saves `seconds`."""
-        tallies: list[Tally] = [Counter() for _ in self.fields]
+        tallies: list[Tally] = [Tally() for _ in self.fields]
         waiting: list[list[Indices]] = [[] for _ in self.fields]
         for box in boxes:
             for k, (tally, deferred) in enumerate(self._launch(launcher, box, seconds)):
@@ -396,7 +395,7 @@ class ColumnJob:
         finished = launcher(x, fields, targets.reshape(shape[1:]), outs, seconds)
         if finished is None:
             by_box = map(self._with_numpy, self._numpy_boxes(box))
-            return [(sum(tallies, Counter()), None) for tallies in zip(*by_box, strict=True)]
+            return [(sum(tallies, Tally()), None) for tallies in zip(*by_box, strict=True)]
         if not in_place:
             for part, out in zip(parts, outs, strict=True):
                 part[...] = out.reshape(part.shape)
@@ -410,7 +409,7 @@ class ColumnJob:
 
     def _finish_deferred(self, field: int, places: Indices) -> Tally:
         """Find single results of one field with NumPy, each as the one target of its column."""
-        total: Tally = Counter()
+        total = Tally()
         for rows in ranges(len(places), self._numpy_results):
             index: tuple[Any, ...] = np.unravel_index(places[rows], self.targets.shape)
             x, fields = self._columns(index[1:], [self.fields[field]])

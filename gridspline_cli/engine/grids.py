@@ -6,8 +6,8 @@ The results are cut into *slabs*, contiguous parts that are small enough for the
 passes to stay in the processor's cache. Threads share the slabs; `slab` computes one.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 from threading import Lock
@@ -172,7 +172,7 @@ class Slab:
         def filled(pair: list[PassInput]) -> tuple[Floats, Floats]:
             return fill(pair[0], np.empty(out.shape[1:])), fill(pair[1], np.empty(out.shape[1:]))
 
-        tally: Tally = Counter()
+        tally = Tally()
         if holed:
             tally = recipe.repair(out, tier, lambda: filled(self._valid_sums()), self._on_node)
         tally += recipe.bound(out[0], lambda: filled(self._extremes()))
@@ -283,7 +283,7 @@ class GridSums:
         shape = [len(targets[a]) if a in targets else size for a, size in enumerate(block.shape)]
         out = aligned((len(recipe.nus), *shape), dtype)
         if not out.size:
-            return out, Counter()
+            return out, Tally()
         if block.shape == (recipe.bases[0].length,):  # a lone line has no weights to share
             results, tally = BlockAtPoints(recipe, block, (0,)).results((targets[0],), threads)
             out[...] = results[..., 0]
@@ -291,13 +291,13 @@ class GridSums:
 
         def fill(run: list[tuple[slice, ...]]) -> Tally:
             slabs = (Slab(recipe, block, targets, cut, self._transfer, passes) for cut in run)
-            return sum((slab.fill(out[(slice(None), *slab.cut)]) for slab in slabs), Counter())
+            return sum((slab.fill(out[(slice(None), *slab.cut)]) for slab in slabs), Tally())
 
         passes = Passes(out, max(basis.width for basis in recipe.bases))
         cuts = list(self._slabs(block.shape, shape))
         # Neighbouring slabs stay on one thread; two threads would both clear the pages they share.
         runs = [cuts[run] for run in ranges(len(cuts), -(-len(cuts) // (_RUNS_A_THREAD * threads)))]
-        return out, sum(in_threads(fill, runs, threads), Counter())
+        return out, sum(in_threads(fill, runs, threads), Tally())
 
     def _slabs(self, source: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
         """Cut results of this shape along their leading axes, as far as needed to fit `_SLAB`."""
@@ -338,5 +338,4 @@ def on_grid(
 ) -> tuple[Array, Tally]:
     """`GridSums` for a single block. The tally says only what was narrowed, partial or clipped."""
     out, tally = GridSums(recipe, targets, held)(block, dtype, threads)
-    del tally["missing"], tally["negative"]
-    return out, tally
+    return out, replace(tally, missing=0, negative=0)

@@ -5,7 +5,6 @@ spans several blocks, each gives `partial_sums` over the nodes that it holds, an
 those up. That is the paper's parallel scheme, and needs no overlap between blocks.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
@@ -203,25 +202,26 @@ class CompiledPoints:
         steps = steps if highest else None
         if (first := self._launcher("sum", highest, out)) is None:
             return None
-        arranged, tally = first.arranged(points), Counter[str]()
+        arranged, tally = first.arranged(points), Tally()
         # Most fields have no hole, and never need the narrower tiers to be built.
         report = first.run(arranged, out, steps, stop_at_hole=True)
-        corner_rules: dict[PointTask, str] = {}
+        corner_tasks: list[PointTask] = []
         if report.met_hole:
             if (ladder := self._launcher("mend", highest, out)) is None:
                 return None
-            tally["narrowed"] = ladder.run(arranged, out, steps, report.stopped).changed
+            tally = Tally(narrowed=ladder.run(arranged, out, steps, report.stopped).changed)
             if np.isinf(out).any():
                 return None
             recipe.hide_derivatives(out)
             if recipe.missing == "partial":
-                corner_rules["partial"] = "partial"
+                corner_tasks.append("partial")
         if recipe.clip == "cell":
-            corner_rules["clip"] = "clipped"
-        for task, name in corner_rules.items():
+            corner_tasks.append("clip")
+        for task in corner_tasks:
             if (rule := self._launcher(task, 0, out)) is None:
                 return None
-            tally[name] = rule.run(arranged, out).changed
+            changed = rule.run(arranged, out).changed
+            tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
         if recipe.clip is not None and recipe.clip != "cell":
             tally += clip_between(out[0], *recipe.clip)
         return tally
@@ -320,7 +320,7 @@ class BlockAtPoints:
 
         if count * self.first.nodes <= _SHARE_NODES:
             return results, share(slice(None))
-        return results, sum(in_threads(share, self._shares(count, threads), threads), Counter())
+        return results, sum(in_threads(share, self._shares(count, threads), threads), Tally())
 
     def partial_sums(
         self, points: Points, threads: int, steps: Array | None = None
@@ -362,7 +362,7 @@ class BlockAtPoints:
     def _finish_in_steps(self, points: Points, steps: Array | None, out: Array) -> Tally:
         sums = out if out.dtype == np.float64 else np.empty(out.shape)
         valid = np.isfinite(self._tier(0, points, steps, sums))
-        tally = Counter() if valid.all() else self._repair(points, steps, sums, valid)
+        tally = Tally() if valid.all() else self._repair(points, steps, sums, valid)
         if sums is not out:
             with np.errstate(over="ignore"):  # past the largest float32 is infinite, on both paths
                 out[...] = sums

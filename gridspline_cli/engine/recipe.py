@@ -5,8 +5,7 @@ narrower stencils, its *tiers*: the schemes that were asked for, then cubic, the
 point is lost that linear interpolation would keep, and points far from a hole keep the full order.
 """
 
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -27,8 +26,52 @@ MAX_STENCIL = 1 << 24
 Bases = tuple[Basis, ...]
 #: Fixed bounds for the values; the range of each cell's corners; or no clipping.
 Clip = tuple[float, float] | Literal["cell"] | None
-#: How many values were "outside", "narrowed", "partial", "missing", "negative" or "clipped".
-Tally = Counter[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tally:
+    """What happened to some results of one variable, so that the user can be told.
+
+    Tallies add up: the counts are summed and the sets joined. `Tally()` says that nothing happened.
+    """
+
+    #: How many results there are. 0 until they have been counted, with `missing` and `negative`.
+    results: int = 0
+    #: Results that are NaN, for any reason.
+    missing: int = 0
+    #: Results below zero.
+    negative: int = 0
+    #: Results from a narrower scheme, because their stencil met a missing node.
+    narrowed: int = 0
+    #: Results from only the valid corners of their cell.
+    partial: int = 0
+    #: Results that were moved onto a bound.
+    clipped: int = 0
+    #: Results outside the grid, and the names of the coordinates along which any is outside.
+    outside: int = 0
+    outside_along: frozenset[str] = frozenset()
+    #: Results on a level that their column passes more than once.
+    crossed: int = 0
+    #: Results in a gap between levels, where the scheme that was asked for magnifies noise.
+    wide: int = 0
+    #: The same three counts of an earlier step, if that made another number of values.
+    earlier_narrowed: int = 0
+    earlier_partial: int = 0
+    earlier_clipped: int = 0
+    #: Blocks that were read whose least node is negative, and whose least node is zero.
+    negative_nodes: int = 0
+    zero_nodes: int = 0
+    #: Pieces with a notably negative result, of an amount that should have none.
+    undershoot: int = 0
+    #: Nodes that look like undeclared fill values, as they are to be printed.
+    sentinels: frozenset[str] = frozenset()
+
+    def __add__(self, other: "Tally") -> "Tally":
+        total = dict(vars(self))
+        for name, value in vars(other).items():
+            if value:
+                total[name] = total[name] | value if isinstance(value, Set) else total[name] + value
+        return Tally(**total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +153,7 @@ class Recipe:
         The callables are used only on need. They give another tier's results; the linear sums of
         the valid corners and of their weights; and which results lie on a node.
         """
-        tally: Tally = Counter()
+        narrowed = partial = 0
         lacking = ~np.isfinite(results)
         if (infinite := np.isinf(results)).any():
             if self.has_value:
@@ -123,14 +166,14 @@ class Recipe:
                 mended &= lacking
                 np.copyto(results, narrower, where=mended)
                 lacking ^= mended
-                tally["narrowed"] += int(np.count_nonzero(mended[0]))
+                narrowed += int(np.count_nonzero(mended[0]))
         self.hide_derivatives(results)
         if self.missing == "partial" and lacking[0].any():
             total, weight = corners()
             filled = lacking[0] & (weight > 0)
             results[0][filled] = total[filled] / weight[filled]
-            tally["partial"] = int(np.count_nonzero(filled))
-        return tally
+            partial = int(np.count_nonzero(filled))
+        return Tally(narrowed=narrowed, partial=partial)
 
     def hide_derivatives(self, results: Array) -> None:
         """Where the value is not finite, make its derivatives missing."""
@@ -140,7 +183,7 @@ class Recipe:
     def bound(self, values: Array, extremes: Callable[[], tuple[Floats, Floats]]) -> Tally:
         """Clip the values in place. `extremes` gives the range of each cell's valid corners."""
         if self.clip is None:
-            return Counter()
+            return Tally()
         return clip_between(values, *(extremes() if self.clip == "cell" else self.clip))
 
 
@@ -152,12 +195,12 @@ def clip_between(values: Array, low: Array | float, high: Array | float) -> Tall
     past = (values < low) | (values > high)
     # An infinite node, which keeps its value, is the one result without a valid corner.
     np.clip(values, np.fmax(low, -np.inf), np.fmin(high, np.inf), out=values)
-    return Counter(clipped=int(np.count_nonzero(past)))
+    return Tally(clipped=int(np.count_nonzero(past)))
 
 
 def value_counts(values: Array) -> Tally:
-    """How many of these finished values are "missing", and how many "negative"."""
+    """How many of these finished values are missing, and how many negative."""
     if values.min(initial=0) >= 0:  # one pass shows that most fields have neither
-        return Counter()
+        return Tally()
     missing, negative = np.count_nonzero(np.isnan(values)), np.count_nonzero(values < 0)
-    return Counter(missing=int(missing), negative=int(negative))
+    return Tally(missing=int(missing), negative=int(negative))

@@ -1,6 +1,6 @@
 """A field prepared for evaluation at points, which may come in many batches."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -164,7 +164,7 @@ class Interpolation:
             n: t.source.codec.dtype for t in self._treatments.values() for n in t.outputs
         }
         #: For each variable, what has happened to its results in all batches.
-        self.tallies: defaultdict[str, Tally] = defaultdict(Counter)
+        self.tallies: defaultdict[str, Tally] = defaultdict(Tally)
         own = {dim for t in self._treatments.values() for dim in t.source.dims}
         self.carried = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
         tell_carried(query, self.carried, [name for name in taken if name not in names.values()])

@@ -160,7 +160,7 @@ class _Encoder:
         if self.name is None:
             return Finished(arrays, {})
         value, tally = values.arrays[VALUE], values.tally
-        if not tally["results"]:  # a stage counts them only if it can do so in passing
+        if not tally.results:  # a stage counts them only if it can do so in passing
             tally = tally + self.codec.tally(value)
         if not self.is_turned:
             tally = tally + undershoot_tally(value, tally, self.description)

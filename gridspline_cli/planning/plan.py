@@ -5,7 +5,7 @@ A `Plan` has jobs, and a `Job` makes some of the output variables. It is cut int
 each other, so they can run in this process or as Dask tasks.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
@@ -65,7 +65,7 @@ class Plan:
     dataset: xr.Dataset
     jobs: list[Job]
     #: For each variable, what has happened to its results so far.
-    tallies: defaultdict[str, Tally] = field(default_factory=lambda: defaultdict(Counter))
+    tallies: defaultdict[str, Tally] = field(default_factory=lambda: defaultdict(Tally))
 
     @property
     def outputs(self) -> list[str]:

@@ -1,6 +1,5 @@
 """One input variable, prepared for reading in blocks and for summing."""
 
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -78,7 +77,7 @@ class Codec:
     def tally(self, results: Array) -> Tally:
         """How many values there are, and how many of them are missing or negative."""
         values = results[..., 0] if self.components > 1 else results
-        return Counter(results=values.size) + value_counts(values)
+        return Tally(results=values.size) + value_counts(values)
 
     def _combined(self, arrays: list[Array]) -> Array:
         block = interleaved(arrays, self.entries) if self.entries else arrays[0]

@@ -1,12 +1,12 @@
 """Counting what happened to a variable's results, and telling the user.
 
-A tally counts by name. The engine counts results that were "narrowed", "partial", "clipped",
-"crossed", "wide", "missing" or "negative". This module adds the rest, and words them all.
+The engine fills in what it sees of a `Tally`, such as the results that were narrowed or clipped.
+This module adds the rest, and words it all.
 """
 
 import re
-from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,17 +16,6 @@ from gridspline_cli.errors import counted, listing
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.checks import sentinel_in
 
-_WORDING = {
-    "outside": "outside the grid",
-    "crossed": "on a level that the column crosses more than once",
-    "narrowed": "narrowed beside missing values",
-    "partial": "from part of their cell",
-    "clipped": "clipped",
-    "missing": "missing in all",
-}
-#: What the first of two steps counts, where the second gives another number of results.
-_EARLIER = ("narrowed", "partial", "clipped")
-_OUTSIDE_ALONG, _SENTINEL = "outside along ", "sentinel "
 #: With more different counts than this, the variables are summed up in one line.
 _MOST_LINES = 4
 #: An undershoot smaller than this share of the largest result is not worth a warning.
@@ -39,18 +28,21 @@ _AMOUNTS = re.compile(
 
 def outside_tally(total: int, by_name: Mapping[str, int]) -> Tally:
     """The tally of results that are outside: how many in all, and along each coordinate."""
-    return +Counter({"outside": total} | {_OUTSIDE_ALONG + n: c for n, c in by_name.items()})
+    along = frozenset(name for name, count in by_name.items() if count)
+    return Tally(outside=total, outside_along=along)
 
 
 def node_tally(block: Array) -> Tally:
     """What a block's nodes show: whether any is negative or zero, and any undeclared fill value."""
     if not block.size:
-        return Counter()
+        return Tally()
     least, greatest = _extremes(block)
-    tally = Counter({"negative nodes": int(least < 0), "zero nodes": int(least == 0)})
-    if (sentinel := sentinel_in(block, least, greatest)) is not None:
-        tally[f"{_SENTINEL}{sentinel:.6g}"] = 1
-    return +tally
+    sentinel = sentinel_in(block, least, greatest)
+    return Tally(
+        negative_nodes=int(least < 0),
+        zero_nodes=int(least == 0),
+        sentinels=frozenset([] if sentinel is None else [f"{sentinel:.6g}"]),
+    )
 
 
 def warn_of_sentinel(block: Array, whose: str) -> None:
@@ -65,11 +57,11 @@ def undershoot_tally(values: Array, tally: Tally, description: str) -> Tally:
     It does if no node is negative, and the variable is an amount: its `description` says so, or its
     nodes rest on zero. The ripples beside a small step do not matter.
     """
-    if not tally["negative"] or tally["negative nodes"]:
-        return Counter()
-    if not (tally["zero nodes"] or _AMOUNTS.search(description.lower())):
-        return Counter()
-    return Counter(undershoot=int(np.nanmin(values) < -_NOTABLE * np.nanmax(values)))
+    if not tally.negative or tally.negative_nodes:
+        return Tally()
+    if not (tally.zero_nodes or _AMOUNTS.search(description.lower())):
+        return Tally()
+    return Tally(undershoot=int(np.nanmin(values) < -_NOTABLE * np.nanmax(values)))
 
 
 def passed_on(tally: Tally, before: int, after: int) -> Tally:
@@ -77,15 +69,15 @@ def passed_on(tally: Tally, before: int, after: int) -> Tally:
 
     A point that is outside is so at every level and time, so those counts scale exactly.
     """
-    passed: Tally = Counter()
-    for key, count in tally.items():
-        if key.startswith("outside"):
-            passed[key] = count * after // max(before, 1)
-        elif key in _EARLIER:
-            passed[key if after == before else f"earlier {key}"] = count
-        elif key not in ("results", "missing", "negative"):
-            passed[key] = count
-    return passed
+    outside = tally.outside * after // max(before, 1)
+    passed = replace(tally, results=0, missing=0, negative=0, outside=outside)
+    if after == before:
+        return passed
+    return replace(passed, narrowed=0, partial=0, clipped=0) + Tally(
+        earlier_narrowed=tally.narrowed,
+        earlier_partial=tally.partial,
+        earlier_clipped=tally.clipped,
+    )
 
 
 def report(tallies: Mapping[str, Tally]) -> None:
@@ -96,18 +88,15 @@ def report(tallies: Mapping[str, Tally]) -> None:
             lines.setdefault(text, []).append(name)
     if len(lines) > _MOST_LINES:
         names = [name for group in lines.values() for name in group]
-        note(f"{listing(names, 6)}: together, {_counts(sum(map(tallies.get, names), Counter()))}")  # type: ignore[arg-type]
+        total = sum((tallies[name] for name in names), Tally())
+        note(f"{listing(names, 6)}: together, {_counts(total)}")
     else:
         for text, names in lines.items():
             note(f"{listing(names, 6)}: {'each, ' if len(names) > 1 else ''}{text}")
     _warn_of_undershoots(tallies)
-    for key in sorted({k for tally in tallies.values() for k in tally if k.startswith(_SENTINEL)}):
-        names, value = (
-            [n for n, tally in tallies.items() if tally[key]],
-            key.removeprefix(_SENTINEL),
-        )
-        _warn_of_sentinel(listing(names), value)
-    if names := [name for name, tally in tallies.items() if tally["wide"]]:
+    for value in sorted({value for tally in tallies.values() for value in tally.sentinels}):
+        _warn_of_sentinel(listing([n for n in tallies if value in tallies[n].sentinels]), value)
+    if names := [name for name, tally in tallies.items() if tally.wide]:
         warn(
             f"{listing(names, 6)}: some results lie in a gap between levels, where a wide stencil "
             "magnifies noise more than 10 times; the default scheme steps down there"
@@ -129,24 +118,26 @@ def _warn_of_sentinel(whose: str, value: str) -> None:
 
 
 def _counts(tally: Tally) -> str:
-    wording = dict(_WORDING)
-    if axes := [k.removeprefix(_OUTSIDE_ALONG) for k in tally if k.startswith(_OUTSIDE_ALONG)]:
-        wording["outside"] += f" (along {' and '.join(sorted(axes))})"
-    counts = [f"{tally[key]:,} {text}" for key, text in wording.items() if tally[key]]
-    counts += [
-        f"{counted(count, 'intermediate value')} {wording[key]}"
-        for key in _EARLIER
-        if (count := tally[f"earlier {key}"])
+    along = f" (along {' and '.join(sorted(tally.outside_along))})" if tally.outside_along else ""
+    kinds = [  # the count of results, that of an earlier step's values, and their wording
+        (tally.outside, 0, f"outside the grid{along}"),
+        (tally.crossed, 0, "on a level that the column crosses more than once"),
+        (tally.narrowed, tally.earlier_narrowed, "narrowed beside missing values"),
+        (tally.partial, tally.earlier_partial, "from part of their cell"),
+        (tally.clipped, tally.earlier_clipped, "clipped"),
+        (tally.missing, 0, "missing in all"),
     ]
-    return f"of {counted(tally['results'], 'result')}, {', '.join(counts)}" if counts else ""
+    counts = [f"{count:,} {text}" for count, _, text in kinds if count]
+    counts += [
+        f"{counted(count, 'intermediate value')} {text}" for _, count, text in kinds if count
+    ]
+    return f"of {counted(tally.results, 'result')}, {', '.join(counts)}" if counts else ""
 
 
 def _warn_of_undershoots(tallies: Mapping[str, Tally]) -> None:
-    names = [
-        n for n, tally in tallies.items() if tally["undershoot"] and not tally["negative nodes"]
-    ]
+    names = [n for n, tally in tallies.items() if tally.undershoot and not tally.negative_nodes]
     if names:
-        count = sum(tallies[name]["negative"] for name in names)
+        count = sum(tallies[name].negative for name in names)
         warn(
             f"{listing(names, 6)}: {counted(count, 'result')} {'is' if count == 1 else 'are'} "
             "negative, though no node that was read is; --clip 0/ or --clip cell prevents that"

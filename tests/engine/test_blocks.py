@@ -1,7 +1,6 @@
 """However the work is cut up, the results are those of one block at points."""
 
 import pickle
-from collections import Counter
 from itertools import pairwise, product
 
 import numpy as np
@@ -12,7 +11,7 @@ from gridspline_cli import GridSpline
 from gridspline_cli.engine import grids, points
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.points import BlockAtPoints, PartialSums
-from gridspline_cli.engine.recipe import Recipe
+from gridspline_cli.engine.recipe import Recipe, Tally
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC
@@ -50,7 +49,7 @@ def field_with(holes):
 def assert_same(results, true):
     assert_allclose(results[0].reshape(true[0].shape), true[0], rtol=0, atol=1e-13)
     # Whether a value on a bound is past it is a matter of rounding.
-    assert all(results[1][kind] == true[1][kind] for kind in ("narrowed", "partial"))
+    assert (results[1].narrowed, results[1].partial) == (true[1].narrowed, true[1].partial)
 
 
 @pytest.fixture(params=[(), (np.nan,), (np.nan, np.inf, -np.inf)], ids=["clean", "nan", "inf"])
@@ -140,9 +139,9 @@ def test_a_stepped_point_starts_lower_along_the_stepped_axes(path, field, missin
     for step, scheme in enumerate((QUINTIC, CUBIC, LINEAR)):
         at = BlockAtPoints(Recipe((y, Basis(x.axis, scheme)), SLOPES, missing), field, (0, 0))
         true[:, steps == step], tally = at.results(tuple(p[steps == step] for p in POINTS), 1)
-        narrowed += tally["narrowed"]
+        narrowed += tally.narrowed
     at = BlockAtPoints(recipe, field, (0, 0))
-    expected = true, Counter(narrowed=narrowed)
+    expected = true, Tally(narrowed=narrowed)
     assert_same(at.results(POINTS, 2, steps), expected)
     assert_same(at.partial_sums(POINTS, 2, steps).results(recipe, POINTS), expected)
 
@@ -155,7 +154,7 @@ def test_results_go_to_any_view_rounded_once(path, field, name):
     results, tally = at.results(POINTS, 2, out=out, counted=True)
     assert results is out
     assert_array_equal(out, true.astype(np.float32))
-    assert (tally["missing"], tally["negative"]) == (np.isnan(out[0]).sum(), (out[0] < 0).sum())
+    assert (tally.missing, tally.negative) == (np.isnan(out[0]).sum(), (out[0] < 0).sum())
 
 
 @pytest.mark.parametrize("name", ["plain", "partial"])
@@ -166,5 +165,5 @@ def test_one_object_serves_blocks_of_any_length_and_mask(path, monkeypatch, name
     for block in (holed, field_with([])[..., :2], np.tile(holed[::-1], 3), holed[..., 0]):
         out, tally = sums(block, np.float64, 2)
         assert_same((out, tally), BlockAtPoints(recipe, block, (0, 0)).results(POINTS, 1))
-        assert (tally["missing"], tally["negative"]) == (np.isnan(out).sum(), (out < 0).sum())
+        assert (tally.missing, tally.negative) == (np.isnan(out).sum(), (out < 0).sum())
     assert_array_equal(pickle.loads(pickle.dumps(sums))(block, np.float64, 1)[0], out)

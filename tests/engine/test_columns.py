@@ -10,7 +10,7 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.column_spline import ColumnRecipe
 from gridspline_cli.engine.columns import along_columns
 from gridspline_cli.engine.points import BlockAtPoints
-from gridspline_cli.engine.recipe import Recipe
+from gridspline_cli.engine.recipe import Recipe, Tally
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, QUINTIC, Scheme
@@ -38,7 +38,7 @@ def run(x, f, targets, scheme=QUINTIC, **options):
     (result,), (tally,) = along_columns(
         ColumnRecipe(scheme, **options), x, [f], 0, targets, float, 1
     )
-    return result, +tally
+    return result, tally
 
 
 def alike(nodes, values, targets, **options):
@@ -46,7 +46,7 @@ def alike(nodes, values, targets, **options):
     x, f = (np.tile(np.asarray(a, float)[:, None], COLUMNS) for a in (nodes, values))
     result, tally = run(x, f, targets, **options)
     np.testing.assert_array_equal(result, np.broadcast_to(result[..., :1], result.shape))
-    return result[..., 0], {key: count / COLUMNS for key, count in tally.items()}
+    return result[..., 0], Tally(**{name: n / COLUMNS for name, n in vars(tally).items() if n})
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_the_tally():
     options = {"missing": "partial", "clip": (0, 1), "outside": "error"}
     result, tally = alike(np.arange(9), values, [-1, 2.5, 4.5, 6.5, 9, 10], **options)
     np.testing.assert_array_equal(result[0], [np.nan, 0, 1, 1, np.nan, np.nan])
-    assert tally == {"outside": 3, "clipped": 2, "narrowed": 1, "partial": 1}
+    assert tally == Tally(outside=3, clipped=2, narrowed=1, partial=1)
 
 
 @pytest.mark.parametrize("log", [False, True])
@@ -116,7 +116,7 @@ def test_a_target_within_rounding_of_a_level_gets_its_value(log):
     f[3] = np.nan
     result, tally = run(meant.astype(np.float32), f, meant, log=log)
     np.testing.assert_array_equal(result[0], f)
-    assert not tally
+    assert tally == Tally()
 
 
 def test_missing_coordinates_shorten_a_column():
@@ -135,7 +135,7 @@ def test_nothing_is_made_up_in_a_hole_of_the_coordinate():
     nodes = np.array([0, 1, 2, np.nan, 4, np.nan, 6, 7])
     result, tally = alike(nodes, 2 * nodes, [1.5, 2, 3, 4, 5, 6.5, 8], outside="clamp")
     np.testing.assert_allclose(result[0], [3, 4, np.nan, 8, np.nan, 13, 14])
-    assert tally == {"outside": 1}
+    assert tally == Tally(outside=1)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_nothing_is_made_up_in_a_hole_of_the_coordinate():
 def test_a_column_of_one_node(outside, off):
     result, tally = alike([3], [7], [3, 4], orders=(0, 1), outside=outside)
     np.testing.assert_array_equal(result, [[7, off], [np.nan, np.nan]])
-    assert tally == {"outside": 1}
+    assert tally == Tally(outside=1)
 
 
 def test_a_column_that_turns_back_answers_where_it_passes_once():
@@ -152,13 +152,13 @@ def test_a_column_that_turns_back_answers_where_it_passes_once():
     result, tally = alike(nodes, values, [275, 235, 230, 225, 212, 210, 200])
     once = [exact.spline(nodes[:7], values[:7], 5, 6, x) for x in (275, 235)]
     np.testing.assert_allclose(result[0], [*once, np.nan, np.nan, np.nan, 36, np.nan])
-    assert tally == {"crossed": 3, "outside": 1}
+    assert tally == Tally(crossed=3, outside=1)
 
 
 def test_repeated_nodes_end_a_run():
     result, tally = alike([0, 1, 2, 2, 3], [0, 1, 4, 10, 20], [1.5, 2, 2.5])
     np.testing.assert_allclose(result[0], [2.25, np.nan, 15])
-    assert tally == {"crossed": 1}
+    assert tally == Tally(crossed=1)
 
 
 def test_derivatives_in_the_logarithm_are_per_unit_of_the_coordinate():
@@ -183,7 +183,7 @@ def test_a_guarded_scheme_steps_down_in_a_wide_cell(top, scheme):
         used = [QUINTIC, scheme if guarded else QUINTIC]
         truth = [exact.spline(nodes, values, *s, x) for s, x in zip(used, targets, strict=True)]
         np.testing.assert_allclose(result[0], truth, atol=1e-11)
-        assert tally.get("wide", 0) == (scheme != QUINTIC)
+        assert tally.wide == (scheme != QUINTIC)
 
 
 @pytest.mark.parametrize("axis", range(4))

@@ -10,7 +10,7 @@ from gridspline_cli import GridSpline
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.engine.grids import on_grid
 from gridspline_cli.engine.points import BlockAtPoints
-from gridspline_cli.engine.recipe import Recipe
+from gridspline_cli.engine.recipe import Recipe, Tally
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.polynomials.scheme import QUINTIC
 
@@ -33,8 +33,8 @@ def along_row(field, x, y, nus=((0, 0),), **options):
     results, tally = BlockAtPoints(recipe, field, (0, 0)).results((np.full(len(y), x + 0.0), y), 1)
     grid, grid_tally = on_grid(recipe, field, {0: np.array([x + 0.0]), 1: y}, float, 1)
     assert_allclose(grid[:, 0], results[..., 0], rtol=0, atol=1e-13)
-    assert +grid_tally == +tally
-    return results[..., 0], +tally
+    assert grid_tally == tally
+    return results[..., 0], tally
 
 
 def true(x, y, n, nu=None):
@@ -48,14 +48,14 @@ def test_narrow_falls_back_to_cubic_then_linear(path, hole):
     for row, nu in zip(results, nus, strict=True):
         expected = [true(7.5, at, n, nu) for at, n in zip(y, (5, 3, 1), strict=False)]
         assert_allclose(row, [*expected, nan], rtol=0, atol=1e-14)
-    assert tally == {"narrowed": 2}
+    assert tally == Tally(narrowed=2)
 
 
 @pytest.mark.parametrize("hole", HOLES)
 def test_strict_never_falls_back(path, hole):
     results, tally = along_row(holed(hole), 7.5, [4.25, 5.25, 6.25], missing="strict")
     assert_allclose(results[0], [true(7.5, 4.25, 5), nan, nan], rtol=0, atol=1e-14)
-    assert not tally
+    assert tally == Tally()
 
 
 @pytest.mark.parametrize("hole", HOLES)
@@ -65,7 +65,7 @@ def test_partial_rescales_the_valid_corners(path, hole):
     results, tally = along_row(field, 7.5, [7.25, 8, 12.5, 16], missing="partial")
     mixed = (3 * FIELD[7, 7] + 3 * FIELD[8, 7] + FIELD[7, 8]) / 7
     assert_allclose(results[0], [mixed, FIELD[7, 8], nan, nan], rtol=1e-14)
-    assert tally == {"partial": 2}
+    assert tally == Tally(partial=2)
 
 
 @pytest.mark.parametrize("missing", ["narrow", "strict", "partial"])
@@ -74,7 +74,7 @@ def test_a_node_of_zero_weight_does_not_count(path, hole, missing):
     for row in (7, 8):
         results, tally = along_row(holed(hole), row, NODES, missing=missing)
         assert_array_equal(results[0], holed(hole)[row])
-        assert not tally
+        assert tally == Tally()
     results, _ = along_row(holed(hole), 7, [7.5], missing=missing)
     assert_allclose(results[0], true(7, 7.5, 5), rtol=1e-14)
 
@@ -126,11 +126,11 @@ def test_clip_to_bounds(path):
     results, tally = along_row(FIELD, 3.5, [*y, 99], ((0, 0), (1, 0)), clip=(-0.5, np.inf))
     assert_allclose(results[0], [*np.maximum(free, -0.5), nan], rtol=0, atol=1e-14)
     assert_allclose(results[1, :-1], [true(3.5, at, 5, (1, 0)) for at in y], rtol=0, atol=1e-14)
-    assert tally == {"clipped": (free < -0.5).sum()}
+    assert tally == Tally(clipped=(free < -0.5).sum())
 
 
 def test_clip_to_the_cell_removes_overshoots(path):
     step = np.tile(NODES > 7, (16, 1)) * 1.0
     results, tally = along_row(step, 3, [5.5, 6.5, 7.5, 8.5, 9.5], clip="cell")
     assert_allclose(results[0], [0, 0, 0.5, 1, 1], rtol=1e-15)
-    assert tally == {"clipped": 4}
+    assert tally == Tally(clipped=4)

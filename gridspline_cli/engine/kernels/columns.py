@@ -1,6 +1,5 @@
 """Packs a batch of columns into the arrays that the column kernel takes."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,7 +67,7 @@ class ColumnLauncher:
         needs Numba, and `seconds_saved` does not pay for loading it yet.
         """
         if len(x) < 2 or x.shape[1] < LANES:
-            return [(Counter(), np.ones(targets.shape, bool)) for _ in fields]
+            return [(Tally(), np.ones(targets.shape, bool)) for _ in fields]
         x = _side_by_side(x, self.dtypes[0])
         fields = [_side_by_side(field, self.dtypes[1]) for field in fields]
         masks = [np.zeros(targets.shape, bool) for _ in fields]
@@ -91,9 +90,7 @@ class ColumnLauncher:
         finished: list[tuple[Tally, Mask | None]] = []
         for entries, mask in zip(records.tolist(), masks, strict=True):
             own = dict(zip(RECORD, entries, strict=True))
-            tally = Counter(
-                outside=outside + own["outside"], crossed=crossed, clipped=own["clipped"]
-            )
+            tally = Tally(outside=outside + own["outside"], crossed=crossed, clipped=own["clipped"])
             finished.append((tally, mask if own["deferred"] else None))
         return finished
 

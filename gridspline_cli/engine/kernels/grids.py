@@ -6,7 +6,6 @@ long enough, neighbouring lines already lie side by side in memory. If it is not
 axis, they are transposed into a scratch array and their results are transposed back.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import islice
@@ -298,4 +297,5 @@ class CompiledPass:
             scratch = aligned((nodes.shape[axis], LINES)) if inner < LINES else 0
             arguments += [nodes.shape[axis], nodes, transfer.entries, transfer.weights, scratch]
         run(self._address, arguments)
-        return Counter(dict(zip(COUNTS, counts.tolist(), strict=True)))
+        by_name: dict[str, Any] = dict(zip(COUNTS, counts.tolist(), strict=True))
+        return Tally(**by_name)

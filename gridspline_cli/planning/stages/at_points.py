@@ -6,9 +6,8 @@ that it holds, and the partial sums are added up, as in the paper: no block need
 The carried axes are then cut into runs, and the same visits are made for each run.
 """
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -316,7 +315,7 @@ class _BlockSums:
         """Results as `[derivative, slice, point]`, or partial sums; and their tally."""
         nodes = np.moveaxis(block, self.axes, range(len(self.axes)))
         at = BlockAtPoints(self.recipe, nodes, self.held)
-        tally = node_tally(block) if self.is_data else Counter()
+        tally = node_tally(block) if self.is_data else Tally()
         if self.dtype is None:
             return at.partial_sums(self.points, self.threads, self.steps), tally
         slices = prod(nodes.shape[len(self.axes) :])
@@ -349,22 +348,22 @@ class _Total:
         for _, own in parts:
             tally += own
         if self.live is not None:
-            tally["missing"] += (len(self.live) - results.shape[2]) * runs
+            tally += Tally(missing=(len(self.live) - results.shape[2]) * runs)
             results = _spread(results, self.live)
-        tally += Counter({key: count * runs for key, count in self.outside.items()})
+        tally += replace(self.outside, outside=self.outside.outside * runs)
         if self.components > 1:  # the engine has counted each component, so the job counts again
-            del tally["missing"], tally["negative"]
+            tally = replace(tally, missing=0, negative=0)
             results = np.moveaxis(results.reshape(len(results), runs, self.components, -1), 2, 3)
             shape = [*shape, self.components]
         else:
-            tally["results"] = prod(shape)
+            tally = replace(tally, results=prod(shape))
         arrays = results.reshape(len(results), *shape)
         return [Values(dict(zip(self.derivatives, arrays, strict=True)), tally)]
 
     def _added(self, sums: list[Any], slices: int) -> tuple[Array, Tally]:
         """The results of the points that have an answer, as `[derivative, slice, point]`."""
         if len(sums) == 1:
-            return sums[0], Counter()
+            return sums[0], Tally()
         total = PartialSums(self.recipe, len(self.points[0]), slices)
         for rows, part in zip(self.rows, sums, strict=True):
             total.add(rows, part)

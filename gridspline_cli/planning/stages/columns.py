@@ -19,7 +19,7 @@ from gridspline_cli.notes import worded
 from gridspline_cli.planning.query import VALUE, Derivative
 from gridspline_cli.planning.stages.sampler import Sampler
 from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
-from gridspline_cli.planning.tallies import outside_tally, passed_on
+from gridspline_cli.planning.tallies import passed_on
 
 #: Under --log this stands for a target that is not positive. It is below every column, yet its
 #: powers, by which derivatives are divided, do not underflow.
@@ -132,7 +132,7 @@ class _ColumnSums:
         sums, tallies = along_columns(
             recipe, x[VALUE], nodes, self.axis, targets, dtype, self.threads
         )
-        if recipe.outside == "error" and tallies[0]["outside"]:
+        if recipe.outside == "error" and tallies[0].outside:
             raise self._outside_error(x[VALUE], given, start)
         results = []
         for field, by_order, tally in zip(fields, sums, tallies, strict=True):
@@ -141,8 +141,8 @@ class _ColumnSums:
             }
             for derivative in across:
                 arrays[derivative] = self._across(field, x, derivative, targets, arrays[self.key,])
-            outside = tally.pop("outside", 0)
-            tally += outside_tally(outside, {self.name: outside})
+            if tally.outside:
+                tally = replace(tally, outside_along=frozenset([self.name]))
             tally += passed_on(field.tally, prod(shape), by_order[0].size)
             if self.is_per_point:
                 arrays = {d: array.squeeze(self.axis) for d, array in arrays.items()}

@@ -5,7 +5,6 @@ another block of the input. A stretch reads all the nodes under its stencils, so
 share a few layers and no sums need to be added up.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -202,11 +201,11 @@ class _BoxSums:
         results, tally = sums(nodes, self.dtype, self.threads)
         count = results[0].size // self.components
         if self.components > 1:  # the engine has counted each component, so the job counts again
-            del tally["missing"], tally["negative"]
+            tally = replace(tally, missing=0, negative=0)
         else:
-            tally["results"] = count
+            tally = replace(tally, results=count)
         tally += outside_of(sums.recipe.bases, list(sums.targets.values()), count)
-        tally += node_tally(nodes) if self.is_data else Counter()
+        tally += node_tally(nodes) if self.is_data else Tally()
         return Values(dict(zip(self.derivatives, results, strict=True)), tally)
 
 
@@ -301,7 +300,7 @@ class _Resample:
 
     def __call__(self, values: list[Values]) -> list[Values]:
         ((inner, inner_tally),) = values
-        arrays, tally = dict[Derivative, Array](), Counter[str]()
+        arrays, tally = dict[Derivative, Array](), Tally()
         for first, sums in self.sums.items():
             results, own = sums(taken(inner[first], self.picks), self.dtype, self.threads)
             arrays |= dict(zip(self.wanted[first], results, strict=True))
@@ -309,5 +308,6 @@ class _Resample:
         sums, before = self.sums[VALUE], int(np.prod(inner[VALUE].shape[: len(self.picks)]))
         earlier = passed_on(inner_tally, before, self.count)
         outside = outside_of(sums.recipe.bases, list(sums.targets.values()), self.count)
-        twice = earlier["outside"] * outside["outside"] // self.count
-        return [Values(arrays, tally + earlier + outside - Counter(outside=twice))]
+        twice = earlier.outside * outside.outside // self.count
+        tally += earlier + outside
+        return [Values(arrays, replace(tally, outside=tally.outside - twice))]

@@ -8,7 +8,6 @@ another machine, so they hold arrays and recipes, and never a stage.
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from itertools import product
@@ -149,7 +148,7 @@ def _pasted(shape: list[int], places: list[tuple[slice, ...]], parts: list[Value
     for place, part in zip(places, parts, strict=True):
         for derivative, array in part.arrays.items():
             arrays[derivative][place] = array
-    return [Values(arrays, sum((part.tally for part in parts), Counter()))]
+    return [Values(arrays, sum((part.tally for part in parts), Tally()))]
 
 
 def _in_turn(first: Callable[[Any], Any], second: Callable[[Any], Any], results: Any) -> Any:
@@ -195,4 +194,4 @@ class StoredNodes(Stage):
 
 
 def _as_values(is_data: bool, nodes: Array) -> Values:
-    return Values({VALUE: nodes}, node_tally(nodes) if is_data else Counter())
+    return Values({VALUE: nodes}, node_tally(nodes) if is_data else Tally())

@@ -105,6 +105,8 @@ def _turned(
         pair = turned(array, Named(y_dims, y.arrays[d]).against(dims), directions)
         east.arrays[d], north.arrays[d] = pair
     if bounds:
-        for arrays, tally in (east, north):
-            tally.update(clip_between(arrays[VALUE], *bounds))
+        return [
+            Values(arrays, tally + clip_between(arrays[VALUE], *bounds))
+            for arrays, tally in (east, north)
+        ]
     return [east, north]

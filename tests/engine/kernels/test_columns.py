@@ -6,6 +6,7 @@ import pytest
 from gridspline_cli.engine import columns, handover
 from gridspline_cli.engine.column_spline import ColumnRecipe
 from gridspline_cli.engine.columns import along_columns
+from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.polynomials.scheme import QUINTIC
 
 
@@ -56,4 +57,4 @@ def test_ordinary_columns_need_nothing_of_numpy(monkeypatch):
     targets = np.array([[0.5], [3], [11]])
     (result,), (tally,) = along_columns(ColumnRecipe(QUINTIC), x, [x**2], 0, targets, float, 1)
     np.testing.assert_allclose(result[0, 1:, 20:], np.tile([[9], [121]], 250))
-    assert tally == {"outside": 250}
+    assert tally == Tally(outside=250)

@@ -110,7 +110,7 @@ def test_holes_and_clips_need_no_numpy(path, monkeypatch, missing):
     for (found, tally), (expected, true_tally) in zip(results(), true, strict=True):
         assert_allclose(found, expected, rtol=2e-7)
         assert tally == true_tally
-        assert all(tally[kind] for kind in ("narrowed", "clipped", "missing", "negative"))
+        assert all([tally.narrowed, tally.clipped, tally.missing, tally.negative])
 
 
 @compiled
