@@ -1,7 +1,7 @@
 """`interpolate` and `resample`: xarray in, xarray out."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +22,6 @@ from gridspline_cli.planning.resampling import Resampling
 from gridspline_cli.planning.runner import local_runner
 from gridspline_cli.planning.tallies import report
 from gridspline_cli.planning.targets import TargetOptions
-
-# --- The xarray objects that callers pass, in the form that the planners take, and back.
 
 #: The variable that holds a DataArray whose own name cannot serve.
 _UNNAMED = "field"
@@ -318,13 +316,12 @@ def _computed(plan: Plan, grid: Grid) -> xr.Dataset:
     """A plan's result: in memory, except for what comes from Dask arrays."""
     lazy: dict[str, Any] = {}
     dataset = grid.dataset
-    for job in plan.jobs:
-        if job.is_lazy:
-            from gridspline_cli.planning.dask_tasks import lazy_outputs
+    for names in [names for names in plan.pieces if names[0] in plan.lazy]:
+        from gridspline_cli.planning.dask_tasks import lazy_outputs
 
-            lazy |= lazy_outputs(plan, job)[0]
-    eager = replace(plan, dataset=plan.filled(lazy), jobs=[j for j in plan.jobs if not j.is_lazy])
-    result = eager.gathered(local_runner(grid.options.thread_count))
+        lazy |= lazy_outputs(plan, names)[0]
+        del plan.pieces[names]
+    result = plan.filled(lazy | plan.arrays(local_runner(grid.options.thread_count)))
     report(plan.tallies)
     for name in set(plan.outputs) & set(dataset.variables):
         # Categories that came with no fill value go back decoded, with NaN where missing.

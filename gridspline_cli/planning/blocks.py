@@ -1,4 +1,9 @@
-"""A block: the part of a field that is read at once, described before it is read."""
+"""Dividing an array into regions that follow its chunks and fit in memory, and reading them.
+
+A *span* is consecutive indices along one axis, and a *region* has a span along each. A `Block` is
+the part of a field that is read at once. Reading is cheapest in whole chunks and in long spans of
+the last axis, so a block's shape starts from a chunk and grows from the last axis back.
+"""
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,14 +19,8 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.errors import DataError
 
-# --- Cutting an array into tiles that follow its chunks and fit in memory.
-#
-# A *region* is a box of indices, one slice for each axis. A *tile* is the shape of the regions into
-# which an array is cut. Reading is cheapest in whole chunks and in long runs along the last axis,
-# so
-# tiles start from a chunk and grow from the last axis back.
-
 Region = tuple[slice, ...]
+RegionByDim = dict[str, slice]
 
 #: Larger blocks are no faster, and smaller ones let reading, computing and writing overlap.
 _PREFERRED_BYTES = 16 << 20
@@ -67,17 +66,17 @@ def is_compressed(variable: xr.Variable) -> bool:
 
 
 def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
-    """The largest tile of `shape` that has at most `most` nodes, and is a multiple of `unit`.
+    """The largest part of `shape` that has at most `most` nodes, and is a multiple of `unit`.
 
     The last axis is filled first. A `unit` that is itself too large is halved until it fits.
 
     >>> grown([10, 20, 30], [1, 1, 1], 100)
     [1, 3, 30]
     """
-    tile = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
-    for axis in reversed(range(len(tile))):
-        _grow(tile, axis, shape[axis], most)
-    return tile
+    part = _shrunk([max(min(u, size), 1) for u, size in zip(unit, shape, strict=True)], most)
+    for axis in reversed(range(len(part))):
+        _grow(part, axis, shape[axis], most)
+    return part
 
 
 def block_shape(
@@ -94,17 +93,17 @@ def block_shape(
     if prod(chunks) > 1:
         # Whole chunks; a compressed one even if it is too large, or it would be inflated again.
         most = min(most, MOST_CHUNKS * prod(chunks))
-        tile = chunks if is_compressed(variable) else _shrunk(chunks, most)
+        part = chunks if is_compressed(variable) else _shrunk(chunks, most)
         # Doubling each axis in turn keeps the block square, with the fewest chunks on its faces.
         for _ in range(max(shape).bit_length()):
             for axis in sorted(interpolated, reverse=True):
-                _grow(tile, axis, shape[axis], min(most, 2 * prod(tile)))
+                _grow(part, axis, shape[axis], min(most, 2 * prod(part)))
     else:
         least = [min(size, LEAST_NODES) if a in interpolated else 1 for a, size in enumerate(shape)]
-        tile = _shrunk(least, most, evenly=True)
-    for axis in reversed(range(len(tile))):
-        _grow(tile, axis, shape[axis], most if axis in interpolated else min(most, preferred))
-    return tile
+        part = _shrunk(least, most, evenly=True)
+    for axis in reversed(range(len(part))):
+        _grow(part, axis, shape[axis], most if axis in interpolated else min(most, preferred))
+    return part
 
 
 def block_edges(
@@ -134,9 +133,9 @@ def split(rows: slice, size: int) -> list[slice]:
     return [moved(part, rows.start) for part in ranges(rows.stop - rows.start, size)]
 
 
-def regions(shape: Sequence[int], tile: Sequence[int]) -> Iterator[Region]:
-    """The tiles that cover a shape, in the order in which it is stored."""
-    return product(*map(ranges, shape, tile))
+def regions(shape: Sequence[int], part: Sequence[int]) -> Iterator[Region]:
+    """The regions of the shape `part` that cover `shape`, in the order in which it is stored."""
+    return product(*map(ranges, shape, part))
 
 
 def in_order(shape: Sequence[int], most: int) -> Iterator[Region]:
@@ -154,49 +153,44 @@ def moved(rows: slice, by: int) -> slice:
     return slice(rows.start + by, rows.stop + by)
 
 
-def _grow(tile: list[int], axis: int, size: int, most: int) -> None:
-    """Lengthen a tile along one axis: to all of its `size` if that fits, else by a whole factor."""
-    others = prod(tile) // tile[axis]
+def _grow(part: list[int], axis: int, size: int, most: int) -> None:
+    """Lengthen a shape along one axis: to its whole `size` if that fits, else by a whole factor."""
+    others = prod(part) // part[axis]
     fits = others * size <= most
-    tile[axis] = max(size, 1) if fits else tile[axis] * max(most // prod(tile), 1)
+    part[axis] = max(size, 1) if fits else part[axis] * max(most // prod(part), 1)
 
 
-def _shrunk(tile: list[int], most: int, evenly: bool = False) -> list[int]:
-    """A tile, halved until it fits: along its first axis or, `evenly`, along its longest."""
-    tile = list(tile)
-    while prod(tile) > max(most, 1):
-        axis = tile.index(max(tile) if evenly else next(size for size in tile if size > 1))
-        tile[axis] = (tile[axis] + 1) // 2
-    return tile
+def _shrunk(part: list[int], most: int, evenly: bool = False) -> list[int]:
+    """A shape, halved until it fits: along its first axis or, `evenly`, along its longest."""
+    part = list(part)
+    while prod(part) > max(most, 1):
+        axis = part.index(max(part) if evenly else next(size for size in part if size > 1))
+        part[axis] = (part[axis] + 1) // 2
+    return part
 
 
-# --- A block: the part of a field that is read at once, described before it is read.
-
-#: For each dimension, the stored indices of a block's nodes, in the order that the block has them.
-Window = Mapping[str, range | Indices]
-
-#: Each run of indices is a read of its own. With more of them, one read of their span is cheaper.
-_MOST_RUNS = 8
+#: Each span of indices is a read of its own. With more of them, one read across all is cheaper.
+_MOST_SPANS = 8
 
 
-class _Runs(NamedTuple):
-    """How one dimension of a window is read."""
+class _Spans(NamedTuple):
+    """How a block's nodes are read along one dimension."""
 
-    #: Ascending runs of stored indices. A window across a periodic seam has two.
+    #: Ascending spans of stored indices. A block across a periodic seam has two.
     slices: list[slice]
-    #: What to pick from the runs, once they are joined, to get the window's order.
+    #: What to pick from the spans, once they are joined, to get the block's order.
     pick: slice | Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A window of some variables, which `decode` turns into one array for the engine.
+    """The same part of some variables, which `decode` turns into one array for the engine.
 
     A block holds only lazy slices, so it can be sent to a cluster's worker and be read there.
     """
 
-    runs: dict[str, _Runs]
-    #: For each variable, a slice for every combination of the runs along its dimensions.
+    spans: dict[str, _Spans]
+    #: For each variable, a slice for every combination of the spans along its dimensions.
     slices: list[list[xr.Variable]]
     decode: Callable[[list[Array]], Array]
 
@@ -204,19 +198,19 @@ class Block:
     def of(
         cls,
         variables: Sequence[xr.Variable],
-        window: Window,
+        indices: Mapping[str, range | Indices],
         decode: Callable[[list[Array]], Array],
     ) -> "Block":
-        """The block of these variables, each of which has some of the window's dimensions.
+        """The block of the nodes with these stored `indices`, in that order, along each dimension.
 
-        `decode` gets them with the axes in the window's order, and of length 1 if lacking.
+        `decode` gets each variable with all those dimensions, of length 1 where it lacks one.
         """
-        runs = {dim: _runs(indices) for dim, indices in window.items()}
+        spans = {dim: _spans(along) for dim, along in indices.items()}
         slices = [
-            [variable[box] for box in product(*(runs[str(dim)].slices for dim in variable.dims))]
+            [variable[part] for part in product(*(spans[str(dim)].slices for dim in variable.dims))]
             for variable in variables
         ]
-        return cls(runs, slices, decode)
+        return cls(spans, slices, decode)
 
     @property
     def stored_bytes(self) -> int:
@@ -238,12 +232,12 @@ class Block:
 
     def _joined(self, parts: list[xr.Variable]) -> Array:
         dims, arrays = parts[0].dims, list(map(stored_values, parts))
-        runs = [self.runs[str(dim)] for dim in dims]
-        for axis in reversed(range(len(runs))):
-            if (count := len(runs[axis].slices)) > 1:
+        spans = [self.spans[str(dim)] for dim in dims]
+        for axis in reversed(range(len(spans))):
+            if (count := len(spans[axis].slices)) > 1:
                 arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
-        array = taken(arrays[0], [along.pick for along in runs]) if runs else arrays[0]
-        return laid_out(array, dims, list(self.runs))
+        array = taken(arrays[0], [along.pick for along in spans]) if spans else arrays[0]
+        return laid_out(array, dims, list(self.spans))
 
 
 def laid_out(array: Array, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -> Array:
@@ -266,16 +260,16 @@ def stored_values(variable: xr.Variable) -> Array:
         raise DataError(f"{source} cannot be read ({error}); it may be damaged") from error
 
 
-def _runs(indices: range | Indices) -> _Runs:
+def _spans(indices: range | Indices) -> _Spans:
     if isinstance(indices, range):
         ascending = indices[:: indices.step]
-        return _Runs([slice(ascending.start, ascending.stop)], slice(None, None, indices.step))
+        return _Spans([slice(ascending.start, ascending.stop)], slice(None, None, indices.step))
     ordered = np.sort(indices)
     breaks = np.flatnonzero(np.diff(ordered) > 1) + 1
-    groups = np.split(ordered, breaks) if len(breaks) < _MOST_RUNS else [ordered]
+    groups = np.split(ordered, breaks) if len(breaks) < _MOST_SPANS else [ordered]
     slices = [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
-    read = np.concatenate([np.arange(run.start, run.stop) for run in slices])
+    read = np.concatenate([np.arange(span.start, span.stop) for span in slices])
     for step in (1, -1):
         if np.array_equal(read[::step], indices):
-            return _Runs(slices, slice(None, None, step))
-    return _Runs(slices, np.searchsorted(read, indices))
+            return _Spans(slices, slice(None, None, step))
+    return _Spans(slices, np.searchsorted(read, indices))

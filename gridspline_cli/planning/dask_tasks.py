@@ -16,38 +16,40 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.planning.blocks import Block
-from gridspline_cli.planning.plan import Finished, Job, Piece, Plan
+from gridspline_cli.planning.plan import Piece, Plan, Values, tallies_of
 
 #: Pieces under way for each thread of a cluster: enough that none waits, and no more to hold.
 _AHEAD = 2
 
 
-def lazy_outputs(plan: Plan, job: Job) -> tuple[dict[str, Any], list[Any]]:
-    """A job's outputs as Dask arrays, and the delayed tallies of each piece."""
-    tasks = _Tasks()
-    finished = {tuple((s.start, s.stop) for s in p.region): tasks.of(p) for p in job.pieces()}
-    variables = {name: plan.dataset.variables[name] for name in job.names}
+def lazy_outputs(plan: Plan, names: tuple[str, ...]) -> tuple[dict[str, Any], list[Any]]:
+    """Some outputs that are computed together, as Dask arrays; and each piece's delayed tallies."""
+    tasks, variables = _Tasks(), {name: plan.outputs[name] for name in names}
+    finished = {
+        tuple((span.start, span.stop) for span in piece.region.values()): tasks.of(piece)
+        for piece in plan.pieces[names]()
+    }
     if not finished:
         return {name: dask.array.empty(v.shape, dtype=v.dtype) for name, v in variables.items()}, []
-    cuts = [sorted(set(spans)) for spans in zip(*finished, strict=True)]
+    partition = [sorted(set(spans)) for spans in zip(*finished, strict=True)]
     arrays = {}
-    for index, (name, variable) in enumerate(variables.items()):
+    for name, variable in variables.items():
         chunks = [
             dask.array.from_delayed(
-                finished[spans].arrays[index],
+                _task("output", partial(_output, name), finished[spans]),
                 [stop - start for start, stop in spans],
                 variable.dtype,
             )
-            for spans in product(*cuts)
+            for spans in product(*partition)
         ]
-        for spans in reversed(cuts):  # one level of nested lists for each axis
+        for spans in reversed(partition):  # one level of nested lists for each axis
             chunks = [chunks[rows] for rows in ranges(len(chunks), len(spans))]
         array = dask.array.block(chunks[0])
         arrays[name] = array.rechunk(array.chunksize)  # even chunks, which Zarr requires
-    return arrays, [task.tallies for task in finished.values()]
+    return arrays, [_task("tally", tallies_of, task) for task in finished.values()]
 
 
-def run_on(client: Any, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Finished]]:
+def run_on(client: Any, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, list[Values]]]:
     """A `Runner` whose workers read their own blocks, and send back only results."""
     tasks = _Tasks()
     ahead = _AHEAD * max(sum(client.nthreads().values()), 1)
@@ -91,6 +93,10 @@ def _reading(block: Block) -> Any:
     # The task gets the chunks' values, so it must not carry their graphs as well.
     slices = [[_blank(part) if part.chunks else part for part in parts] for parts in block.slices]
     return _task("read", partial(_read, replace(block, slices=slices)), chunks)
+
+
+def _output(name: str, values: list[Values]) -> Array:
+    return next(arrays[name] for arrays, _ in values if name in arrays)
 
 
 def _blank(variable: xr.Variable) -> xr.Variable:

@@ -4,13 +4,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.engine.recipe import Clip, Tally
+from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.errors import CallError, DataError, OutsidePoint, listing
 from gridspline_cli.fields.axes.lookup import as_time_coordinate
 from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
@@ -21,21 +20,15 @@ from gridspline_cli.fields.cf.roles import (
     is_numeric,
     with_support,
 )
-from gridspline_cli.fields.geolocation.locator import Located, Locator
 from gridspline_cli.notes import note, warn
-from gridspline_cli.planning.blocks import Region, in_order, shape_of
-from gridspline_cli.planning.jobs import jobs_of
+from gridspline_cli.planning.blocks import Region, in_order
+from gridspline_cli.planning.chains import plan_of
 from gridspline_cli.planning.metadata import as_point_file, assembled, coordinate_variable
+from gridspline_cli.planning.places import POINT_BYTES, Places
 from gridspline_cli.planning.plan import Plan
-from gridspline_cli.planning.query import VALUE, Derivative, Query
-from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.at_points import AtPoints, point_bytes
-from gridspline_cli.planning.stages.placement import POINT_BYTES, Placement, PointSet
-from gridspline_cli.planning.stages.sampler import Sampler
-from gridspline_cli.planning.stages.stage import Box, Named, Stage
+from gridspline_cli.planning.query import VALUE, Query
+from gridspline_cli.planning.stages.at_points import point_bytes
 from gridspline_cli.planning.treatments import Selection, Treatment, keys_of, support_treatment
-
-# --- Which variables points apply to, and what to tell the user about the points.
 
 #: The first points are enough to show that two columns are swapped.
 _SAMPLE = 10_000
@@ -98,47 +91,6 @@ def suggest_swap(query: Query, numbers: Mapping[str, Array]) -> None:
     if 10 * outside > len(x) and not (a.is_outside(y) | b.is_outside(x)).any():
         warn(f"the points would all be inside with {a.name} and {b.name} swapped; are they?")
 
-
-# --- The sampler of results at points.
-
-
-class PointSampler(Sampler):
-    """Results at a set of points. They have the carried dimensions first, and the points' last."""
-
-    def __init__(self, query: Query, points: PointSet, within: Mapping[str, slice]) -> None:
-        super().__init__(query, within)
-        self.placement = Placement(query, points)
-
-    def sums(
-        self, source: Source, derivatives: Sequence[Derivative], dtype: np.dtype[Any], clip: Clip
-    ) -> Stage:
-        return AtPoints(source, self.placement, derivatives, dtype, clip)
-
-    def sizes_along(self, key: str) -> dict[str, int]:
-        return self.placement.sizes
-
-    def numbers(self, key: str, box: Box) -> Named:
-        return self._shaped(self.placement.numbers(key, box), box)
-
-    def places(self, dim: str, box: Box) -> Named:
-        return self._shaped(self.placement.places(dim, box), box)
-
-    def located(self, locator: Locator, box: Box) -> tuple[list[str], Located]:
-        return list(self.placement.sizes), self.placement.located(locator, box)
-
-    def may_lose(self, source: Source) -> bool:
-        return self.placement.may_lose(source)
-
-    def output_dims(self, source: Source, stage: Stage) -> list[str]:
-        points = self.placement.sizes
-        return [*(dim for dim in stage.sizes if dim not in points), *points]
-
-    def _shaped(self, flat: Array, box: Box) -> Named:
-        dims = list(self.placement.sizes)
-        return Named(dims, flat.reshape(shape_of([box[dim] for dim in dims])))
-
-
-# --- A field prepared for evaluation at points, which may come in many batches.
 
 #: The fewest points in a batch, however little memory is allowed.
 _LEAST_BATCH = 64
@@ -218,22 +170,32 @@ class Interpolation:
         while lacking := [t for t in self._treatments.values() if t.lacks_fill_value]:
             if (numbers := next(batches, None)) is None:
                 return
-            placement = Placement(self.query, self._point_set(numbers))
+            places = self._places(numbers, {})
             for t in lacking:
                 with suppress(OutsidePoint):  # it is refused with its row when its turn comes
-                    if t.levels or placement.may_lose(t.source):
+                    if t.levels or places.may_lose(t.source):
                         self._treatments[t.name] = t.with_fill_value()
 
     def plan(self, numbers: Mapping[str, Array], within: Mapping[str, slice] | None = None) -> Plan:
         """The results at points, given by key as a `CoordinateReader` reads them.
 
-        `within` takes part of the carried axes.
+        `within` takes part of the carried axes. The plan has only outputs, and no `dataset`.
         """
         return self._plan(numbers, within or {}, self._treatments)
 
     def file_plan(self, numbers: Mapping[str, Array]) -> Plan:
-        """As `plan`, for a dataset that stands alone: carried levels come with their formula."""
-        return self._plan(numbers, {}, self._treatments | self._formula_terms())
+        """As `plan`, with a dataset that stands alone: carried levels come with their formula."""
+        treatments = self._treatments | self._formula_terms()
+        plan = self._plan(numbers, {}, treatments)
+        variables = {name: variable.copy(deep=False) for name, variable in self._support.items()}
+        variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
+        for treatment in treatments.values():
+            variables |= {name: self._linked(plan.outputs[name]) for name in treatment.outputs}
+        coords = [*map(str, self.dataset.coords), *self._names.values()]
+        coords = [name for name in coords if name not in self._treatments]
+        plan.dataset = assembled(self.dataset, variables, coords)
+        as_point_file(plan.dataset, self.point_dim)
+        return plan
 
     def _plan(
         self,
@@ -244,27 +206,18 @@ class Interpolation:
         if self._is_first:
             self._is_first = False
             suggest_swap(self.query, numbers)
-        points = self._point_set(numbers)
-        sampler = PointSampler(self.query, points, within)
+        places = self._places(numbers, within)
         for dim in self.query.dims:  # so that a point that is refused is so before any is computed
-            sampler.placement.places(dim, sampler.placement.everything)
-        cut = {name: t.within(within) for name, t in treatments.items()}
-        jobs, outputs = jobs_of(sampler, cut, self._vectors)
-        variables = {n: v.isel(within, missing_dims="ignore") for n, v in self._support.items()}
-        variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
-        for placeholders in outputs.values():
-            variables |= {name: self._linked(v) for name, v in placeholders.items()}
-        coords = [*map(str, self.dataset.coords), *self._names.values()]
-        coords = [name for name in coords if name not in self._treatments]
-        result = assembled(self.dataset, variables, coords)
-        as_point_file(result, self.point_dim)
-        return Plan(result, jobs, self.tallies)
+            places.positions(dim, places.all_points)
+        plan = plan_of(places, {n: t.within(within) for n, t in treatments.items()}, self._vectors)
+        plan.tallies = self.tallies
+        return plan
 
-    def _point_set(self, numbers: Mapping[str, Array]) -> PointSet:
+    def _places(self, numbers: Mapping[str, Array], within: Mapping[str, slice]) -> Places:
         if key := self.query.vertical:
             numbers = {**numbers, key: self.query.vertical_numbers(numbers[key])}
         count = len(next(iter(numbers.values())))
-        return PointSet({self.point_dim: count}, lambda _: numbers)
+        return Places(self.query, {}, {self.point_dim: count}, lambda _: numbers, within)
 
     def _renamed(self, t: Treatment) -> Treatment:
         return replace(t, outputs={self.unused(name): kept for name, kept in t.outputs.items()})

@@ -1,8 +1,8 @@
 """What ``--like`` means: new nodes for each axis, or a grid of true places.
 
-Resampling goes one axis at a time only between rectilinear grids in one projection, and
-``like_axes.py`` then matches their axes. Any other target is a set of points, which
-``like_points.py`` describes.
+`like_target` is the way in. Resampling goes one axis at a time only between rectilinear grids in
+one projection, and `matching_axes` then pairs their axes. Any other target is a set of points, a
+`TargetGrid`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -41,16 +41,12 @@ from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.options import Options
+from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 from gridspline_cli.planning.metadata import fresh_attributes
 
 if TYPE_CHECKING:
     from gridspline_cli.fields.geolocation.projection import Projection
-
-
-# --- A grid to resample onto, when it is not reached one axis at a time.
-
-Region = tuple[slice, slice]
 
 
 @dataclass(frozen=True)

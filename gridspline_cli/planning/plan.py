@@ -1,13 +1,13 @@
 """A result that is described but not yet computed, and computing it in bounded memory.
 
-A `Plan` has jobs, and a `Job` makes some of the output variables. It is cut into pieces, and a
-`Piece` makes one region of those outputs from a few blocks of the input. Pieces do not depend on
-each other, so they can run in this process or as Dask tasks.
+A `Plan` is cut into pieces, and a `Piece` makes one region of some outputs from a few blocks of the
+input. Pieces do not depend on each other, so they can run in this process or as Dask tasks.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -16,96 +16,120 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.planning.blocks import Block, Region, shape_of
-
-#: A block, and the function that is applied to its nodes once they are read.
-Part = tuple[Block, Callable[[Array], Any]]
+from gridspline_cli.planning.blocks import Block, Region, RegionByDim, shape_of
 
 #: Chunks of fewer values than this make a file slow to read, so such pieces do not set its chunks.
 _LEAST_CHUNK = 1 << 14
 
 
-class Finished(NamedTuple):
-    """What a piece gives."""
+class Values(NamedTuple):
+    """One variable's results in a region, and what happened to them."""
 
-    #: The values of each of the job's outputs, in the piece's region.
-    arrays: list[Array]
-    #: What happened to them, under the name of each variable.
-    tallies: dict[str, Tally]
+    #: Between stages, the value and its derivatives, by `Derivative`. Each has the stage's
+    #: dimensions and then any components. In the end, the variable's outputs, by name.
+    arrays: dict[Any, Array]
+    tally: Tally
+
+
+#: Turns the values of some variables into the next ones on their way.
+Step = Callable[[list[Values]], list[Values]]
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One region of the outputs `names`. `finish` makes it from the results of all the `parts`."""
+    """How to make one region of results.
 
-    names: tuple[str, ...]
-    region: Region
-    parts: Sequence[Part]
-    finish: Callable[[list[Any]], Finished]
+    Each of the `parts` is a block and a function of its nodes. `finish` turns what those functions
+    give into the values of each variable. The functions may run on another thread or another
+    machine, so they hold only arrays and recipes.
+    """
+
+    region: RegionByDim
+    parts: Sequence[tuple[Block, Callable[[Array], Any]]]
+    finish: Callable[[list[Any]], list[Values]] = list
+    #: The outputs that it gives, once it has all its steps.
+    names: tuple[str, ...] = ()
+
+    def then(self, step: Step) -> "Piece":
+        """This piece, and then a step on its values."""
+        return replace(self, finish=partial(_composed, self.finish, step))
+
+    @staticmethod
+    def together(region: RegionByDim, pieces: Sequence["Piece"]) -> "Piece":
+        """One piece that gives the values of all these, in one list."""
+        parts = [part for piece in pieces for part in piece.parts]
+        return Piece(region, parts, partial(_each, [(len(p.parts), p.finish) for p in pieces]))
 
 
-@dataclass(frozen=True)
-class Job:
-    """Outputs that are computed together. Its pieces tile them, in rows and columns."""
-
-    names: tuple[str, ...]
-    pieces: Callable[[], Iterator[Piece]]
-    #: Whether its input is a Dask array.
-    is_lazy: bool = False
+def _composed(finish: Callable[[list[Any]], list[Values]], step: Step, parts: Any) -> list[Values]:
+    return step(finish(parts))
 
 
-#: Computes pieces, and gives each with its results, in order.
-Runner = Callable[[Iterable[Piece]], Iterator[tuple[Piece, Finished]]]
+def _each(finishes: list[tuple[int, Callable[..., Any]]], parts: list[Any]) -> list[Values]:
+    values, start = [], 0
+    for count, finish in finishes:
+        values += finish(parts[start : start + count])
+        start += count
+    return values
+
+
+#: Computes pieces, and gives each with its values, in order.
+Runner = Callable[[Iterable[Piece]], Iterator[tuple[Piece, list[Values]]]]
+
+
+def tallies_of(values: list[Values]) -> dict[str, Tally]:
+    """A finished piece's tallies, each under the first output of its variable."""
+    return {next(iter(arrays)): tally for arrays, tally in values if tally.results}
 
 
 @dataclass
 class Plan:
-    """`dataset` is the result, with placeholders that hold no memory for the `jobs`' outputs."""
+    """The variables that a request is to compute, and the pieces that do so."""
 
-    dataset: xr.Dataset
-    jobs: list[Job]
+    #: By name, a placeholder that has the output's shape, type and attributes, but no memory.
+    outputs: dict[str, xr.Variable] = field(default_factory=dict)
+    #: For the outputs that are computed together, what yields the pieces that cover them.
+    pieces: dict[tuple[str, ...], Callable[[], Iterator[Piece]]] = field(default_factory=dict)
+    #: The outputs whose input is a Dask array.
+    lazy: set[str] = field(default_factory=set)
+    #: The whole result: the placeholders, their coordinates, and variables that are only copied.
+    dataset: xr.Dataset = field(init=False)
     #: For each variable, what has happened to its results so far.
     tallies: defaultdict[str, Tally] = field(default_factory=lambda: defaultdict(Tally))
-
-    @property
-    def outputs(self) -> list[str]:
-        """The variables that are still to be computed."""
-        return [name for job in self.jobs for name in job.names]
 
     def piece_shapes(self) -> dict[str, list[int]]:
         """The usual shape in which each output arrives. Chunks of that shape are written once."""
         shapes: dict[str, list[int]] = {}
-        for job in self.jobs:
-            if piece := next(job.pieces(), None):
-                shape = shape_of(piece.region)
+        for names, pieces in self.pieces.items():
+            if piece := next(pieces(), None):
+                shape = shape_of(piece.region.values())
                 if prod(shape) >= _LEAST_CHUNK:
-                    shapes |= dict.fromkeys(job.names, shape)
+                    shapes |= dict.fromkeys(names, shape)
         return shapes
 
     def values(self, run: Runner) -> Iterator[tuple[str, Region, Array]]:
         """Compute the outputs, a region at a time."""
-        for piece, (arrays, tallies) in run(piece for job in self.jobs for piece in job.pieces()):
-            self.count(tallies)
-            for name, array in zip(piece.names, arrays, strict=True):
-                yield name, piece.region, array
+        for piece, values in run(piece for pieces in self.pieces.values() for piece in pieces()):
+            self.count(tallies_of(values))
+            for arrays, _ in values:
+                for name, array in arrays.items():
+                    yield name, tuple(piece.region.values()), array
 
     def count(self, tallies: Mapping[str, Tally]) -> None:
         """Add one piece's tallies to the plan's."""
         for name, tally in tallies.items():
             self.tallies[name] += tally
 
-    def gathered(self, run: Runner) -> xr.Dataset:
-        """The result, in memory."""
-        variables = self.dataset.variables
-        arrays = {
-            name: np.empty(variables[name].shape, variables[name].dtype) for name in self.outputs
-        }
+    def arrays(self, run: Runner) -> dict[str, Array]:
+        """Compute the outputs whole, in memory."""
+        outputs = {name: self.outputs[name] for names in self.pieces for name in names}
+        arrays = {name: np.empty(v.shape, v.dtype) for name, v in outputs.items()}
         for name, region, array in self.values(run):
             if array.shape == arrays[name].shape and array.flags.c_contiguous:
                 arrays[name] = array
             else:
                 arrays[name][region] = array
-        return self.filled(arrays)
+        return arrays
 
     def filled(self, arrays: dict[str, Any]) -> xr.Dataset:
         """The result, with these arrays for placeholders."""

@@ -1,4 +1,12 @@
-"""The coordinates along which one request interpolates, and how it does so along each."""
+"""The coordinates along which one request interpolates, and how it does so along each.
+
+A coordinate goes by a *key*. The key of one of the field's own axes is its dimension. A true
+coordinate (latitude on a curvilinear grid) and a vertical one (pressure on model levels) have their
+name behind a prefix, since a dimension may have the same name and mean something else.
+
+`QueryLookup` turns the user's words into keys. `Query` holds, for some keys, the scheme and the
+other options along each. The last functions say which derivatives are wanted, and name them.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -26,8 +34,6 @@ from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import PlaceWarnings
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
-# --- An axis in the logarithm of its coordinate, for --log.
-
 
 def log_coordinate(c: Coordinate) -> Coordinate:
     """The coordinate whose nodes are the logarithms of this one's."""
@@ -53,13 +59,6 @@ def log_places(places: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(places, 0))
 
-
-# --- From a user's word to the coordinate that it names.
-#
-# A coordinate goes by a *key*. The key of one of the field's own axes is its dimension. A true
-# coordinate (latitude on a curvilinear grid) and a vertical one (pressure on model levels) have
-# their
-# name behind a prefix, since a dimension may have the same name and mean something else.
 
 _TRUE, _VERTICAL = "true/", "vertical/"
 #: A word that names one of the field's own axes, however loosely, ranks before a true coordinate.
@@ -180,8 +179,6 @@ class QueryLookup:
             return word
         return self.require(word)
 
-
-# --- The coordinates along which one request interpolates, and how it does so along each.
 
 T = TypeVar("T")
 

@@ -5,14 +5,12 @@ interpolated, and coordinates are rebuilt. What describes only the old grid is d
 the new grid brings its own, and otherwise with a note.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.errors import CallError, DataError, counted, listing
 from gridspline_cli.fields.axes.coordinate import coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
@@ -33,12 +31,9 @@ from gridspline_cli.fields.cf.roles import (
 )
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import TICKS, in_degrees
-from gridspline_cli.fields.geolocation.locator import Located, Locator
 from gridspline_cli.notes import note
-from gridspline_cli.planning.blocks import Region
+from gridspline_cli.planning.chains import plan_of
 from gridspline_cli.planning.checks import warn_of_sums
-from gridspline_cli.planning.interpolation import PointSampler
-from gridspline_cli.planning.jobs import jobs_of
 from gridspline_cli.planning.metadata import (
     assembled,
     coordinate_variable,
@@ -46,14 +41,10 @@ from gridspline_cli.planning.metadata import (
     fresh_attributes,
     fresh_encoding,
 )
-from gridspline_cli.planning.plan import Job, Plan
-from gridspline_cli.planning.query import Derivative
+from gridspline_cli.planning.places import Places
+from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.runner import local_runner
-from gridspline_cli.planning.sources import Source, locator_of
-from gridspline_cli.planning.stages.on_grid import AfterPoints, OnGrid, first_part
-from gridspline_cli.planning.stages.placement import PointSet
-from gridspline_cli.planning.stages.sampler import Sampler
-from gridspline_cli.planning.stages.stage import Box, Named, Stage
+from gridspline_cli.planning.sources import locator_of
 from gridspline_cli.planning.targets import TargetOptions, Targets, midway_edges, targets_of
 from gridspline_cli.planning.treatments import (
     Selection,
@@ -61,109 +52,6 @@ from gridspline_cli.planning.treatments import (
     lat_lon_treatment,
     support_treatment,
 )
-
-# --- The sampler of results on a new grid.
-
-
-class GridSampler(Sampler):
-    """Results on a target grid, whose new dimensions stand where the old ones stood.
-
-    Axes that each get their own new nodes are summed one at a time. A horizontal grid that is not
-    separable is a set of points, and is summed first. `picks` takes only part of the result.
-    """
-
-    def __init__(self, targets: Targets, picks: Mapping[str, slice] | None = None) -> None:
-        query, picks = targets.query, picks or {}
-        new_dims = {*targets.axes, *targets.new_sizes}
-        super().__init__(query, {dim: rows for dim, rows in picks.items() if dim not in new_dims})
-        self.targets = targets
-        self._dims = {dim: dim for dim in targets.axes}
-        self._numbers: dict[str, Array] = {dim: t.nodes for dim, t in targets.axes.items()}
-        if key := query.vertical:
-            self._dims[key] = query.lookup.name_of(key)
-            self._numbers[key] = query.vertical_numbers(targets.levels)
-        for key, dim in self._dims.items():
-            self._numbers[key] = self._numbers[key][picks.get(dim, slice(None))]
-        #: Where the engine is to evaluate along each axis that has its own new nodes.
-        self.axis_places = {dim: query.place(dim, self._numbers[dim]) for dim in targets.axes}
-        self._points = targets.grid and PointSampler(query, self._point_set(picks), self.within)
-
-    def sums(
-        self, source: Source, derivatives: Sequence[Derivative], dtype: np.dtype[Any], clip: Clip
-    ) -> Stage:
-        options, places = self.query.options, self.axis_places
-        later = [dim for dim in source.summed_dims if dim in places]
-        earlier = [dim for dim in source.summed_dims if dim not in places]
-        if not earlier:
-            return OnGrid(source, places, derivatives, dtype, clip, options)
-        assert self._points
-        if not later:
-            return self._points.sums(source, derivatives, dtype, clip)
-        firsts = list(dict.fromkeys(first_part(derivative, later) for derivative in derivatives))
-        # Only the last step may clip to a range, as it needs the values as they are.
-        first_clip = clip if clip == "cell" else None
-        inner = self._points.sums(source.along(earlier), firsts, np.dtype(np.float64), first_clip)
-        threads = options.thread_count
-        return AfterPoints(inner, source.along(later), places, derivatives, dtype, clip, threads)
-
-    def sizes_along(self, key: str) -> dict[str, int]:
-        if key in self._dims:
-            return {self._dims[key]: len(self._numbers[key])}
-        assert self._points
-        return self._points.sizes_along(key)
-
-    def numbers(self, key: str, box: Box) -> Named:
-        if key in self._dims:
-            return Named([self._dims[key]], self._numbers[key][box[self._dims[key]]])
-        assert self._points
-        return self._points.numbers(key, box)
-
-    def places(self, dim: str, box: Box) -> Named:
-        if dim in self.axis_places:
-            return Named([dim], self.axis_places[dim][box[dim]])
-        assert self._points
-        return self._points.places(dim, box)
-
-    def located(self, locator: Locator, box: Box) -> tuple[list[str], Located]:
-        assert self._points
-        return self._points.located(locator, box)
-
-    def may_lose(self, source: Source) -> bool:
-        places = self.axis_places
-        pairs = zip(source.summed_dims, source.coordinates.values(), strict=True)
-        if any(c.axis.is_lost(places[dim]).any() for dim, c in pairs if dim in places):
-            return True
-        earlier = [dim for dim in source.summed_dims if dim not in places]
-        return bool(earlier and self._points and self._points.may_lose(source.along(earlier)))
-
-    def output_dims(self, source: Source, stage: Stage) -> list[str]:
-        horizontal = iter(self.targets.grid.dims if self.targets.grid else ())
-        dims = []
-        for dim in source.dims:
-            if dim in source.summed_dims and dim not in self.axis_places:
-                dims.append(next(horizontal))
-            elif dim in self.query.level_dims:
-                dims.append(self._dims[str(self.query.vertical)])
-            else:
-                dims.append(dim)
-        return dims
-
-    def _point_set(self, picks: Mapping[str, slice]) -> PointSet:
-        grid, names = self.targets.grid, self.targets.grid_names
-        assert grid
-        lines = [
-            range(n)[picks.get(d, slice(None))] for d, n in zip(grid.dims, grid.shape, strict=True)
-        ]
-
-        def numbers(region: Region) -> dict[str, Array]:
-            y, x = (line[rows] for line, rows in zip(lines, region, strict=True))
-            points = grid.points((slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)))
-            return {key: points[name] for key, name in names.items()}
-
-        return PointSet(dict(zip(grid.dims, map(len, lines), strict=True)), numbers)
-
-
-# --- The coordinates that a new horizontal grid or new levels bring, and their ties to the results.
 
 
 class NewCoordinates:
@@ -207,22 +95,19 @@ class NewCoordinates:
         return self.variables | variables
 
 
-# --- The variables that describe the data, rebuilt for the new nodes of their axes.
-
-
 class Supporting:
-    """Rebuilds coordinates and their bounds. Small ones are `made` at once; fields become jobs."""
+    """Rebuilds coordinates and their bounds. Small ones are `made` at once; fields are planned."""
 
-    def __init__(self, sampler: GridSampler) -> None:
-        self.sampler, self.query = sampler, sampler.query
-        self.dataset = sampler.query.grid.dataset
+    def __init__(self, targets: Targets, places: Places) -> None:
+        self.targets, self.places, self.query = targets, places, places.query
+        self.dataset = places.query.grid.dataset
         #: The new variables, by the names that they share with the old ones.
         self.made: dict[str, xr.Variable] = {}
         self.treatments: dict[str, Treatment] = {}
 
     def add_axis(self, dim: str) -> None:
         """Rebuild the coordinate variable of a resampled axis, and its bounds."""
-        c, nodes, edges = self.sampler.targets.axes[dim]
+        c, nodes, edges = self.targets.axes[dim]
         self.made[c.name] = coordinate_variable(self.dataset, c, dim, nodes)
         if edges is None and len(nodes) > 1:
             edges = midway_edges(np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.kind)
@@ -265,7 +150,7 @@ class Supporting:
             values, units = coordinate_numbers(variable, time_units)
             numeric = xr.Variable(variable.dims, values, variable.attrs)
             numeric.encoding = fresh_encoding(variable)
-        new = computed(self.sampler, {name: support_treatment(self.query, name, numeric)})[name]
+        new = computed(self.places, {name: support_treatment(self.query, name, numeric)})[name]
 
         def stored(x: Array) -> Array:
             if time_units:
@@ -280,11 +165,11 @@ class Supporting:
 
     def _add_text(self, name: str, variable: xr.Variable) -> None:
         """Text takes the nearest node's, and is empty outside."""
-        values, places = variable.values, self.sampler.axis_places
+        values, positions = variable.values, self.places.on_axes
         for axis, dim in enumerate(map(str, variable.dims)):
-            if dim in places:
+            if dim in positions:
                 c = self.query.summed(dim)
-                cell, fraction = c.axis.locate(places[dim], nearest=True)
+                cell, fraction = c.axis.locate(positions[dim], nearest=True)
                 values = values.take(np.asarray(c.order)[cell + (fraction == 1)], axis)
                 np.moveaxis(values, axis, 0)[np.isnan(fraction)] = ""
         encoding = fresh_encoding(variable)
@@ -308,29 +193,24 @@ class Supporting:
 
 
 def computed(
-    sampler: GridSampler,
-    treatments: dict[str, Treatment],
-    vectors: Collection[tuple[str, str]] = (),
+    places: Places, treatments: dict[str, Treatment], vectors: Collection[tuple[str, str]] = ()
 ) -> dict[str, xr.Variable]:
-    """The outputs of some treatments whose results are small, computed now and outside any plan."""
-    jobs, placeholders = jobs_of(sampler, treatments, vectors)
-    outputs = {name: v for variables in placeholders.values() for name, v in variables.items()}
-    result = Plan(xr.Dataset(coords=xr.Coordinates(outputs, indexes={})), jobs).gathered(
-        local_runner(sampler.query.options.thread_count)
-    )
-    return {name: result.variables[name] for name in outputs}
-
-
-# --- A field on a new grid: what becomes of each of its variables.
+    """The outputs of some treatments whose results are small, computed at once."""
+    plan = plan_of(places, treatments, vectors)
+    arrays = plan.arrays(local_runner(places.query.options.thread_count))
+    return {name: plan.outputs[name].copy(data=array) for name, array in arrays.items()}
 
 
 class Resampling:
-    """The `plan` that takes a field to the grid that `wanted` asks for."""
+    """The `plan` that takes a field to the grid that `wanted` asks for.
+
+    Making it checks the request and tells the user of anything doubtful, but reads no data.
+    """
 
     def __init__(self, grid: Grid, wanted: TargetOptions) -> None:
         self.targets = targets = targets_of(grid, wanted)
         self.query, self.grid = targets.query, targets.query.grid
-        self.dataset, self.sampler = self.grid.dataset, GridSampler(targets)
+        self.dataset, self.places = self.grid.dataset, targets.places({})
         self._new = NewCoordinates(targets)
         #: The dimensions that the result lacks, since new ones stand in their place.
         self._gone = self.query.replaced_dims - set(targets.axes)
@@ -348,11 +228,11 @@ class Resampling:
 
     def preview(self, name: str, picks: Mapping[str, slice]) -> xr.Variable:
         """A small part of one data variable's result, by slices of the result's dimensions."""
-        sampler = GridSampler(self.targets, picks)
+        places = self.targets.places(picks)
         pairs = [pair for pair in self.vectors if name in pair]
         names = pairs[0] if pairs else [name]
-        cut = {n: self.data[n].within(sampler.within).with_fill_value() for n in names}
-        return computed(sampler, cut, pairs)[name]
+        parts = {n: self.data[n].within(places.within).with_fill_value() for n in names}
+        return computed(places, parts, pairs)[name]
 
     def _needed_names(self) -> list[str]:
         """The variables to carry over, less those that the new grid or levels replace outright."""
@@ -396,7 +276,7 @@ class Resampling:
         """The plan for the variables `names`, of which the `rest` are no data."""
         dataset, new = self.dataset, self._new
         changing = [n for n in rest if not self._changed.isdisjoint(dataset.variables[n].dims)]
-        jobs, made = self._made(list(filter(self._can_follow, changing)))
+        plan, made = self._made(list(filter(self._can_follow, changing)))
         spaced = self.grid.spaced([d for d in self.grid.names.dims if d not in self._gone])
         variables = {dim: xr.Variable(dim, nodes) for dim, nodes in spaced.items()}
         for name in dict.fromkeys([*(name for name in made if name not in names), *names]):
@@ -409,22 +289,24 @@ class Resampling:
         if dropped:
             note(f"dropped {listing(dropped)}, which cannot be rebuilt on the new grid")
         self._tell_sizes()
-        return Plan(self._result(new.added_to(variables)), jobs)
+        plan.dataset = self._result(new.added_to(variables))
+        return plan
 
-    def _made(self, auxiliaries: list[str]) -> tuple[list[Job], dict[str, dict[str, xr.Variable]]]:
-        """The jobs, and for each old variable that is made anew, what stands in its place."""
-        supporting = Supporting(self.sampler)
+    def _made(self, auxiliaries: list[str]) -> tuple[Plan, dict[str, dict[str, xr.Variable]]]:
+        """The plan, and for each old variable that is made anew, what stands in its place."""
+        supporting = Supporting(self.targets, self.places)
         for dim in (dim for dim in self.targets.axes if dim in self._changed):
             supporting.add_axis(dim)
         supporting.add_auxiliaries(auxiliaries)
-        jobs, outputs = jobs_of(self.sampler, self.data | supporting.treatments, self.vectors)
+        treatments = self.data | supporting.treatments
+        plan = plan_of(self.places, treatments, self.vectors)
         made = {name: {name: variable} for name, variable in supporting.made.items()}
-        for name, own in outputs.items():
-            for output, variable in own.items():
+        for name, treatment in treatments.items():
+            for output in treatment.outputs:
                 # Derivatives follow their variable, while a longitude keeps its own place.
                 place = made.setdefault(name if name in self.data else output, {})
-                place[output] = self._new.linked(variable)
-        return jobs, made
+                place[output] = self._new.linked(plan.outputs[output])
+        return plan, made
 
     def _result(self, variables: dict[str, xr.Variable]) -> xr.Dataset:
         targets, new = self.targets, self._new

@@ -11,7 +11,7 @@ from weakref import WeakSet
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.planning.blocks import Block, shape_of
-from gridspline_cli.planning.plan import Finished, Piece, Runner
+from gridspline_cli.planning.plan import Piece, Runner, Values
 
 #: Small pieces may be under way together until their blocks, or their results, take this much. It
 #: comes out of the 400 MB that are allowed beside --memory.
@@ -32,7 +32,7 @@ def local_runner(threads: int, shares_reading: bool = False) -> Runner:
 
 def _run(
     depth: int, shares_reading: bool, pieces: Iterable[Piece]
-) -> Iterator[tuple[Piece, Finished]]:
+) -> Iterator[tuple[Piece, list[Values]]]:
     """Decode and compute on other threads, while this one reads ahead and its caller writes.
 
     If blocks and results are large, reading keeps one block ahead and writing one piece behind.
@@ -47,7 +47,7 @@ def _run(
     reads: WeakSet[Future[Array]] = WeakSet()
     try:
         for piece in pieces:
-            parts, result_bytes = [], 4 * prod(shape_of(piece.region)) * len(piece.names)
+            parts, result_bytes = [], 4 * prod(shape_of(piece.region.values())) * len(piece.names)
             for block, function in piece.parts:
                 size, stored = result_bytes, None
                 if block is not current:
@@ -99,7 +99,9 @@ def _applied(function: Callable[[Array], Any], nodes: Future[Array]) -> Any:
     return function(nodes.result())
 
 
-def _finished(finish: Callable[[list[Any]], Finished], parts: list[Future[Any]]) -> Finished:
+def _finished(
+    finish: Callable[[list[Any]], list[Values]], parts: list[Future[Any]]
+) -> list[Values]:
     results = [part.result() for part in parts]
     parts.clear()  # the futures would keep the parts' results until the next piece begins
     return finish(results)

@@ -1,4 +1,10 @@
-"""One input variable, prepared for reading in blocks and for summing."""
+"""One input variable, prepared for reading in blocks and for summing: a `Source`.
+
+Its *codec* stands between the stored numbers and the real numbers that the engine sums. It
+*decodes* the raw arrays of a block into one array of floats, with NaN for missing values, and
+*encodes* the engine's results into the arrays of the output. Where a value is more than one real
+number, as a complex one is, these *components* lie along an extra last axis in between.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE, Missing
-from gridspline_cli.engine.arrays import Array, Indices
+from gridspline_cli.engine.arrays import Array, Indices, Mask, Points
 from gridspline_cli.engine.recipe import Clip, Recipe, Tally, value_counts
 from gridspline_cli.engine.spline import interleaved, orders_needed
 from gridspline_cli.engine.weights import Basis
@@ -23,18 +29,11 @@ from gridspline_cli.fields.cf.roles import land_mask_of
 from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
-from gridspline_cli.planning.blocks import Block, Budget, block_shape
+from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
 from gridspline_cli.planning.checks import check_repeats
 from gridspline_cli.planning.query import Derivative, Query, derivative_name
 from gridspline_cli.planning.tallies import warn_of_sentinel
 from gridspline_cli.polynomials.scheme import NEAREST
-
-# --- Between a variable's stored numbers and the real numbers that the engine sums.
-#
-# A codec *decodes* the raw arrays of a block into one array of floats, with NaN for missing values.
-# It *encodes* the engine's results into the arrays of the output. Where a value is more than one
-# real
-# number, as a complex one is, these *components* lie along an extra last axis in between.
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Codec:
         return 2 if self.dtype.kind == "c" else 1
 
     def decode(self, raws: list[Array]) -> Array:
-        """The block, from the same window of each variable that is read."""
+        """The block, from the same region of each variable that is read."""
         arrays = [packing.unpacked(raw) for packing, raw in zip(self.packings, raws, strict=True)]
         if not self.has_land_mask:
             return self._combined(arrays)
@@ -157,9 +156,6 @@ class SphereCodec(Codec):
         return np.stack([*vector, lat, lon], axis=-1)
 
 
-# --- One input variable, prepared for reading in blocks and for summing.
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
     """A variable, and all that is needed to read it and to sum it along some of its axes.
@@ -216,6 +212,11 @@ class Source:
         """Whether anything that is read is a Dask array."""
         return any(variable.chunks is not None for variable in self.inputs)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether reading a part of a chunk costs as much as all of it."""
+        return is_compressed(self.variable) or self.is_lazy
+
     @cached_property
     def node_bytes(self) -> int:
         """The memory that a node takes in a block."""
@@ -231,14 +232,19 @@ class Source:
         stepped = tuple(map(dims.index, self.locator.dims)) if self.locator else ()
         return Recipe(tuple(self.bases.values()), nus, self.missing, clip, stepped)
 
+    def lost(self, points: Points) -> Mask:
+        """Which points have no answer, under the policies of its axes."""
+        pairs = zip(self.coordinates.values(), points, strict=True)
+        return np.any([c.axis.is_lost(x) for c, x in pairs], axis=0)  # type: ignore[no-any-return]
+
     def block_shape(self, budget: Budget) -> list[int]:
         """The shape of its blocks."""
         return block_shape(self.variable, self.coordinates, self.node_bytes, budget)
 
-    def block(self, window: Sequence[slice | Indices]) -> Block:
+    def block(self, nodes: Sequence[slice | Indices]) -> Block:
         """The block of these nodes. Along a summed axis they are counted in ascending order."""
         stored: dict[str, range | Indices] = {}
-        for axis, (dim, rows) in enumerate(zip(self.dims, window, strict=True)):
+        for axis, (dim, rows) in enumerate(zip(self.dims, nodes, strict=True)):
             c = self.coordinates.get(axis)
             order = c.order if c else range(self.variable.shape[axis])
             if isinstance(rows, slice):
@@ -255,12 +261,12 @@ class Source:
         codec = replace(self.codec, packings=packings, has_land_mask=True)
         return replace(self, inputs=(*self.inputs, mask), codec=codec)
 
-    def within(self, cuts: Mapping[str, slice]) -> "Source":
+    def within(self, spans: Mapping[str, slice]) -> "Source":
         """This source on part of its carried axes."""
-        if not cuts:
+        if not spans:
             return self
         variable, *inputs = (
-            v.isel(cuts, missing_dims="ignore") for v in (self.variable, *self.inputs)
+            v.isel(spans, missing_dims="ignore") for v in (self.variable, *self.inputs)
         )
         return replace(self, variable=variable, inputs=tuple(inputs))
 

@@ -1,4 +1,8 @@
-"""The grid that the options ask for: which option sets each coordinate, and its new nodes."""
+"""The grid that the options ask for: which option sets each coordinate, and its new nodes.
+
+`targets_of` is the way in. It gives each coordinate to one option, and has `NodeMaker` work out the
+nodes of that option's value.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -26,11 +30,11 @@ from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.text import number_and_unit, parse_number, whole_number
 from gridspline_cli.notes import warn
 from gridspline_cli.options import PerAxis, per_axis
+from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.like import TargetGrid, like_target, nodes_like, regular_target
+from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
-
-# --- The cells around nodes, as CF's bounds describe them.
 
 
 def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
@@ -121,17 +125,17 @@ class NodeMaker:
         # The last node fits if it is on the axis' own last, within that one's rounding.
         slack = max(*self.axis.allowance, 1e-9 * abs(step)) * (-1 if self.axis.period else 1)
         steps = (abs(self._extent) + slack) / abs(step)
-        return self._run(self._first, abs(step) * self.direction, steps)
+        return self._progression(self._first, abs(step) * self.direction, steps)
 
     def round_step(self, value: Any) -> Floats:
         """The multiples of a step that lie within the axis, whose ends are no round numbers."""
         step = abs(self._step(value))
         first = ceil(self.axis.start / step - 1e-6) * step
         if self.axis.period:
-            return self._run(round(first, 9), step, self.axis.period / step - 1e-6)
+            return self._progression(round(first, 9), step, self.axis.period / step - 1e-6)
         if first > self.axis.stop + 1e-6 * step:
             raise CallError(f"{self.what} is {value}, which is more than the grid's whole extent")
-        return self._run(round(first, 9), step, (self.axis.stop - first) / step + 1e-6)
+        return self._progression(round(first, 9), step, (self.axis.stop - first) / step + 1e-6)
 
     def to(self, value: Any) -> Floats:
         if not isinstance(value, slice):
@@ -155,7 +159,7 @@ class NodeMaker:
             raise CallError(f"{self.what} has a negative step, but runs up from {value.start}")
         step = abs(step) if last >= first else -abs(step)
         slack = 1e-9 + 4 * np.spacing(max(abs(first), abs(last))) / abs(step)
-        return self._run(first, step, (last - first) / step + slack)
+        return self._progression(first, step, (last - first) / step + slack)
 
     def like(self, other: Any) -> Array:
         return self._complete(nodes_like(self.c, other))
@@ -206,7 +210,7 @@ class NodeMaker:
             raise CallError(f"{self.what} has no nodes, or one without a value")
         return nodes
 
-    def _run(self, first: float, step: float, steps: float) -> Floats:
+    def _progression(self, first: float, step: float, steps: float) -> Floats:
         """`first`, and as many whole `steps` on."""
         nodes = first + step * np.arange(self._fitting(steps + 1))
         # Three steps of 0.1 were meant to be 0.3.
@@ -298,6 +302,28 @@ class Targets:
         if key := self.query.vertical:
             sizes[self.query.lookup.name_of(key)] = len(self.levels)
         return sizes
+
+    def places(self, picks: Mapping[str, slice]) -> Places:
+        """The places of the results, or of the part that `picks` takes along their dimensions."""
+        query, grid = self.query, self.grid
+
+        def line(dim: str, nodes: Array) -> Named:
+            return Named([dim], nodes[picks.get(dim, slice(None))])
+
+        lines = {dim: line(dim, target.nodes) for dim, target in self.axes.items()}
+        if key := query.vertical:
+            lines[key] = line(query.lookup.name_of(key), query.vertical_numbers(self.levels))
+        dims = grid.dims if grid else ()
+        picked = {dim: range(self.new_sizes[dim])[picks.get(dim, slice(None))] for dim in dims}
+
+        def points(region: Region) -> dict[str, Array]:
+            assert grid
+            y, x = (indices[span] for indices, span in zip(picked.values(), region, strict=True))
+            nodes = grid.points((slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)))
+            return {key: nodes[name] for key, name in self.grid_names.items()}
+
+        within = {d: span for d, span in picks.items() if d not in (*self.axes, *self.new_sizes)}
+        return Places(query, lines, {d: len(span) for d, span in picked.items()}, points, within)
 
 
 class _Rule(NamedTuple):

@@ -33,7 +33,7 @@ def row_sums(runner, on_read, compressed=True):
         for k in range(8)
     ]
     pieces = [
-        Piece(names=["sum"], region=(slice(k, k + 1),), parts=[(block, np.sum)], finish=sum)
+        Piece({"row": slice(k, k + 1)}, [(block, np.sum)], sum, ("sum",))
         for k, block in enumerate(blocks)
     ]
     return [result for _, result in runner(pieces)]

@@ -67,8 +67,8 @@ def _create_store(plan: Plan, path: Path, chunks: Chunks, compress: bool) -> dic
 
 
 def _fill_on_cluster(plan: Plan, arrays: dict[Any, Any], chunks: Chunks, client: Any) -> None:
-    for job in plan.jobs:
-        outputs, tallies = lazy_outputs(plan, job)
+    for names in plan.pieces:
+        outputs, tallies = lazy_outputs(plan, names)
         # Each chunk has one writer, so there is nothing to lock.
         sources = [array.rechunk(chunks[name]) for name, array in outputs.items()]
         stored = dask.array.store(

@@ -1,4 +1,10 @@
-"""Evaluating a field at a table of points, and streaming the results to each format."""
+"""Evaluating a field at a table of points, and streaming the results to each format.
+
+Points are read in batches. NetCDF takes each batch's plan as it comes. The other formats are tables
+with a row for each point at each node of the carried axes, which `PointOutput._rows` computes in
+that order. Formats that must know their length and types beforehand get a first pass,
+`ColumnTypes`.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -29,8 +35,6 @@ from gridspline_cli.planning.interpolation import Interpolation
 from gridspline_cli.planning.metadata import add_history
 from gridspline_cli.planning.plan import Runner
 from gridspline_cli.planning.query import Query
-
-# --- A first pass over a table, for formats that must know its length and types before any row.
 
 #: Text becomes a number only if nothing is lost: not ``007``, nor more digits than float64 holds.
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
@@ -104,8 +108,6 @@ def _all(column: pa.Array, pattern: str) -> bool:
     return pc.all(pc.match_substring_regex(column, pattern)).as_py() is not False
 
 
-# --- Results at points as the rows of a table: each point in turn, at every carried node.
-
 #: Rows that are formatted at once: enough to hide pyarrow's overhead, and few enough for the cache.
 _GROUP_ROWS = 1 << 16
 
@@ -140,33 +142,6 @@ class OutputRows:
         return columns + [c for v in self.results.values() for c in _result_columns(v, group)]
 
 
-class RowMaker:
-    """Computes the results of each batch of points in the order of a table's rows."""
-
-    def __init__(self, interpolation: Interpolation, points: PointReader, run: Runner) -> None:
-        self.interpolation, self.points, self.run = interpolation, points, run
-        # Whole axes, as the form in which a date is written depends on the others beside it.
-        self._nodes = [column_of(interpolation.carried_nodes(d)) for d in interpolation.carried]
-
-    def rows(self, batch: Batch) -> Iterator[OutputRows]:
-        """A batch's results, as many rows at a time as memory allows."""
-        interpolation, sizes = self.interpolation, self.interpolation.dataset.sizes
-        dims = [interpolation.point_dim, *interpolation.carried]
-        for region in interpolation.row_regions(len(batch)):
-            points, *carried = region
-            cuts = zip(interpolation.carried, carried, strict=True)
-            within = {dim: cut for dim, cut in cuts if cut != slice(0, sizes[dim])}
-            numbers = {key: x[points] for key, x in batch.numbers.items()}
-            with self.points.naming_rows(batch.start + points.start):
-                variables = interpolation.plan(numbers, within).gathered(self.run).variables
-            shape = dict(zip(dims, shape_of(region), strict=True))
-            results = {
-                n: variables[n].set_dims(shape).transpose(*dims) for n in interpolation.outputs
-            }
-            nodes = [x[cut] for x, cut in zip(self._nodes, carried, strict=True)]
-            yield OutputRows(batch, region, results, nodes)
-
-
 def result_names(interpolation: Interpolation) -> list[str]:
     """The columns that follow the table's own. A complex result takes two."""
     name_of = interpolation.grid.names.name_of
@@ -186,8 +161,6 @@ def _result_columns(variable: xr.Variable, group: Region) -> list[pa.Array]:
     codes = values.astype(np.int8 if values.dtype.kind == "b" else packing.stored)
     return [pa.array(codes, mask=np.isnan(packing.unpacked(values)))]
 
-
-# --- Evaluating a field at a table of points, and streaming the results to each format.
 
 FORMATS = (".csv", ".nc", ".npy", ".parquet")
 
@@ -236,12 +209,29 @@ class PointOutput:
         return (batch.numbers for batch in self._batches())
 
     def _rows(self, count: int | None) -> Iterator[OutputRows]:
-        maker = RowMaker(self.interpolation, self.points, self.run)
+        """The results of all `count` points, as many rows at a time as memory allows."""
+        # Whole axes, as the form in which a date is written depends on the others beside it.
+        axes = [column_of(self.interpolation.carried_nodes(d)) for d in self.interpolation.carried]
         with progress(count and count * prod(self.carried_shape), " rows") as advance:
             for batch in self._batches():
-                for rows in maker.rows(batch):
-                    yield rows
-                    advance(prod(shape_of(rows.region)))
+                for region in self.interpolation.row_regions(len(batch)):
+                    nodes = [x[span] for x, span in zip(axes, region[1:], strict=True)]
+                    yield OutputRows(batch, region, self._results(batch, region), nodes)
+                    advance(prod(shape_of(region)))
+
+    def _results(self, batch: Batch, region: Region) -> dict[str, xr.Variable]:
+        interpolation, (points, *carried) = self.interpolation, region
+        spans = zip(interpolation.carried, carried, self.carried_shape, strict=True)
+        within = {dim: span for dim, span, size in spans if span != slice(0, size)}
+        with self.points.naming_rows(batch.start + points.start):
+            plan = interpolation.plan({key: x[points] for key, x in batch.numbers.items()}, within)
+            arrays = plan.arrays(self.run)
+        dims = [interpolation.point_dim, *interpolation.carried]
+        shape = dict(zip(dims, shape_of(region), strict=True))
+        return {
+            name: plan.outputs[name].copy(data=arrays[name]).set_dims(shape).transpose(*dims)
+            for name in interpolation.outputs
+        }
 
     def _text(self, file: IO[bytes], verbatim: bool, destination: Destination | None) -> None:
         for number, rows in enumerate(self._rows(None)):
@@ -254,8 +244,8 @@ class PointOutput:
             texts = [k for k in batch.plain if pa.types.is_string(batch.columns[k].type)]
             ready = [k for k in texts if not batch.columns[k].null_count]
             lines = partial(lines_of, ready=ready, verbatim=verbatim)
-            for turn in ranges(len(groups), 2 * self.threads):
-                tables = [rows.columns(batch.columns, group) for group in groups[turn]]
+            for some in ranges(len(groups), 2 * self.threads):
+                tables = [rows.columns(batch.columns, group) for group in groups[some]]
                 file.writelines(in_threads(lines, tables, self.threads))
 
     def _parquet(self, path: Path, types: ColumnTypes) -> None:

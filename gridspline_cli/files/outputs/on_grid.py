@@ -31,8 +31,6 @@ from gridspline_cli.planning.blocks import (
 )
 from gridspline_cli.planning.plan import Plan
 
-# --- A progress bar, for long work on a terminal.
-
 #: A shorter job ends before a bar could be read.
 _DELAY_SECONDS = 2
 
@@ -49,8 +47,6 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     with tqdm(total=total, unit=unit, unit_scale=True, delay=_DELAY_SECONDS, leave=False) as bar:
         yield bar.update
 
-
-# --- A plan's results, streamed to a file in bounded memory.
 
 FORMATS = (".nc", ".npy", ".npz", ".zarr")
 #: How much of a kept variable is copied at a time.
@@ -69,11 +65,8 @@ def save(
     kind = destination.format
     names = list(map(str, plan.dataset.variables))
     if kind == ".npy":
-        names = [
-            only_output(
-                [name for name in data_names(plan.dataset) if name in plan.outputs] or plan.outputs
-            )
-        ]
+        data = [name for name in data_names(plan.dataset) if name in plan.outputs]
+        names = [only_output(data or list(plan.outputs))]
     if kind == ".npy" and compress:
         raise CallError("a .npy file cannot be compressed; write .npz, or leave out --compress")
     size = sum(plan.dataset.variables[name].nbytes for name in names)
@@ -116,15 +109,12 @@ def tell_fill(name: str, variable: xr.Variable) -> None:
 
 
 def copies(plan: Plan) -> Regions:
-    """The variables that no job computes, a region at a time."""
+    """The variables that are not computed, a region at a time."""
     for name, variable in plan.dataset.variables.items():
         if name not in plan.outputs:
-            tile = grown(
-                variable.shape,
-                chunk_shape(variable),
-                _COPY_BYTES // max(variable.dtype.itemsize, 8),
-            )
-            for region in regions(variable.shape, tile):
+            most = _COPY_BYTES // max(variable.dtype.itemsize, 8)
+            part = grown(variable.shape, chunk_shape(variable), most)
+            for region in regions(variable.shape, part):
                 yield str(name), region, stored_values(variable[region])
 
 

@@ -1,6 +1,5 @@
-"""The steps from a variable's nodes to its results, joined into jobs.
+"""The steps from a variable's nodes to its results.
 
-Start with `stage`, the interface of a step. Most requests have one: sums at points or on a grid,
-which the planners supply through a `sampler`. `chain_rule`, `columns` and `vectors` are steps that
-take the results of others, and `jobs` chains the ones that a variable needs.
+Start with `stage`, the interface of a step. Most requests have only one: the sums `at_points` or
+`on_grid`. `chain_rule`, `columns` and `vectors` take the results of other steps.
 """

@@ -1,9 +1,9 @@
 """The stage that sums a source at points.
 
-The interpolated axes are cut into blocks, and a *visit* is the points whose stencils touch one
+The interpolated axes are divided into blocks, and a *visit* is the points whose stencils touch one
 block. If there is one visit, its block gives finished results. Otherwise each block sums the nodes
 that it holds, and the partial sums are added up, as in the paper: no block needs its neighbours.
-The carried axes are then cut into runs, and the same visits are made for each run.
+The carried axes are then divided into spans, and the same visits serve each span.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from gridspline_cli.engine.recipe import Bases, Clip, Recipe, Tally, value_count
 from gridspline_cli.planning.blocks import (
     MOST_CHUNKS,
     Budget,
+    RegionByDim,
     between,
     block_edges,
     chunk_shape,
@@ -28,19 +29,12 @@ from gridspline_cli.planning.blocks import (
     is_compressed,
     shape_of,
 )
+from gridspline_cli.planning.places import FEW_POINTS, LOCATED_BYTES, POINT_BYTES, Places
+from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.placement import (
-    FEW_POINTS,
-    LOCATED_BYTES,
-    POINT_BYTES,
-    Placement,
-    lost,
-)
-from gridspline_cli.planning.stages.stage import Box, Cuts, Stage, Values, Work, finer, in_parts
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import node_tally, outside_tally
-
-# --- Which blocks the stencils of a set of points touch, and how large those blocks are to be.
 
 #: What reading a block of its own costs a point, and what each row of that block costs, given as
 #: the bytes of a large block that take as long to read.
@@ -49,7 +43,7 @@ _ROW_COST = 8 << 10
 #: The nodes along an axis in a block that serves only a few points: several stencils, so that most
 #: points need only one block.
 _SMALL_BLOCK = 32
-#: With a point for every so many nodes, summing takes longer than reading. Each run then finds the
+#: With a point for every so many nodes, summing takes longer than reading. Each span then finds the
 #: points' weights again, which costs as much as summing two slices, so it should have several.
 _NODES_A_POINT = 16
 _SHARING_SLICES = 12
@@ -61,7 +55,7 @@ class Visit(NamedTuple):
     #: Their indices among the points.
     rows: Indices
     #: The nodes that their stencils cover, along each interpolated axis.
-    window: tuple[slice, ...]
+    region: tuple[slice, ...]
 
 
 def visits_of(source: Source, points: Points, budget: Budget) -> list[Visit]:
@@ -74,14 +68,14 @@ def visits_of(source: Source, points: Points, budget: Budget) -> list[Visit]:
     if not count:
         return []
 
-    def edges(tile: list[int]) -> list[Indices]:
-        return [block_edges(variable, a, tile[a], c.order) for a, c in source.coordinates.items()]
+    def edges(shape: list[int]) -> list[Indices]:
+        return [block_edges(variable, a, shape[a], c.order) for a, c in source.coordinates.items()]
 
     large = source.block_shape(budget)
     nodes = prod(basis.axis.size for basis in bases)
     is_one_block = all(len(along) == 2 for along in edges(large))
     if is_one_block and count * prod(basis.width for basis in bases) > nodes:
-        # Finding the points' window would cost more than it could save.
+        # Finding the points' region would cost more than it could save.
         return [Visit(np.arange(count), tuple(slice(0, basis.axis.size) for basis in bases))]
     stencils, slices = PointStencils(bases, points), prod(source.carried_sizes.values())
     one_by_one = count * (_BLOCK_COST + _ROW_COST * prod(stencils.widths[:-1]) * slices)
@@ -91,30 +85,32 @@ def visits_of(source: Source, points: Points, budget: Budget) -> list[Visit]:
     return stencils.visits(edges(large))
 
 
-def carried_cuts(source: Source, visits: list[Visit], slice_bytes: int, budget: Budget) -> Cuts:
-    """The carried axes in runs, as long as the blocks and the results leave room for.
+def carried_partition(
+    source: Source, visits: list[Visit], slice_bytes: int, budget: Budget
+) -> Partition:
+    """The carried axes in spans, as long as the blocks and the results leave room for.
 
     A *slice* is one node of the carried axes, and its results take `slice_bytes`.
     """
     variable, chunks = source.variable, chunk_shape(source.variable)
     carried = [axis for axis in range(variable.ndim) if axis not in source.coordinates]
     in_chunk = prod(chunks[axis] for axis in carried)
-    windows = [shape_of(visit.window) for visit in visits] or [[1]]
-    window_bytes = max(map(prod, windows)) * source.node_bytes
-    # A run has all the slices of a chunk: always if it is compressed, and otherwise if they fit.
-    least = in_chunk if is_compressed(variable) else min(in_chunk, budget.block // window_bytes)
-    if any(len(visit.rows) * _NODES_A_POINT > prod(shape_of(visit.window)) for visit in visits):
-        least = max(least, min(_SHARING_SLICES, budget.block // window_bytes))
-    most = max(budget.preferred // window_bytes, least)
+    shapes = [shape_of(visit.region) for visit in visits] or [[1]]
+    block_bytes = max(map(prod, shapes)) * source.node_bytes
+    # A span has all the slices of a chunk: always if it is compressed, and otherwise if they fit.
+    least = in_chunk if is_compressed(variable) else min(in_chunk, budget.block // block_bytes)
+    if any(len(visit.rows) * _NODES_A_POINT > prod(shape_of(visit.region)) for visit in visits):
+        least = max(least, min(_SHARING_SLICES, budget.block // block_bytes))
+    most = max(budget.preferred // block_bytes, least)
     if prod(chunks) > 1:
         across = [chunks[axis] for axis in source.coordinates]
-        touched = max(prod(n // c + 1 for n, c in zip(w, across, strict=False)) for w in windows)
+        touched = max(prod(n // c + 1 for n, c in zip(w, across, strict=False)) for w in shapes)
         most = min(most, max(MOST_CHUNKS // touched, 1) * in_chunk)
     most = min(most, budget.results // max(slice_bytes, 1))
-    tile = grown([variable.shape[a] for a in carried], [chunks[a] for a in carried], most)
+    shape = grown([variable.shape[a] for a in carried], [chunks[a] for a in carried], most)
     return {
         source.dims[axis]: between(block_edges(variable, axis, extent))
-        for axis, extent in zip(carried, tile, strict=True)
+        for axis, extent in zip(carried, shape, strict=True)
     }
 
 
@@ -134,9 +130,9 @@ class PointStencils:
 
     @property
     def spanned(self) -> int:
-        """The nodes in the smallest box that holds all the stencils."""
-        window = [self._span(a, slice(None), 0, size) for a, size in enumerate(self.sizes)]
-        return prod(shape_of(window))
+        """The nodes in the smallest region that holds all the stencils."""
+        region = [self._span(a, slice(None), 0, size) for a, size in enumerate(self.sizes)]
+        return prod(shape_of(region))
 
     def visits(self, edges: list[Indices]) -> list[Visit]:
         """The blocks between these edges that some stencil touches, in the order of the axes.
@@ -144,27 +140,27 @@ class PointStencils:
         Axis by axis, a point is listed once for each block that its stencil reaches. Sorting that
         list by block then groups each block's points.
         """
-        rows, tiles = np.arange(self.count), list[Indices]()
+        rows, blocks = np.arange(self.count), list[Indices]()
         for axis, along in enumerate(edges):
             first = self.firsts[axis][rows]
-            low = self._tile(axis, along, first)
-            high = self._tile(axis, along, first + (self.widths[axis] - 1))
+            low = self._block(axis, along, first)
+            high = self._block(axis, along, first + (self.widths[axis] - 1))
             counts = np.minimum(high - low + 1, len(along) - 1)
             if counts.max() > 1:
-                rows, tiles = rows.repeat(counts), [tile.repeat(counts) for tile in tiles]
+                rows, blocks = rows.repeat(counts), [block.repeat(counts) for block in blocks]
                 low = (low - (np.cumsum(counts) - counts)).repeat(counts) + np.arange(len(rows))
-            tiles.append((low % (len(along) - 1)).astype(np.min_scalar_type(len(along))))
-        order = np.lexsort(tiles[::-1])
-        rows, tiles = rows[order], [tile[order] for tile in tiles]
-        changes = np.flatnonzero(np.any([tile[1:] != tile[:-1] for tile in tiles], axis=0)) + 1
+            blocks.append((low % (len(along) - 1)).astype(np.min_scalar_type(len(along))))
+        order = np.lexsort(blocks[::-1])
+        rows, blocks = rows[order], [block[order] for block in blocks]
+        changes = np.flatnonzero(np.any([block[1:] != block[:-1] for block in blocks], axis=0)) + 1
         visits = []
         for group in between(np.concatenate([[0], changes, [len(rows)]])):
-            bounds = (e[t[group.start] :][:2] for e, t in zip(edges, tiles, strict=True))
-            window = [self._span(a, rows[group], *map(int, b)) for a, b in enumerate(bounds)]
-            visits.append(Visit(rows[group], tuple(window)))
+            bounds = (e[t[group.start] :][:2] for e, t in zip(edges, blocks, strict=True))
+            region = [self._span(a, rows[group], *map(int, b)) for a, b in enumerate(bounds)]
+            visits.append(Visit(rows[group], tuple(region)))
         return visits
 
-    def _tile(self, axis: int, edges: Indices, node: Indices) -> Indices:
+    def _block(self, axis: int, edges: Indices, node: Indices) -> Indices:
         """The block of each node, counted on past the seam."""
         size = self.sizes[axis]
         twice = np.concatenate([edges[1:], size + edges[1:-1]])
@@ -174,13 +170,10 @@ class PointStencils:
         """The nodes from `start` to `stop` that these points' stencils cover."""
         first, width = self.firsts[axis][rows], self.widths[axis]
         low, high = stop, start
-        for turn in (first, first - self.sizes[axis]):  # the second is the part past the seam
-            if (touching := turn[(turn < stop) & (turn > start - width)]).size:
+        for begin in (first, first - self.sizes[axis]):  # the second is the part past the seam
+            if (touching := begin[(begin < stop) & (begin > start - width)]).size:
                 low, high = min(low, int(touching.min())), max(high, int(touching.max()) + width)
         return slice(max(low, start), min(high, stop))
-
-
-# --- The stage that sums a source at points.
 
 
 def partial_sum_bytes(source: Source, recipe: Recipe) -> int:
@@ -196,14 +189,15 @@ def point_bytes(source: Source, recipe: Recipe) -> int:
     return placed + 4 * partial_sum_bytes(source, recipe)
 
 
-class _Tour(NamedTuple):
-    """The visits that the points of one box make, and the runs in which they are made."""
+class _PreparedSums(NamedTuple):
+    """All that is needed to sum some points, at any time and level."""
 
     visits: list[Visit]
     #: For each visit, what sums its block.
     sums: list["_BlockSums"]
     total: "_Total"
-    cuts: Cuts
+    #: Of the carried axes.
+    partition: Partition
 
 
 class AtPoints(Stage):
@@ -212,52 +206,58 @@ class AtPoints(Stage):
     def __init__(
         self,
         source: Source,
-        placement: Placement,
+        places: Places,
         derivatives: Sequence[Derivative],
         dtype: np.dtype[Any],
         clip: Clip,
     ) -> None:
-        self.source, self.placement, self.derivatives = source, placement, tuple(derivatives)
+        self.source, self.places, self.derivatives = source, places, tuple(derivatives)
         self.recipe, self.dtype = source.recipe(derivatives, clip), dtype
-        self.options = placement.query.options
+        self.options = places.query.options
         self.budget = Budget.within(self.options.memory_bytes)
-        self.sizes, self.room = source.carried_sizes | placement.sizes, self.budget.results
-        self._last: tuple[list[slice], _Tour] | None = None
+        self.sizes, self.room = source.carried_sizes | places.point_sizes, self.budget.results
+        self._last: tuple[list[slice], _PreparedSums] | None = None
 
-    def cuts(self) -> Cuts:
-        """The points in as few boxes as fit, since each reads the field again; then the runs."""
-        widths, points = tuple(basis.width for basis in self.recipe.bases), self.placement.sizes
+    def partition(self) -> Partition:
+        """The points in as few regions as fit, since each reads the field again; then the spans."""
+        widths, points = tuple(basis.width for basis in self.recipe.bases), self.places.point_sizes
         nodes = prod(widths) * prod(self.source.carried_sizes.values()) * len(self.derivatives)
         handover.expect(handover.point_seconds(prod(points.values()), widths, nodes))
         most = max(self.options.memory_bytes // point_bytes(self.source, self.recipe), FEW_POINTS)
-        cuts = finer({d: [rows] for d, rows in self.placement.everything.items()}, points, most)
-        return cuts | self._tour({dim: slices[0] for dim, slices in cuts.items()}).cuts
+        partition = finer({d: [rows] for d, rows in self.places.all_points.items()}, points, most)
+        return (
+            partition
+            | self._prepared({dim: slices[0] for dim, slices in partition.items()}).partition
+        )
 
-    def work(self, box: Box) -> Work:
-        tour = self._tour(box)
-        return in_parts(self, box, tour.cuts, partial(self._work, tour))
+    def piece(self, region: RegionByDim) -> Piece:
+        prepared = self._prepared(region)
+        return self.in_parts(region, prepared.partition, partial(self._piece, prepared))
 
-    def _work(self, tour: _Tour, box: Box) -> Work:
+    def _piece(self, prepared: _PreparedSums, region: RegionByDim) -> Piece:
         source, parts = self.source, []
-        for visit, sums in zip(tour.visits, tour.sums, strict=True):
-            window = box | dict(zip(source.summed_dims, visit.window, strict=True))
-            parts.append((source.block([window[dim] for dim in source.dims]), sums))
-        carried = shape_of([box[dim] for dim in source.carried_sizes])
-        return Work(parts, partial(tour.total, carried, self.shape(box)))
+        for visit, sums in zip(prepared.visits, prepared.sums, strict=True):
+            nodes = region | dict(zip(source.summed_dims, visit.region, strict=True))
+            parts.append((source.block([nodes[dim] for dim in source.dims]), sums))
+        carried = shape_of([region[dim] for dim in source.carried_sizes])
+        return Piece(region, parts, partial(prepared.total, carried, self.shape(region)))
 
-    def _tour(self, box: Box) -> _Tour:
-        """The tour of a box's points. It is kept, for the boxes that differ only in their runs."""
-        region = [box[dim] for dim in self.placement.sizes]
-        if self._last is None or self._last[0] != region:
+    def _prepared(self, region: RegionByDim) -> _PreparedSums:
+        """For each block of the field, those of a region's points whose stencils touch it.
+
+        The answer is kept, because it is the same for every time and level.
+        """
+        points = [region[dim] for dim in self.places.point_sizes]
+        if self._last is None or self._last[0] != points:
             self._last = None  # let go of one before making the next
-            self._last = region, self._new_tour(box)
+            self._last = points, self._prepare(region)
         return self._last[1]
 
-    def _new_tour(self, box: Box) -> _Tour:
+    def _prepare(self, region: RegionByDim) -> _PreparedSums:
         source, recipe = self.source, self.recipe
-        points, steps, outside = self.placement.placed(source, box)
+        points, steps, outside = self.places.placed(source, region)
         count, live = len(points[0]), None
-        if (is_lost := lost(source, points)).any():
+        if (is_lost := source.lost(points)).any():
             live = ~is_lost
             points = tuple(x[live] for x in points)
             steps = None if steps is None else steps[live]
@@ -268,7 +268,7 @@ class AtPoints(Stage):
                 recipe=recipe,
                 axes=list(source.coordinates),
                 held=tuple(
-                    w.start * b.entries for w, b in zip(visit.window, recipe.bases, strict=True)
+                    w.start * b.entries for w, b in zip(visit.region, recipe.bases, strict=True)
                 ),
                 points=points if is_alone else chosen(points, visit.rows),
                 steps=steps if is_alone or steps is None else steps[visit.rows],
@@ -293,7 +293,9 @@ class AtPoints(Stage):
         if len(visits) > 1:
             held = count + sum(len(visit.rows) for visit in visits)
             slice_bytes = held * partial_sum_bytes(source, recipe)
-        return _Tour(visits, sums, total, carried_cuts(source, visits, slice_bytes, self.budget))
+        return _PreparedSums(
+            visits, sums, total, carried_partition(source, visits, slice_bytes, self.budget)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -343,17 +345,17 @@ class _Total:
     def __call__(
         self, carried: list[int], shape: list[int], parts: list[tuple[Any, Tally]]
     ) -> list[Values]:
-        runs = prod(carried)
-        results, tally = self._added([sums for sums, _ in parts], runs * self.components)
+        count = prod(carried)
+        results, tally = self._added([sums for sums, _ in parts], count * self.components)
         for _, own in parts:
             tally += own
         if self.live is not None:
-            tally += Tally(missing=(len(self.live) - results.shape[2]) * runs)
+            tally += Tally(missing=(len(self.live) - results.shape[2]) * count)
             results = _spread(results, self.live)
-        tally += replace(self.outside, outside=self.outside.outside * runs)
+        tally += replace(self.outside, outside=self.outside.outside * count)
         if self.components > 1:  # the engine has counted each component, so the job counts again
             tally = replace(tally, missing=0, negative=0)
-            results = np.moveaxis(results.reshape(len(results), runs, self.components, -1), 2, 3)
+            results = np.moveaxis(results.reshape(len(results), count, self.components, -1), 2, 3)
             shape = [*shape, self.components]
         else:
             tally = replace(tally, results=prod(shape))

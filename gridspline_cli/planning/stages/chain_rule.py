@@ -5,7 +5,7 @@ where d/dx = 1/x d/d(log x). Either way a wanted derivative is a sum of the engi
 factors that depend only on the place.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import product
 from operator import add, mul
@@ -14,22 +14,23 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.places import Named, Places
+from gridspline_cli.planning.plan import Step, Values
 from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.sampler import Sampler
-from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work
 
-#: Gives a factor for the results in a box.
-_Factor = Callable[[Box], Named]
+#: Gives a factor for the results in a region.
+_Factor = Callable[[RegionByDim], Named]
 #: One of the engine's derivatives, and the factors by which it is multiplied.
 _Term = tuple[Derivative, list[_Factor]]
 
 
 class ChainRule:
-    """The terms of each of the `wanted` derivatives of a source."""
+    """The terms of each of the `wanted` derivatives of a source, at these places."""
 
-    def __init__(self, sampler: Sampler, source: Source, wanted: Sequence[Derivative]) -> None:
-        self._sampler, self._locator = sampler, source.locator
+    def __init__(self, places: Places, source: Source, wanted: Sequence[Derivative]) -> None:
+        self._places, self._locator = places, source.locator
         self._jacobian: tuple[object, Named] | None = None
         self.terms = {derivative: self._terms(derivative) for derivative in wanted}
         #: The derivatives that the engine must give.
@@ -48,7 +49,7 @@ class ChainRule:
         ]
 
     def _along(self, key: str, order: int) -> list[_Term]:
-        query = self._sampler.query
+        query = self._places.query
         if key in query.true:
             assert self._locator
             column = query.true.index(key)
@@ -65,48 +66,29 @@ class ChainRule:
             ]
         return [((key,) * order, [])]
 
-    def _slope(self, locator: Locator, row: int, column: int, box: Box) -> Named:
+    def _slope(self, locator: Locator, row: int, column: int, region: RegionByDim) -> Named:
         """One entry of the locator's Jacobian, which is kept while the points stay the same."""
-        query, sizes = self._sampler.query, self._sampler.sizes_along(self._sampler.query.true[0])
-        points = [box[dim] for dim in sizes]
+        places, query = self._places, self._places.query
+        points = [region[dim] for dim in places.point_sizes]
         if self._jacobian is None or self._jacobian[0] != points:
-            dims, located = self._sampler.located(locator, box)
-            jacobian = locator.jacobian(
-                located, query.schemes_of(locator), query.options.thread_count
-            )
-            shape = [rows.stop - rows.start for rows in points]
-            self._jacobian = points, Named(dims, jacobian.reshape(2, 2, *shape))
+            schemes, threads = query.schemes_of(locator), query.options.thread_count
+            jacobian = locator.jacobian(places.located(locator, region), schemes, threads)
+            self._jacobian = points, places.shaped(jacobian, region)
         kept = self._jacobian[1]
         return Named(kept.dims, kept.array[row, column])
 
-    def _reciprocal(self, key: str, order: int, coefficient: float, box: Box) -> Named:
-        dims, x = self._sampler.numbers(key, box)
+    def _reciprocal(self, key: str, order: int, coefficient: float, region: RegionByDim) -> Named:
+        dims, x = self._places.numbers(key, region)
         # Under clamp the engine's slope is zero below the nodes, whatever x is there.
         return Named(dims, coefficient / np.where(x > 0, x, np.inf).astype(np.float64) ** order)
 
-
-class Rederived(Stage):
-    """The results of `inner`, with its derivatives combined by a chain rule."""
-
-    def __init__(self, inner: Stage, rule: ChainRule) -> None:
-        self.inner, self.rule = inner, rule
-        self.sizes, self.room = inner.sizes, inner.room
-
-    def cuts(self) -> Cuts:
-        return self.inner.cuts()
-
-    def work(self, box: Box) -> Work:
-        return self._continued(box, self.inner.work(box))
-
-    def works(self) -> Iterator[tuple[Box, Work]]:
-        return ((box, self._continued(box, work)) for box, work in self.inner.works())
-
-    def _continued(self, box: Box, work: Work) -> Work:
+    def step_for(self, dims: list[str], region: RegionByDim) -> Step:
+        """The step that makes the wanted derivatives from the `needed` ones, which have `dims`."""
         terms = {
-            wanted: [(d, [factor(box).against(self.sizes) for factor in fs]) for d, fs in terms]
-            for wanted, terms in self.rule.terms.items()
+            wanted: [(d, [factor(region).against(dims) for factor in fs]) for d, fs in terms]
+            for wanted, terms in self.terms.items()
         }
-        return work.then(partial(_combined, terms))
+        return partial(_combined, terms)
 
 
 def _combined(

@@ -16,9 +16,11 @@ from gridspline_cli.engine.columns import along_columns, column_seconds
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.notes import worded
+from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.places import Named, Places
+from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import VALUE, Derivative
-from gridspline_cli.planning.stages.sampler import Sampler
-from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
 
 #: Under --log this stands for a target that is not positive. It is below every column, yet its
@@ -36,7 +38,7 @@ class AlongColumns(Stage):
 
     def __init__(
         self,
-        sampler: Sampler,
+        places: Places,
         fields: Sequence[Stage],
         coordinate: Stage,
         level_dim: str,
@@ -44,10 +46,10 @@ class AlongColumns(Stage):
         derivatives: Sequence[Derivative],
         dtype: np.dtype[Any],
     ) -> None:
-        query, lead = sampler.query, fields[0]
-        self.sampler, self.fields, self.coordinate = sampler, fields, coordinate
+        query, lead = places.query, fields[0]
+        self.places, self.fields, self.coordinate = places, fields, coordinate
         self.key, self.level_dim, self.room = str(query.vertical), level_dim, lead.room
-        ((self.target_dim, count),) = sampler.sizes_along(self.key).items()
+        ((self.target_dim, count),) = places.sizes_along(self.key).items()
         self.is_per_point = self.target_dim in lead.sizes
         self.sizes = {}
         for dim, size in lead.sizes.items():
@@ -69,34 +71,35 @@ class AlongColumns(Stage):
             threads=query.options.thread_count,
         )
 
-    def cuts(self) -> Cuts:
-        """The first field's cuts, with whole columns, and finer to make room for those."""
+    def partition(self) -> Partition:
+        """The first field's partition, with whole columns, and finer to make room for those."""
         lead, numbers = self.fields[0], 8 * len(self._sums.derivatives)
         seconds = column_seconds(prod(self.sizes.values()), self._sums.recipe.scheme)
         handover.expect(seconds, needs_numba=False)
-        cuts = {dim: slices for dim, slices in lead.cuts().items() if dim != self.level_dim}
+        partition = {dim: spans for dim, spans in lead.partition().items() if dim != self.level_dim}
         column_bytes = lead.sizes[self.level_dim] * (len(self.fields) + 1) * numbers
         if not self.is_per_point:
             each = len(self.fields) * numbers
             targets = max(min(self.sizes[self.target_dim], self.room // 2 // each), 1)
-            cuts[self.target_dim] = ranges(self.sizes[self.target_dim], targets)
+            partition[self.target_dim] = ranges(self.sizes[self.target_dim], targets)
             column_bytes += targets * each
         across = [dim for dim in lead.sizes if dim != self.level_dim]
-        return finer(cuts, across, self.room // column_bytes)
+        return finer(partition, across, self.room // column_bytes)
 
-    def work(self, box: Box) -> Work:
-        whole = box | {self.level_dim: slice(0, self.fields[0].sizes[self.level_dim])}
+    def piece(self, region: RegionByDim) -> Piece:
+        whole = region | {self.level_dim: slice(0, self.fields[0].sizes[self.level_dim])}
         stages = [self.coordinate, *self.fields]
-        works = [stage.work({dim: whole[dim] for dim in stage.sizes}) for stage in stages]
-        _, targets = self.sampler.numbers(self.key, box)
+        pieces = [stage.piece({dim: whole[dim] for dim in stage.sizes}) for stage in stages]
+        _, targets = self.places.numbers(self.key, region)
         along = self.target_dim if self.is_per_point else self.level_dim
         targets = Named([along], targets).against(self._sums.dims)
-        return Work.together(works).then(partial(self._sums, targets, box[self.target_dim].start))
+        step = partial(self._sums, targets, region[self.target_dim].start)
+        return Piece.together(region, pieces).then(step)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _ColumnSums:
-    """Sums along the columns of one box. The coordinate's values come first, then the fields'."""
+    """Sums along a region's columns. The coordinate's values come first, then the fields'."""
 
     key: str
     name: str

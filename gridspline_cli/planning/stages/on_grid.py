@@ -1,7 +1,7 @@
 """The stages that sum a source on a rectilinear target grid, one axis at a time.
 
-Along each interpolated axis the targets are cut into *stretches*, wherever their stencils begin in
-another block of the input. A stretch reads all the nodes under its stencils, so neighbouring ones
+Along each interpolated axis the targets are divided into spans, wherever their stencils begin in
+another block of the input. A span reads all the nodes under its stencils, so neighbouring ones
 share a few layers and no sums need to be added up.
 """
 
@@ -24,40 +24,30 @@ from gridspline_cli.planning.blocks import (
     LEAST_NODES,
     Budget,
     Region,
+    RegionByDim,
     between,
     block_edges,
-    is_compressed,
     moved,
 )
+from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import VALUE, Derivative
 from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.stage import (
-    Box,
-    Cuts,
-    Stage,
-    Values,
-    Work,
-    boxes,
-    finer,
-    in_parts,
-    longest,
-    only,
-)
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest, regions_of
 from gridspline_cli.planning.tallies import node_tally, outside_tally, passed_on
 
-#: The most boxes of targets whose weights are kept for the next time or level. A field that needs
+#: The most regions of targets whose weights are kept for the next time or level. A field that needs
 #: more has few times or levels for its size, and would only fill memory with them.
 _MOST_KEPT = 64
 
 
-def stretches(basis: Basis, x: Floats, edges: Indices) -> list[slice]:
+def target_spans(basis: Basis, x: Floats, edges: Indices) -> list[slice]:
     """The targets `x`, cut wherever their stencils begin between another pair of `edges`."""
     block = np.searchsorted(edges, np.maximum(_first_nodes(basis, x), 0), "right")
     return between(np.flatnonzero(np.diff(block, prepend=-1, append=-1)))
 
 
 def nodes_under(basis: Basis, x: Floats) -> slice | Indices:
-    """The nodes that the stencils of these targets cover: two runs if they cross the seam."""
+    """The nodes that the stencils of these targets cover: two spans if they cross the seam."""
     first, size = _first_nodes(basis, x), basis.axis.size
     low, high = int(first.min()), int(first.max()) + basis.width // basis.entries
     if high - low >= size:
@@ -93,12 +83,12 @@ def _first_nodes(basis: Basis, x: Floats) -> Indices:
 
 
 class OnGrid(Stage):
-    """A source's results at new `places` along each of its interpolated dimensions."""
+    """A source's results at new `positions` along each of its interpolated dimensions."""
 
     def __init__(
         self,
         source: Source,
-        places: Mapping[str, Floats],
+        positions: Mapping[str, Floats],
         derivatives: Sequence[Derivative],
         dtype: np.dtype[Any],
         clip: Clip,
@@ -106,18 +96,17 @@ class OnGrid(Stage):
     ) -> None:
         self.source, self.derivatives, self.dtype = source, tuple(derivatives), dtype
         self.recipe, self.threads = source.recipe(derivatives, clip), options.thread_count
-        self.places = {dim: places[dim] for dim in source.summed_dims}
-        self.bases = dict(zip(self.places, self.recipe.bases, strict=True))
+        self.positions = {dim: positions[dim] for dim in source.summed_dims}
+        self.bases = dict(zip(self.positions, self.recipe.bases, strict=True))
         self.sizes = {
-            dim: len(self.places[dim]) if dim in self.places else size
+            dim: len(self.positions[dim]) if dim in self.positions else size
             for dim, size in zip(source.dims, source.variable.shape, strict=True)
         }
         self.budget = Budget.within(options.memory_bytes)
-        is_costly = is_compressed(source.variable) or source.is_lazy
-        self.room = self.budget.results if is_costly else 2 * self.budget.preferred
+        self.room = self.budget.results if source.is_costly else 2 * self.budget.preferred
         self._kept: dict[tuple[int, ...], GridSums] = {}
 
-    def cuts(self) -> Cuts:
+    def partition(self) -> Partition:
         results = prod(self.sizes.values()) * len(self.derivatives)
         width = max(basis.width for basis in self.recipe.bases)
         seconds = handover.grid_seconds(results, width)
@@ -126,42 +115,46 @@ class OnGrid(Stage):
         room = self.budget.results if self.source.is_lazy else self.budget.preferred
         return finer(self._by_block, self.sizes, room // each)
 
-    def work(self, box: Box) -> Work:
-        return in_parts(self, box, self._by_block, lambda part: next(self._works(part, [part]))[1])
+    def piece(self, region: RegionByDim) -> Piece:
+        return self.in_parts(region, self._by_block, lambda part: next(self._pieces(part, [part])))
 
-    def works(self) -> Iterator[tuple[Box, Work]]:
-        """Each block is read once, and gives its results in as many boxes as they need."""
+    def pieces(self) -> Iterator[Piece]:
+        """Each block is read once, and gives its results in as many regions as they need."""
         if not self.source.variable.size:
             return
-        cuts = self.cuts()
-        for outer in boxes(self._by_block):
+        partition = self.partition()
+        for outer in regions_of(self._by_block):
             inner = {
-                dim: [rows for rows in cuts[dim] if span.start <= rows.start < span.stop]
+                dim: [rows for rows in partition[dim] if span.start <= rows.start < span.stop]
                 for dim, span in outer.items()
             }
-            yield from self._works(outer, list(boxes(inner)))
+            yield from self._pieces(outer, list(regions_of(inner)))
 
     @cached_property
-    def _by_block(self) -> Cuts:
-        """The results, cut so that each box needs about one block of the input."""
-        source, cuts = self.source, {}
+    def _by_block(self) -> Partition:
+        """The results, cut so that each region needs about one block of the input."""
+        source, partition = self.source, {}
         for axis, extent in enumerate(source.block_shape(self.budget)):
             dim, c = source.dims[axis], source.coordinates.get(axis)
             edges = block_edges(source.variable, axis, extent, c.order if c else None)
-            cuts[dim] = stretches(self.bases[dim], self.places[dim], edges) if c else between(edges)
-        return cuts
+            partition[dim] = (
+                target_spans(self.bases[dim], self.positions[dim], edges) if c else between(edges)
+            )
+        return partition
 
-    def _works(self, outer: Box, inner: list[Box]) -> Iterator[tuple[Box, Work]]:
-        """The work for some boxes that lie within `outer`, all from the one block under that."""
-        nodes = {dim: nodes_under(self.bases[dim], x[outer[dim]]) for dim, x in self.places.items()}
+    def _pieces(self, outer: RegionByDim, inner: list[RegionByDim]) -> Iterator[Piece]:
+        """The pieces for some regions within `outer`, all from the one block under that."""
+        nodes = {
+            dim: nodes_under(self.bases[dim], x[outer[dim]]) for dim, x in self.positions.items()
+        }
         block = self.source.block([nodes.get(dim, outer[dim]) for dim in self.sizes])
-        for box in inner:
+        for region in inner:
             within = tuple(
-                slice(None) if dim in nodes else moved(box[dim], -outer[dim].start)
+                slice(None) if dim in nodes else moved(region[dim], -outer[dim].start)
                 for dim in self.sizes
             )
-            sums = _BoxSums(
-                self._sums(outer, box, nodes),
+            sums = _RegionSums(
+                self._sums(outer, region, nodes),
                 within,
                 self.derivatives,
                 self.dtype,
@@ -169,15 +162,17 @@ class OnGrid(Stage):
                 self.source.is_data,
                 self.threads,
             )
-            yield box, Work([(block, sums)], only)
+            yield Piece(region, [(block, sums)])
 
-    def _sums(self, outer: Box, box: Box, nodes: dict[str, slice | Indices]) -> GridSums:
+    def _sums(
+        self, outer: RegionByDim, region: RegionByDim, nodes: dict[str, slice | Indices]
+    ) -> GridSums:
         key = tuple(
-            end for dim in nodes for b in (outer, box) for end in (b[dim].start, b[dim].stop)
+            end for dim in nodes for b in (outer, region) for end in (b[dim].start, b[dim].stop)
         )
         if key in self._kept:
             return self._kept[key]
-        targets = {self.source.dims.index(dim): x[box[dim]] for dim, x in self.places.items()}
+        targets = {self.source.dims.index(dim): x[region[dim]] for dim, x in self.positions.items()}
         sums = grid_sums(self.recipe, targets, list(nodes.values()))
         if self.source.carried_sizes and len(self._kept) < _MOST_KEPT:
             self._kept[key] = sums
@@ -185,8 +180,8 @@ class OnGrid(Stage):
 
 
 @dataclass(frozen=True, eq=False)
-class _BoxSums:
-    """Makes one box of results from the part `within` of a block."""
+class _RegionSums:
+    """Makes one region of results from the part `within` of a block."""
 
     sums: GridSums
     within: Region
@@ -209,40 +204,38 @@ class _BoxSums:
         return Values(dict(zip(self.derivatives, results, strict=True)), tally)
 
 
-# --- The stage that resamples times or levels, after true places have been interpolated as points.
-
-
-def first_part(derivative: Derivative, later_dims: Sequence[str]) -> Derivative:
-    """The part of a derivative that the earlier stage gives."""
-    return tuple(dim for dim in derivative if dim not in later_dims)
+def without(derivative: Derivative, dims: Sequence[str]) -> Derivative:
+    """What is left of a derivative, less its differentiations along `dims`."""
+    return tuple(dim for dim in derivative if dim not in dims)
 
 
 class AfterPoints(Stage):
-    """The results of `inner`, at new `places` along some of the dimensions that it carries.
+    """Resamples times or levels, after the horizontal grid has been interpolated as points.
 
-    `source` is the variable as it is summed along those dimensions alone.
+    `inner` gives the variable at the points, at all its old times and levels. This stage treats
+    those results as the nodes of a second sum, along the separable axes alone, for which `source`
+    has the schemes and `positions` the new nodes. A mixed derivative is taken in the same two
+    steps.
     """
 
     def __init__(
         self,
         inner: Stage,
         source: Source,
-        places: Mapping[str, Floats],
+        positions: Mapping[str, Floats],
         derivatives: Sequence[Derivative],
         dtype: np.dtype[Any],
         clip: Clip,
         threads: int,
     ) -> None:
         self.inner, self.source, self.dtype, self.threads = inner, source, dtype, threads
-        self.places = {dim: places[dim] for dim in source.summed_dims}
-        self.sizes = inner.sizes | {dim: len(x) for dim, x in self.places.items()}
+        self.positions = {dim: positions[dim] for dim in source.summed_dims}
+        self.sizes = inner.sizes | {dim: len(x) for dim, x in self.positions.items()}
         self.room = inner.room
         #: The wanted derivatives, by the result of `inner` that they are taken of.
         self.wanted: dict[Derivative, list[Derivative]] = {}
         for derivative in derivatives:
-            self.wanted.setdefault(first_part(derivative, source.summed_dims), []).append(
-                derivative
-            )
+            self.wanted.setdefault(without(derivative, source.summed_dims), []).append(derivative)
         # Clips and partial cells are for the value, and not for a slope that is passed through.
         slopes = replace(source, missing="narrow") if source.missing == "partial" else source
         self.recipes = {
@@ -250,45 +243,45 @@ class AfterPoints(Stage):
             for first, own in self.wanted.items()
         }
 
-    def cuts(self) -> Cuts:
-        """The inner cuts, with stretches of targets, and finer to make room for their stencils."""
-        source, cuts, depth = self.source, self.inner.cuts(), 1
+    def partition(self) -> Partition:
+        """The inner partition, with spans of targets, and finer to make room for their stencils."""
+        source, partition, depth = self.source, self.inner.partition(), 1
         for axis, c in source.coordinates.items():
             dim, basis = source.dims[axis], source.bases[axis]
-            extent = max(longest(cuts[dim]), LEAST_NODES)
+            extent = max(longest(partition[dim]), LEAST_NODES)
             edges = block_edges(source.variable, axis, extent, c.order)
-            cuts[dim] = stretches(basis, self.places[dim], edges)
-            cuts = finer(cuts, [dim], 4 * extent)
-            depth *= max(longest(cuts[dim]), min(extent + basis.width, c.axis.size))
+            partition[dim] = target_spans(basis, self.positions[dim], edges)
+            partition = finer(partition, [dim], 4 * extent)
+            depth *= max(longest(partition[dim]), min(extent + basis.width, c.axis.size))
         numbers = 2 * sum(map(len, self.wanted.values())) * source.components
-        others = [dim for dim in self.sizes if dim not in self.places]
-        return finer(cuts, others, self.room // (8 * numbers * depth))
+        others = [dim for dim in self.sizes if dim not in self.positions]
+        return finer(partition, others, self.room // (8 * numbers * depth))
 
-    def work(self, box: Box) -> Work:
+    def piece(self, region: RegionByDim) -> Piece:
         source, dims = self.source, list(self.sizes)
         nodes, spans, picks = [], {}, dict[str, slice | Indices]()
         for axis, c in source.coordinates.items():
             dim = source.dims[axis]
-            nodes.append(nodes_under(source.bases[axis], self.places[dim][box[dim]]))
+            nodes.append(nodes_under(source.bases[axis], self.positions[dim][region[dim]]))
             stored = np.asarray(c.order)[nodes[-1]]
             spans[dim] = slice(int(stored.min()), int(stored.max()) + 1)
             is_in_order = (np.diff(stored) == 1).all()
             picks[dim] = slice(None) if is_in_order else stored - stored.min()
-        targets = {dims.index(dim): x[box[dim]] for dim, x in self.places.items()}
+        targets = {dims.index(dim): x[region[dim]] for dim, x in self.positions.items()}
         step = _Resample(
             {first: grid_sums(recipe, targets, nodes) for first, recipe in self.recipes.items()},
             self.wanted,
             [picks.get(dim, slice(None)) for dim in dims],
-            int(np.prod(self.shape(box))),
+            int(np.prod(self.shape(region))),
             self.dtype,
             self.threads,
         )
-        return self.inner.work(box | spans).then(step)
+        return replace(self.inner.piece(region | spans).then(step), region=region)
 
 
 @dataclass(frozen=True, eq=False)
 class _Resample:
-    """Resamples one box of the inner results."""
+    """Resamples one region of the inner results."""
 
     sums: dict[Derivative, GridSums]
     wanted: dict[Derivative, list[Derivative]]

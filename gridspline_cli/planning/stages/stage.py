@@ -1,79 +1,38 @@
-"""A stage: one step on the way to a variable's results, which can make any box of them.
+"""A stage: one step on the way to a variable's results, which can make any region of them.
 
-A stage computes nothing itself. For a box of its results it describes the `Work`: which blocks to
+A stage computes nothing itself. For a region of its results it describes a `Piece`: which blocks to
 read, and the functions that make the results from them. A later stage asks the earlier ones for the
-boxes that it needs, and appends a function of its own. So one piece of a plan holds every step for
-its region, and no intermediate result is ever whole. The functions may run on another thread or
-another machine, so they hold arrays and recipes, and never a stage.
+regions that it needs, and appends a function of its own. So one piece of a plan holds every step
+for its region, and no intermediate result is ever whole.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.engine.recipe import Tally
+from gridspline_cli.engine.recipe import Clip, Tally
 from gridspline_cli.planning.blocks import (
     Budget,
+    Region,
+    RegionByDim,
     between,
     block_edges,
     grown,
-    is_compressed,
-    laid_out,
     moved,
     shape_of,
     split,
 )
-from gridspline_cli.planning.plan import Part
-from gridspline_cli.planning.query import VALUE, Derivative
+from gridspline_cli.planning.plan import Piece, Step, Values
+from gridspline_cli.planning.query import VALUE
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.tallies import node_tally
 
-#: A slice along each dimension of a stage's results.
-Box = dict[str, slice]
-#: The slices into which each dimension is cut. The first dimension varies slowest.
-Cuts = dict[str, list[slice]]
-
-
-class Values(NamedTuple):
-    """One variable's results in a box."""
-
-    #: The value and its derivatives, each with the stage's dimensions and then any components.
-    arrays: dict[Derivative, Array]
-    tally: Tally
-
-
-class Named(NamedTuple):
-    """An array whose last axes have these dimensions."""
-
-    dims: Sequence[str]
-    array: Array
-
-    def against(self, dims: Collection[str]) -> Array:
-        """A view that broadcasts against an array whose last axes have those `dims`."""
-        leading = range(self.array.ndim - len(self.dims))
-        return laid_out(self.array, [*leading, *self.dims], [*leading, *dims])
-
-
-class Work(NamedTuple):
-    """How to make a box: `finish` turns the results of the `parts` into each variable's values."""
-
-    parts: Sequence[Part]
-    finish: Callable[[list[Any]], list[Values]]
-
-    def then(self, step: Callable[[list[Values]], list[Values]]) -> "Work":
-        """This work, and then a step on its values."""
-        return Work(self.parts, partial(_in_turn, self.finish, step))
-
-    @staticmethod
-    def together(works: Sequence["Work"]) -> "Work":
-        """All these works, whose values come in one list."""
-        finishes = [(len(work.parts), work.finish) for work in works]
-        return Work([part for work in works for part in work.parts], partial(_each, finishes))
+#: The spans into which each dimension is divided. The first dimension varies slowest.
+Partition = dict[str, list[slice]]
 
 
 class Stage(ABC):
@@ -84,91 +43,32 @@ class Stage(ABC):
     room: int
 
     @abstractmethod
-    def cuts(self) -> Cuts:
-        """Cuts whose boxes fit in memory, and read the input cheaply."""
+    def partition(self) -> Partition:
+        """A partition whose regions fit in memory, and read the input cheaply."""
 
     @abstractmethod
-    def work(self, box: Box) -> Work:
-        """How to make the results in any box. It reads no block that is too large for memory."""
+    def piece(self, region: RegionByDim) -> Piece:
+        """How to make the results in any region. It reads no block that is too large for memory."""
 
-    def works(self) -> Iterator[tuple[Box, Work]]:
-        """How to make all the results, a box at a time."""
-        if all(self.sizes.values()):
-            for box in boxes(self.cuts()):
-                yield box, self.work(box)
+    def pieces(self) -> Iterator[Piece]:
+        """How to make all the results, a region at a time."""
+        return map(self.piece, regions_of(self.partition()) if all(self.sizes.values()) else ())
 
-    def shape(self, box: Box) -> list[int]:
-        """The shape of the results in a box."""
-        return shape_of([box[dim] for dim in self.sizes])
+    def shape(self, region: RegionByDim) -> list[int]:
+        """The shape of the results in a region."""
+        return shape_of([region[dim] for dim in self.sizes])
 
-
-def boxes(cuts: Cuts) -> Iterator[Box]:
-    """Every combination of the cuts."""
-    return (dict(zip(cuts, slices, strict=True)) for slices in product(*cuts.values()))
-
-
-def longest(slices: Sequence[slice]) -> int:
-    """The length of the longest of some cuts."""
-    return max(shape_of(slices), default=1)
-
-
-def finer(cuts: Cuts, dims: Collection[str], most: int) -> Cuts:
-    """The cuts, divided further along `dims` until a box has at most `most` nodes along those.
-
-    The last of `dims` are kept longest, since they are contiguous in memory and in files.
-    """
-    tile = grown([longest(cuts[dim]) for dim in dims], [1] * len(dims), most)
-    return cuts | {
-        dim: [part for rows in cuts[dim] for part in split(rows, size)]
-        for dim, size in zip(dims, tile, strict=True)
-    }
-
-
-def in_parts(stage: Stage, box: Box, cuts: Cuts, work_of: Callable[[Box], Work]) -> Work:
-    """The work for a box of one variable that may be larger than `cuts` allow: done in parts."""
-    within = {dim: _cut(box[dim], cuts.get(dim, [box[dim]])) for dim in stage.sizes}
-    parts = list(boxes(within))
-    if len(parts) == 1:
-        return work_of(box)
-    places = [tuple(moved(rows, -box[dim].start) for dim, rows in part.items()) for part in parts]
-    return Work.together(list(map(work_of, parts))).then(partial(_pasted, stage.shape(box), places))
-
-
-def _cut(rows: slice, cuts: list[slice]) -> list[slice]:
-    if rows.stop - rows.start <= longest(cuts):
-        return [rows]
-    overlaps = (slice(max(rows.start, cut.start), min(rows.stop, cut.stop)) for cut in cuts)
-    return [part for part in overlaps if part.start < part.stop]
-
-
-def _pasted(shape: list[int], places: list[tuple[slice, ...]], parts: list[Values]) -> list[Values]:
-    first = parts[0].arrays[VALUE]
-    full = (*shape, *first.shape[len(shape) :])
-    arrays = {derivative: np.empty(full, first.dtype) for derivative in parts[0].arrays}
-    for place, part in zip(places, parts, strict=True):
-        for derivative, array in part.arrays.items():
-            arrays[derivative][place] = array
-    return [Values(arrays, sum((part.tally for part in parts), Tally()))]
-
-
-def _in_turn(first: Callable[[Any], Any], second: Callable[[Any], Any], results: Any) -> Any:
-    return second(first(results))
-
-
-def _each(finishes: list[tuple[int, Callable[..., Any]]], results: list[Any]) -> list[Values]:
-    values, start = [], 0
-    for count, finish in finishes:
-        values += finish(results[start : start + count])
-        start += count
-    return values
-
-
-def only(results: list[Values]) -> list[Values]:
-    """The `finish` of a work whose one part gives finished values."""
-    return results
-
-
-# --- The stage of a variable that is not interpolated along any of its own axes.
+    def in_parts(
+        self, region: RegionByDim, partition: Partition, piece_of: Callable[[RegionByDim], Piece]
+    ) -> Piece:
+        """The piece for one variable in a region, done in parts if `partition` has smaller ones."""
+        within = {d: _divided(region[d], partition.get(d, [region[d]])) for d in self.sizes}
+        parts = list(regions_of(within))
+        if len(parts) == 1:
+            return piece_of(region)
+        slots = [tuple(moved(span, -region[d].start) for d, span in p.items()) for p in parts]
+        paste = partial(_pasted, self.shape(region), slots)
+        return Piece.together(region, list(map(piece_of, parts))).then(paste)
 
 
 class StoredNodes(Stage):
@@ -176,21 +76,81 @@ class StoredNodes(Stage):
 
     def __init__(self, source: Source, budget: Budget) -> None:
         self.source, self.budget, self.sizes = source, budget, source.carried_sizes
-        # The blocks are the results, so they may take the share of both. That is only worth it if
-        # smaller boxes would inflate a chunk several times.
-        is_costly = is_compressed(source.variable) or source.is_lazy
-        self.room = budget.block + budget.results if is_costly else 2 * budget.preferred
+        # The blocks are the results, so they may take the memory of both. That is only worth it if
+        # smaller regions would inflate a chunk several times.
+        self.room = budget.block + budget.results if source.is_costly else 2 * budget.preferred
 
-    def cuts(self) -> Cuts:
+    def partition(self) -> Partition:
         variable, shape = self.source.variable, self.source.block_shape(self.budget)
-        return {
-            dim: between(block_edges(variable, axis, shape[axis]))
-            for axis, dim in enumerate(self.sizes)
-        }
+        return {d: between(block_edges(variable, a, shape[a])) for a, d in enumerate(self.sizes)}
 
-    def work(self, box: Box) -> Work:
-        block = self.source.block([box[dim] for dim in self.sizes])
-        return Work([(block, partial(_as_values, self.source.is_data))], only)
+    def piece(self, region: RegionByDim) -> Piece:
+        block = self.source.block([region[dim] for dim in self.sizes])
+        return Piece(region, [(block, partial(_as_values, self.source.is_data))])
+
+
+class WithStep(Stage):
+    """The results of `inner`, after a step that keeps their shape. `step_for` takes a region."""
+
+    def __init__(self, inner: Stage, step_for: Callable[[RegionByDim], Step]) -> None:
+        self.inner, self.step_for, self.sizes, self.room = inner, step_for, inner.sizes, inner.room
+
+    def partition(self) -> Partition:
+        return self.inner.partition()
+
+    def piece(self, region: RegionByDim) -> Piece:
+        return self.inner.piece(region).then(self.step_for(region))
+
+    def pieces(self) -> Iterator[Piece]:
+        return (piece.then(self.step_for(piece.region)) for piece in self.inner.pieces())
+
+
+def early_clip(clip: Clip) -> Clip:
+    """What a stage is to do of a variable's `clip`, if another stage follows it.
+
+    Only the last may clip to a range, as it needs the values as they are. But each holds its
+    results to the corners of its own cells, which a later one does not know.
+    """
+    return clip if clip == "cell" else None
+
+
+def regions_of(partition: Partition) -> Iterator[RegionByDim]:
+    """Every combination of a partition's spans."""
+    return (dict(zip(partition, spans, strict=True)) for spans in product(*partition.values()))
+
+
+def longest(spans: Sequence[slice]) -> int:
+    """The length of the longest span."""
+    return max(shape_of(spans), default=1)
+
+
+def finer(partition: Partition, dims: Collection[str], most: int) -> Partition:
+    """The partition, divided further along `dims` until a region has at most `most` nodes there.
+
+    The last of `dims` are kept longest, since they are contiguous in memory and in files.
+    """
+    shape = grown([longest(partition[dim]) for dim in dims], [1] * len(dims), most)
+    return partition | {
+        dim: [part for span in partition[dim] for part in split(span, size)]
+        for dim, size in zip(dims, shape, strict=True)
+    }
+
+
+def _divided(span: slice, by: list[slice]) -> list[slice]:
+    if span.stop - span.start <= longest(by):
+        return [span]
+    overlaps = (slice(max(span.start, other.start), min(span.stop, other.stop)) for other in by)
+    return [part for part in overlaps if part.start < part.stop]
+
+
+def _pasted(shape: list[int], slots: list[Region], parts: list[Values]) -> list[Values]:
+    first = parts[0].arrays[VALUE]
+    full = (*shape, *first.shape[len(shape) :])
+    arrays = {derivative: np.empty(full, first.dtype) for derivative in parts[0].arrays}
+    for slot, part in zip(slots, parts, strict=True):
+        for derivative, array in part.arrays.items():
+            arrays[derivative][slot] = array
+    return [Values(arrays, sum((part.tally for part in parts), Tally()))]
 
 
 def _as_values(is_data: bool, nodes: Array) -> Values:

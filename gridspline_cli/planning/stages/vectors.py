@@ -8,9 +8,11 @@ from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.recipe import clip_between
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.geolocation.vectors import turned
+from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.places import Named, Places
+from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import VALUE
-from gridspline_cli.planning.stages.sampler import Sampler
-from gridspline_cli.planning.stages.stage import Box, Cuts, Named, Stage, Values, Work, finer
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
 from gridspline_cli.planning.treatments import Treatment, keys_of
 
@@ -26,10 +28,10 @@ class EastAndNorth(Stage):
     """
 
     def __init__(
-        self, sampler: Sampler, pair: tuple[Treatment, Treatment], x: Stage, y: Stage
+        self, places: Places, pair: tuple[Treatment, Treatment], x: Stage, y: Stage
     ) -> None:
-        self.sampler, self.x, self.y, self.sizes, self.room = sampler, x, y, x.sizes, x.room
-        query, source = sampler.query, pair[0].source
+        self.places, self.x, self.y, self.sizes, self.room = places, x, y, x.sizes, x.room
+        query, source = places.query, pair[0].source
         option = f"--vector {pair[0].name},{pair[1].name}"
         locator = query.lookup.geolocation.locator(source.dims, source.variable)
         if locator is None:
@@ -49,47 +51,51 @@ class EastAndNorth(Stage):
         self.locator, self._numbers = locator, len(pair[0].derivatives)
         self._range = None if pair[0].clip == "cell" else pair[0].clip
         keys = query.true[:1] or locator.dims
-        along = [sampler.sizes_along(k) if k in query.coordinates else [k] for k in keys]
+        along = [places.sizes_along(k) if k in query.coordinates else [k] for k in keys]
         #: The results' dimensions along which the directions vary.
         self.horizontal = [dim for dim in self.sizes if any(dim in dims for dims in along)]
         self._kept: tuple[list[slice], Named] | None = None
 
-    def cuts(self) -> Cuts:
-        cuts = finer(self.x.cuts(), self.horizontal, 2 * self.room // _POINT_BYTES)
-        cuts = finer(cuts, list(self.sizes), self.room // (_NUMBER_BYTES * self._numbers))
-        return {dim: cuts[dim] for dim in self.horizontal} | cuts  # so that directions are reused
+    def partition(self) -> Partition:
+        partition = finer(self.x.partition(), self.horizontal, 2 * self.room // _POINT_BYTES)
+        partition = finer(partition, list(self.sizes), self.room // (_NUMBER_BYTES * self._numbers))
+        return {
+            dim: partition[dim] for dim in self.horizontal
+        } | partition  # so that directions are reused
 
-    def work(self, box: Box) -> Work:
-        part = [box[dim] for dim in self.horizontal]
+    def piece(self, region: RegionByDim) -> Piece:
+        part = [region[dim] for dim in self.horizontal]
         if self._kept is None or self._kept[0] != part:
-            self._kept = part, self._directions(box)
+            self._kept = part, self._directions(region)
         directions = self._kept[1].against(self.sizes)
         step = partial(_turned, directions, list(self.y.sizes), list(self.sizes), self._range)
-        return Work.together([self.x.work(box), self.y.work(box)]).then(step)
+        return Piece.together(region, [self.x.piece(region), self.y.piece(region)]).then(step)
 
-    def _directions(self, box: Box) -> Named:
+    def _directions(self, region: RegionByDim) -> Named:
         """The unit vectors of the grid's axes, as `[x or y, east or north, ...]`."""
-        locator, query = self.locator, self.sampler.query
+        locator, query = self.locator, self.places.query
         schemes, threads = query.schemes_of(locator), query.options.thread_count
         if query.true:
-            dims, located = self.sampler.located(locator, box)
+            dims, located = list(self.places.point_sizes), self.places.located(locator, region)
         else:
             dims = self.horizontal
-            arrays = np.broadcast_arrays(*(self._own(d, box).against(dims) for d in locator.dims))
+            arrays = np.broadcast_arrays(
+                *(self._own(d, region).against(dims) for d in locator.dims)
+            )
             numbers = {dim: x.ravel() for dim, x in zip(locator.dims, arrays, strict=True)}
             located = locator.at_own_axes(numbers, schemes, threads)
-        shape = [box[dim].stop - box[dim].start for dim in dims]
+        shape = [region[dim].stop - region[dim].start for dim in dims]
         return Named(dims, locator.directions(located, schemes, threads).reshape(2, 2, *shape))
 
-    def _own(self, dim: str, box: Box) -> Named:
+    def _own(self, dim: str, region: RegionByDim) -> Named:
         """Where the results lie along one of the grid's own axes, be it interpolated or not."""
-        query = self.sampler.query
+        query = self.places.query
         if dim in query.dims:
-            dims, places = self.sampler.places(dim, box)
+            dims, x = self.places.positions(dim, region)
             axis = query.coordinates[dim].axis
             is_clamped = axis.outside == "clamp" and not axis.period
-            return Named(dims, np.clip(places, *axis.domain) if is_clamped else places)
-        return Named([dim], self.sampler.carried_nodes(dim)[box[dim]])
+            return Named(dims, np.clip(x, *axis.domain) if is_clamped else x)
+        return Named([dim], self.places.carried_nodes(dim)[region[dim]])
 
 
 def _turned(
