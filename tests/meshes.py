@@ -26,6 +26,10 @@ def locate(mesh, first, second, scheme=QUINTIC, outside="missing", threads=1):
     return mesh.locate(first, second, (scheme, scheme), outside, threads)
 
 
+def positions(located):
+    return located.places["j"], located.places["i"]
+
+
 def wave(lat, lon):
     """A field of amplitude 1 that is smooth on the whole sphere."""
     lat, lon = np.radians(lat, dtype=float), np.radians(lon, dtype=float)
@@ -40,9 +44,9 @@ def values_at(mesh, field, points, scheme=QUINTIC, nu=(0, 0)):
     for step, narrower in enumerate((scheme, CUBIC, LINEAR)):
         if (rows := points.steps == step).any():
             bases = tuple(Basis(axis, scheme).narrowed(narrower) for axis in mesh.axes)
-            positions = tuple(x[rows] for x in points.positions)
+            at = tuple(x[rows] for x in positions(points))
             sums = BlockAtPoints(Recipe(bases, (nu,)), block, (0, 0))
-            out[rows] = sums.results(positions, 1)[0][0, :, 0]
+            out[rows] = sums.results(at, 1)[0][0, :, 0]
     return out
 
 
@@ -50,7 +54,7 @@ def errors(lat, lon, at, scheme=QUINTIC):
     """The error of `wave` at points `at`, from a grid; NaN where a point is lost."""
     mesh = sphere(lat, lon)
     points = locate(mesh, *at, scheme)
-    return np.abs(values_at(mesh, wave(lat, lon), points, scheme) - wave(*points.coordinates))
+    return np.abs(values_at(mesh, wave(lat, lon), points, scheme) - wave(*points.true))
 
 
 def across_date_line(v, u):

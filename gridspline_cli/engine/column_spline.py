@@ -189,10 +189,8 @@ class CellSpline:
         high = rise + high_in_low - reduce(add, by_end[1])
         for j, k in np.ndindex(len(lows), len(highs)):
             same = levels[0][j + 2] == levels[1][k + 2]
-            lows[j], highs[k] = (
-                where(same, 0.0, lows[j]),
-                where(same, lows[j], 0.0) + highs[k],
-            )
+            highs[k] = where(same, lows[j], 0.0) + highs[k]
+            lows[j] = where(same, 0.0, lows[j])
         return [low, high, *lows, *highs]
 
     def magnification_bound(self) -> Numbers:

@@ -225,7 +225,11 @@ class _Tier:
             if order <= scheme.n
         }
         inside = (cells.fraction > 0) & (cells.fraction < 1)
-        self.is_wide = _is_wide(scheme, self.spline, coordinates, self.levels, inside)
+        # A cheap bound clears most cells; only the others are measured.
+        self.is_wide = inside & (self.spline.magnification_bound() > MOST_MAGNIFICATION)
+        if (rows := np.flatnonzero(self.is_wide)).size:
+            found = CellSpline(scheme, coordinates[..., rows]).magnification(self.levels[..., rows])
+            self.is_wide[rows] = found > MOST_MAGNIFICATION
         self.guard = None
         if recipe.guarded and self.is_wide.any():
             narrower = stepped_down(scheme)
@@ -249,18 +253,6 @@ class _Tier:
         if self.guard:
             sums[:, self.is_wide] = self.guard.sums(field)
         return sums
-
-
-def _is_wide(
-    scheme: Scheme, spline: CellSpline, coordinates: Floats, levels: Indices, inside: Mask
-) -> Mask:
-    """Which results lie `inside` a wide cell. A cheap bound clears most; others are measured."""
-    is_wide = np.zeros(levels.shape[-1], bool)
-    rows = np.flatnonzero(inside & (spline.magnification_bound() > MOST_MAGNIFICATION))
-    if rows.size:
-        found = CellSpline(scheme, coordinates[..., rows]).magnification(levels[..., rows])
-        is_wide[rows] = found > MOST_MAGNIFICATION
-    return is_wide
 
 
 # --- Working through N-d arrays a batch of columns at a time, with NumPy or with the kernel.
@@ -304,11 +296,16 @@ class ColumnJob:
         # Two units in the last place, as for an ordinary axis. A logarithm makes that absolute.
         stored, double = (2 * float(np.finfo(kind).eps) for kind in (coordinate.dtype, np.float64))
         self.rounding = Rounding(double, stored) if recipe.log else Rounding(stored, 0.0)
+        #: How many results NumPy takes at once.
+        self._numpy_results = max(
+            min(_NUMPY_WEIGHTS // recipe.scheme.q, _NUMPY_COMPARISONS // max(len(self.x), 1)), 1
+        )
 
-    def run(self, seconds_saved: float, threads: int) -> list[Tally]:
+    def run(self, threads: int) -> list[Tally]:
         """Fill `results`, with the kernel if what it saves pays for it, and give their tallies."""
         if not self.fields:
             return []
+        seconds_saved = column_seconds(self.targets.size, self.recipe.scheme)
         x_dtype = np.dtype(np.float64) if self.recipe.log else self.x.dtype
         dtypes = (x_dtype, np.result_type(*self.fields), self.dtype)
 
@@ -325,22 +322,12 @@ class ColumnJob:
             boxes = _boxes(self.targets.shape, _KERNEL_NUMBERS // max(levels, count), count)
             # Each thread takes a run of boxes, so that it can gather what they defer.
             shares = [boxes[part] for part in ranges(len(boxes), max(-(-len(boxes) // threads), 1))]
-            tallies = in_threads(
-                partial(self._with_kernel, launcher, seconds_saved / max(len(boxes), 1)),
-                shares,
-                threads,
-            )
+            work = partial(self._with_kernel, launcher, seconds_saved / max(len(boxes), 1))
+            tallies = in_threads(work, shares, threads)
         else:
             everything = tuple(slice(0, size) for size in self.targets.shape)
             tallies = in_threads(self._with_numpy, self._numpy_boxes(everything), threads)
         return [sum((t[k] for t in tallies), Tally()) for k in range(len(self.fields))]
-
-    @property
-    def _numpy_results(self) -> int:
-        """How many results NumPy takes at once."""
-        return max(
-            min(_NUMPY_WEIGHTS // self.recipe.scheme.q, _NUMPY_COMPARISONS // len(self.x)), 1
-        )
 
     def _numpy_boxes(self, box: _Box) -> list[_Box]:
         """A box, in parts that NumPy can take at once."""
@@ -485,7 +472,7 @@ def along_columns(
     plain = replace(recipe, orders=orders, clip=recipe.clip if 0 in recipe.orders else None)
     chain_rule = recipe.log and highest > 0
     job = ColumnJob(plain, coordinate, fields, axis, targets, np.float64 if chain_rule else dtype)
-    tallies = job.run(column_seconds(job.targets.size, recipe.scheme), threads)
+    tallies = job.run(threads)
     results = job.results
     if chain_rule:
         results = [_per_unit(result, targets).astype(dtype, copy=False) for result in results]
@@ -494,14 +481,19 @@ def along_columns(
     return results, tallies
 
 
-def _per_unit(in_log: Floats, x: Floats) -> Floats:
-    """From derivatives 0, 1, 2.. in the logarithm of `x`, those in `x` itself.
+def log_derivative_factors(order: int) -> Floats:
+    """The c_1 .. c_k in: d^k/dx^k = (c_1 D + .. + c_k D^k) / x^k, where D = d/d(log x).
 
-    With D the derivative in the logarithm, the one of order k in x is D (D-1) .. (D-k+1) / x^k.
+    They are the coefficients of D (D-1) .. (D-k+1).
     """
+    return np.asarray(np.poly(np.arange(order))[-2::-1], np.float64)
+
+
+def _per_unit(in_log: Floats, x: Floats) -> Floats:
+    """From derivatives 0, 1, 2.. in the logarithm of `x`, those in `x` itself."""
     per_unit = in_log.copy()
     with np.errstate(all="ignore"):
         for order in range(1, len(in_log)):
-            factors = np.poly(np.arange(order))[-2::-1]
+            factors = log_derivative_factors(order)
             per_unit[order] = np.tensordot(factors, in_log[1 : order + 1], 1) / x**order
     return per_unit

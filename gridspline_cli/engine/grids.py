@@ -21,7 +21,7 @@ from gridspline_cli.engine.arrays import RESULT_TYPES, Array, Floats, Indices, M
 from gridspline_cli.engine.points import BlockAtPoints
 from gridspline_cli.engine.recipe import Bases, Recipe, Tally, value_counts
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.engine.transfer import TargetStencils, Transfer, taken
+from gridspline_cli.engine.transfer import Transfer, taken, target_stencils
 from gridspline_cli.engine.variants import PassVariant, Reduction
 from gridspline_cli.engine.weights import Basis
 
@@ -169,8 +169,8 @@ class Slab:
                 fill(self._input(recipe.tiers[number], nu), results)
             return narrower
 
-        def filled(pair: list[PassInput]) -> tuple[Floats, Floats]:
-            return fill(pair[0], np.empty(out.shape[1:])), fill(pair[1], np.empty(out.shape[1:]))
+        def filled(pair: list[PassInput]) -> list[Floats]:
+            return [fill(source, np.empty(out.shape[1:])) for source in pair]
 
         tally = Tally()
         if holed:
@@ -270,7 +270,7 @@ class GridSums:
     ) -> None:
         self.recipe, self.targets, self.held = recipe, targets, held
         self._held = {} if held is None else dict(zip(targets, held, strict=True))
-        self._stencils: dict[Any, TargetStencils] = {}
+        self._stencils: dict[Any, tuple[Indices, Floats]] = {}
         self._transfers: dict[Any, Transfer] = {}
         self._lock = Lock()
 
@@ -318,13 +318,13 @@ class GridSums:
         """The transfer to a run of one axis' targets; the other arguments are `Basis.stencil`'s."""
         x, held, key = self.targets[axis], self._held.get(axis), (axis, basis, order, within)
         if len(x) * basis.width > _SLAB and run != slice(0, len(x)):  # too many weights to keep
-            stencils = TargetStencils(*basis.stencil(x[run], order, within), held)
-            return Transfer(stencils, slice(None))
+            return Transfer(*target_stencils(*basis.stencil(x[run], order, within), held))
         with self._lock:
             if key not in self._stencils:
-                self._stencils[key] = TargetStencils(*basis.stencil(x, order, within), held)
+                self._stencils[key] = target_stencils(*basis.stencil(x, order, within), held)
             if (key, run.start, run.stop) not in self._transfers:
-                self._transfers[key, run.start, run.stop] = Transfer(self._stencils[key], run)
+                entries, weights = self._stencils[key]
+                self._transfers[key, run.start, run.stop] = Transfer(entries[run], weights[run])
             return self._transfers[key, run.start, run.stop]
 
 

@@ -120,7 +120,7 @@ class PointSum:
 
     def _with_numpy(self, points: Points, out: Floats) -> None:
         """Weights serve all slices, so they are found for more points at once than nodes are."""
-        slots = {pair for nu in self.nus for pair in enumerate(nu)}
+        slots = {pair for nu in self.nus for pair in enumerate(nu)}  # (axis, order)
         for run in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
             stencils = {(a, k): self._stencil(a, points[a][run], k) for a, k in slots}
             for batch in self.batches(run.stop - run.start):
@@ -177,77 +177,6 @@ def _contracted(nodes: Floats, weights: list[Floats]) -> Floats:
     return nodes
 
 
-# --- A recipe's finished results at points, by the kernel alone.
-#
-# `BlockAtPoints` has the complete rules, as steps on whole arrays. Here the same rules are stages
-# of
-# the kernel, which mends a batch of points while its nodes are in the cache, and only in the slices
-# that lack a result. Results go straight to their final type and place.
-
-
-class CompiledPoints:
-    """The kernel's stages for one recipe, on the block of `sums`. Each is loaded on first need."""
-
-    def __init__(self, recipe: Recipe, sums: PointSum) -> None:
-        self.recipe, self.sums = recipe, sums
-        self._launchers: dict[Any, Launcher | None] = {}
-
-    def finish(self, points: Points, steps: Array | None, out: Array) -> Tally | None:
-        """Fill `out[nu, point, slice]`, in which points past the end nodes are missing.
-
-        Gives None, and leaves `out` unfinished, if a result is infinite or a kernel cannot be had.
-        """
-        recipe = self.recipe
-        highest = 0 if steps is None else int(steps.max(initial=0))
-        steps = steps if highest else None
-        if (first := self._launcher("sum", highest, out)) is None:
-            return None
-        arranged, tally = first.arranged(points), Tally()
-        # Most fields have no hole, and never need the narrower tiers to be built.
-        report = first.run(arranged, out, steps, stop_at_hole=True)
-        corner_tasks: list[PointTask] = []
-        if report.met_hole:
-            if (ladder := self._launcher("mend", highest, out)) is None:
-                return None
-            tally = Tally(narrowed=ladder.run(arranged, out, steps, report.stopped).changed)
-            if np.isinf(out).any():
-                return None
-            recipe.hide_derivatives(out)
-            if recipe.missing == "partial":
-                corner_tasks.append("partial")
-        if recipe.clip == "cell":
-            corner_tasks.append("clip")
-        for task in corner_tasks:
-            if (rule := self._launcher(task, 0, out)) is None:
-                return None
-            changed = rule.run(arranged, out).changed
-            tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
-        if recipe.clip is not None and recipe.clip != "cell":
-            tally += clip_between(out[0], *recipe.clip)
-        return tally
-
-    def _launcher(self, task: PointTask, highest_step: int, out: Array) -> "Launcher | None":
-        key = task, highest_step, out.dtype
-        if key not in self._launchers:
-            recipe = self.recipe
-            if task in ("sum", "mend"):
-                stages, nus = self._ladder(highest_step, mends=task == "mend"), recipe.nus
-            else:
-                stages, nus = [PointStage(recipe.linear, task)], ((0,) * len(recipe.bases),)
-            self._launchers[key] = self.sums.launcher(stages, nus, out.dtype)
-        return self._launchers[key]
-
-    def _ladder(self, highest_step: int, mends: bool) -> list[PointStage]:
-        """The first tier for each step and, if it `mends`, each narrower one that differs."""
-        stages: dict[Any, PointStage] = {}
-        for number, tier in enumerate(self.recipe.tiers if mends else self.recipe.tiers[:1]):
-            for step in range(highest_step + 1):
-                bases = self.recipe.stepped(tier, step)
-                stage = PointStage(bases, "mend" if number else "sum", step)
-                stages.setdefault((step, *(basis.scheme for basis in bases)), stage)
-        return list(stages.values())
-
-
 # --- A recipe's results at points.
 
 #: Nodes to sum that make it worth waking another thread: some tenths of a millisecond's work.
@@ -264,9 +193,9 @@ class BlockAtPoints:
     def __init__(self, recipe: Recipe, block: Array, held: tuple[int, ...]) -> None:
         self.recipe, self.block, self.held = recipe, block, held
         self._sums: dict[tuple[Scheme, ...], PointSum] = {}
-        self._corners: PointSum | None = None
+        self._launchers: dict[Any, Launcher | None] = {}
+        #: The sums of the schemes that were asked for.
         self.first = self._sum_of(recipe.bases)
-        self._compiled = CompiledPoints(recipe, self.first)
 
     def _sum_of(self, bases: Bases) -> PointSum:
         key = tuple(basis.scheme for basis in bases)
@@ -287,13 +216,10 @@ class BlockAtPoints:
                     out[:, rows] = stepped(chosen(points, rows))
         return out
 
-    @property
+    @cached_property
     def corners(self) -> PointSum:
-        """The linear value."""
-        if self._corners is None:
-            nus = ((0,) * len(self.held),)
-            self._corners = PointSum(self.recipe.linear, self.block, self.held, nus)
-        return self._corners
+        """The linear value, whose stencil is the corners of the cell."""
+        return PointSum(self.recipe.linear, self.block, self.held, ((0,) * len(self.held),))
 
     def results(
         self,
@@ -350,7 +276,7 @@ class BlockAtPoints:
     def _finish(self, points: Points, steps: Array | None, out: Array) -> Tally:
         """Fill `out`, by the kernel where it can, and else in steps."""
         by_kernel = self.first.compiled and out.dtype in RESULT_TYPES
-        tally = self._compiled.finish(points, steps, out) if by_kernel else None
+        tally = self._finish_by_kernel(points, steps, out) if by_kernel else None
         if tally is None:
             return self._finish_in_steps(points, steps, out)
         if (rows := self.first.rows_beyond(points)).size:
@@ -359,6 +285,67 @@ class BlockAtPoints:
             out[:, rows] = beyond
         return tally
 
+    def _finish_by_kernel(self, points: Points, steps: Array | None, out: Array) -> Tally | None:
+        """Fill `out[nu, point, slice]`, in which points past the end nodes are missing.
+
+        The rules of `_finish_in_steps` are here stages of the kernel, which mends a batch of points
+        while its nodes are in the cache, and only in the slices that lack a result. Results go
+        straight to their final type and place.
+
+        Gives None, and leaves `out` unfinished, if a result is infinite or a kernel cannot be had.
+        """
+        recipe = self.recipe
+        highest = 0 if steps is None else int(steps.max(initial=0))
+        steps = steps if highest else None
+        if (first := self._launcher("sum", highest, out)) is None:
+            return None
+        arranged, tally = first.arranged(points), Tally()
+        # Most fields have no hole, and never need the narrower tiers to be built.
+        stopped, _, met_hole = first.run(arranged, out, steps, stop_at_hole=True)
+        corner_tasks: list[PointTask] = []
+        if met_hole:
+            if (ladder := self._launcher("mend", highest, out)) is None:
+                return None
+            _, narrowed, _ = ladder.run(arranged, out, steps, stopped)
+            tally = Tally(narrowed=narrowed)
+            if np.isinf(out).any():
+                return None
+            recipe.hide_derivatives(out)
+            if recipe.missing == "partial":
+                corner_tasks.append("partial")
+        if recipe.clip == "cell":
+            corner_tasks.append("clip")
+        for task in corner_tasks:
+            if (rule := self._launcher(task, 0, out)) is None:
+                return None
+            _, changed, _ = rule.run(arranged, out)
+            tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
+        if recipe.clip is not None and recipe.clip != "cell":
+            tally += clip_between(out[0], *recipe.clip)
+        return tally
+
+    def _launcher(self, task: PointTask, highest_step: int, out: Array) -> "Launcher | None":
+        """The kernel, set up for one task on first need; None if it cannot be loaded."""
+        key = task, highest_step, out.dtype
+        if key not in self._launchers:
+            recipe = self.recipe
+            if task in ("sum", "mend"):
+                stages, nus = self._ladder(highest_step, mends=task == "mend"), recipe.nus
+            else:
+                stages, nus = [PointStage(recipe.linear, task)], ((0,) * len(recipe.bases),)
+            self._launchers[key] = self.first.launcher(stages, nus, out.dtype)
+        return self._launchers[key]
+
+    def _ladder(self, highest_step: int, mends: bool) -> list[PointStage]:
+        """The first tier for each step and, if it `mends`, each narrower one that differs."""
+        stages: dict[Any, PointStage] = {}
+        for number, tier in enumerate(self.recipe.tiers if mends else self.recipe.tiers[:1]):
+            for step in range(highest_step + 1):
+                bases = self.recipe.stepped(tier, step)
+                stage = PointStage(bases, "mend" if number else "sum", step)
+                stages.setdefault((step, *(basis.scheme for basis in bases)), stage)
+        return list(stages.values())
+
     def _finish_in_steps(self, points: Points, steps: Array | None, out: Array) -> Tally:
         sums = out if out.dtype == np.float64 else np.empty(out.shape)
         valid = np.isfinite(self._tier(0, points, steps, sums))
@@ -366,7 +353,7 @@ class BlockAtPoints:
         if sums is not out:
             with np.errstate(over="ignore"):  # past the largest float32 is infinite, on both paths
                 out[...] = sums
-        return tally + self.recipe.bound(out[0], lambda: _extremes(self._corner_terms(points)))
+        return tally + self.recipe.bound(out[0], lambda: self._corner_terms(points)[2:])
 
     def _repair(self, points: Points, steps: Array | None, out: Floats, valid: Mask) -> Tally:
         """`Recipe.repair`, for only the points that lack a result."""
@@ -382,7 +369,7 @@ class BlockAtPoints:
         tally = self.recipe.repair(
             results,
             lambda number: self._tier(number, points, _some(steps, rows)),
-            lambda: _valid_sums(self._corner_terms(points)),
+            lambda: self._corner_terms(points)[:2],
             lambda: _on_node(self.recipe, points),
         )
         out[:, rows] = results
@@ -427,20 +414,9 @@ class PartialSums:
         """Finish the results, once every block has been added."""
         out = self.tiers[0]
         tally = recipe.repair(
-            out,
-            self.tiers.__getitem__,
-            lambda: _valid_sums(self.corners),
-            lambda: _on_node(recipe, points),
+            out, self.tiers.__getitem__, lambda: self.corners[:2], lambda: _on_node(recipe, points)
         )
-        return out, tally + recipe.bound(out[0], lambda: _extremes(self.corners))
-
-
-def _valid_sums(terms: Floats) -> tuple[Floats, Floats]:
-    return terms[0], terms[1]
-
-
-def _extremes(terms: Floats) -> tuple[Floats, Floats]:
-    return terms[2], terms[3]
+        return out, tally + recipe.bound(out[0], lambda: self.corners[2:])
 
 
 def _on_node(recipe: Recipe, points: Points) -> Mask:

@@ -5,7 +5,7 @@ narrower stencils, its *tiers*: the schemes that were asked for, then cubic, the
 point is lost that linear interpolation would keep, and points far from a hole keep the full order.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -26,6 +26,8 @@ MAX_STENCIL = 1 << 24
 Bases = tuple[Basis, ...]
 #: Fixed bounds for the values; the range of each cell's corners; or no clipping.
 Clip = tuple[float, float] | Literal["cell"] | None
+#: Two arrays, or one whose first axis has length 2.
+Pair = Sequence[Floats] | Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +147,7 @@ class Recipe:
         self,
         results: Array,
         tier: Callable[[int], Array],
-        corners: Callable[[], tuple[Floats, Floats]],
+        corners: Callable[[], Pair],
         on_node: Callable[[], Mask],
     ) -> Tally:
         """Mend, in place, the first tier's `results[nu, ..]` that met a missing or infinite node.
@@ -180,7 +182,7 @@ class Recipe:
         if self.has_value and len(results) > 1:
             results[1:, ~np.isfinite(results[0])] = np.nan
 
-    def bound(self, values: Array, extremes: Callable[[], tuple[Floats, Floats]]) -> Tally:
+    def bound(self, values: Array, extremes: Callable[[], Pair]) -> Tally:
         """Clip the values in place. `extremes` gives the range of each cell's valid corners."""
         if self.clip is None:
             return Tally()

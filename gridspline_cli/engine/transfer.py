@@ -10,34 +10,34 @@ from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.variants import Reduction
 
 
-class TargetStencils:
-    """The `entries[target, k]` of a block that each target reads, and their `weights[target, k]`.
+def target_stencils(
+    entries: Indices, weights: Floats, held: Indices | None
+) -> tuple[Indices, Floats]:
+    """The `entries[target, k]` and `weights[target, k]` of `Basis.stencil`, fitted to a block.
 
     Entries are given along the whole axis. If the block has only some of them, `held` lists
     those, ascending, and they are renumbered to their places in the block.
     """
-
-    def __init__(self, entries: Indices, weights: Floats, held: Indices | None) -> None:
-        # An entry that does not count repeats one that does, so that it need not be held or read.
-        heaviest = np.take_along_axis(entries, np.abs(weights).argmax(axis=1)[:, None], axis=1)
-        entries = np.where(weights == 0, heaviest, entries)
-        # A target with no answer has NaN weights; it may read whatever another does.
-        lost = np.isnan(weights[:, 0])
-        entries[lost] = entries[lost.argmin(), 0]
-        if held is not None:
-            entries = np.minimum(np.searchsorted(held, entries), len(held) - 1)
-        self.entries, self.weights = entries, weights
+    # An entry that does not count repeats one that does, so that it need not be held or read.
+    heaviest = np.take_along_axis(entries, np.abs(weights).argmax(axis=1)[:, None], axis=1)
+    entries = np.where(weights == 0, heaviest, entries)
+    # A target with no answer has NaN weights; it may read whatever another does.
+    lost = np.isnan(weights[:, 0])
+    entries[lost] = entries[lost.argmin(), 0]
+    if held is not None:
+        entries = np.minimum(np.searchsorted(held, entries), len(held) - 1)
+    return entries, weights
 
 
 class Transfer:
-    """The stencils of a run of targets, with entries counted within `source`.
+    """The stencils of a span of targets: `entries[target, k]`, within `source`, and `weights`.
 
     `source` is the part of the block that they read along this axis: a slice, or a list of
     entries if they use under half of their span, as when a grid is thinned.
     """
 
-    def __init__(self, stencils: TargetStencils, run: slice) -> None:
-        entries, self.weights = stencils.entries[run], stencils.weights[run]
+    def __init__(self, entries: Indices, weights: Floats) -> None:
+        self.weights = weights
         self.width: int = entries.shape[1]
         low, high = int(entries.min()), int(entries.max()) + 1
         self.source: slice | Indices = slice(low, high)

@@ -73,11 +73,8 @@ class ColumnLauncher:
         masks = [np.zeros(targets.shape, bool) for _ in fields]
         records = np.zeros((len(fields), len(RECORD)), np.int64)
         for record, field, out, mask in zip(records, fields, outs, masks, strict=True):
-            source, sink = (
-                (field.ctypes.data, field.strides[0]),
-                (out.ctypes.data, *out.strides[:2]),
-            )
-            record[: RECORD.index("outside")] = (*source, *sink, mask.ctypes.data)
+            record[:2] = field.ctypes.data, field.strides[0]
+            record[2:6] = out.ctypes.data, *out.strides[:2], mask.ctypes.data
         outside = crossed = 0
         if not self._sum_monotonic(x, targets, records):
             if not (kernel := handover.load(self.dtypes[0], seconds_saved, self._kernel)):

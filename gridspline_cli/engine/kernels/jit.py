@@ -7,7 +7,6 @@ from threading import Lock
 from typing import Any
 
 import numba
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
@@ -85,9 +84,7 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
             else context.cast(builder, value, kind, types.int64)
             for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
         ]
-        listed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
-        function = builder.inttoptr(values[0], ir.FunctionType(INT, [INT]).as_pointer())
-        return builder.call(function, [builder.ptrtoint(listed, INT)])
+        return Vectors(builder).call(values[0], words)
 
     return types.int64(types.int64, arguments), emit
 

@@ -11,7 +11,9 @@ from gridspline_cli.engine.kernels.jit import compiled, inner, kernel
 from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE
 from gridspline_cli.engine.mesh.inversion import CONVERGED, MOST_ROUNDS, Inversion, Ladder
 from gridspline_cli.engine.mesh.search import INSIDE, RESIDUAL, BoxTree, Starts
-from gridspline_cli.engine.mesh.topology import Probes
+from gridspline_cli.engine.mesh.topology import Probes, cross
+
+_cross = inner(cross)
 
 # --- The compiled twin of ``mesh/search.py``, with the descent of ``mesh/boxes.py``.
 
@@ -152,11 +154,8 @@ def _push_children(
         for bound in range(6):
             holds &= boxes[parent, bound, child] <= bounds[p, bound]
         top = np.uint64(height)
-        stack[top, 0], stack[top, 1], stack[top, 2] = (
-            level + 1,
-            2 * j + child // 2,
-            2 * i + child % 2,
-        )
+        stack[top, 0] = level + 1
+        stack[top, 1], stack[top, 2] = 2 * j + child // 2, 2 * i + child % 2
         height += holds
     return height
 
@@ -174,11 +173,6 @@ def _offset(corners: Floats, j: int, i: int, place: Any) -> Any:
 @inner
 def _dot(a: Any, b: Any) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inner
-def _cross(a: Any, b: Any) -> float:
-    return a[0] * b[1] - a[1] * b[0]
 
 
 @inner

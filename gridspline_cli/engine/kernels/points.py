@@ -5,7 +5,7 @@ of its points, finds their weights once, and calls its routine on each slice of 
 stage sums all points; further ones serve points with a step, and the tiers of the ladder.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -411,12 +411,6 @@ _SORT_BYTES = 12 << 20
 _SORT_POINTS = 4096
 _UNSORTED = np.empty(0)
 _NO_STEPS = np.empty(0, np.uint8)
-_GENERATORS = {
-    "sum": stencil_sums,
-    "mend": stencil_sums,
-    "partial": corner_rule,
-    "clip": corner_rule,
-}
 
 
 class ArrangedPoints(NamedTuple):
@@ -426,17 +420,6 @@ class ArrangedPoints(NamedTuple):
     coordinates: list[Floats]
     addresses: Indices
     origins: Floats
-
-
-class LaunchReport(NamedTuple):
-    """What a run of the kernel did."""
-
-    #: The first point that was not done.
-    stopped: int
-    #: How many values were mended, filled or clipped.
-    changed: int
-    #: Whether any sum of the first tier was not finite.
-    met_hole: bool
 
 
 class Launcher:
@@ -468,10 +451,11 @@ class Launcher:
                 self._kept_alive.append(table)
                 tables.append((axis, table.ctypes.data))
             weights = routine(horner, variant.lanes, degree)
-            sums = routine(_GENERATORS[task], task, dtype.str, *variant)
+            generator = stencil_sums if task in ("sum", "mend") else corner_rule
+            sums = routine(generator, task, dtype.str, *variant)
             records.append((step, task == "mend", weights, sums, variant.lanes))
         self._packed = variant.packed
-        self._kernel = sum_points()
+        self._kernel: Callable[..., tuple[int, int, int]] = sum_points()
         self._arguments = (
             np.array(records, STAGE),
             axes,
@@ -499,13 +483,16 @@ class Launcher:
         steps: Array | None = None,
         start: int = 0,
         stop_at_hole: bool = False,
-    ) -> LaunchReport:
+    ) -> tuple[int, int, int]:
         """Run the stages on `out[nu, point, slice]`, for the arranged points from `start` on.
 
         Points past the end nodes get NaN. `stop_at_hole` ends the run, at or before the first point
         with a result that is not finite, so that a launcher with more stages can take over.
+
+        Gives the first point that was not done, how many values were mended, filled or clipped,
+        and 1 if any sum of the first tier was not finite.
         """
-        stopped, changed, met_hole = self._kernel(
+        return self._kernel(
             *self._arguments,
             points.addresses,
             points.origins,
@@ -513,7 +500,6 @@ class Launcher:
             (out.ctypes.data, *out.strides, out.strides[2] * self._packed),
             (start, out.shape[1], int(stop_at_hole)),
         )
-        return LaunchReport(stopped, changed, bool(met_hole))
 
 
 def _addresses(points: list[Floats]) -> Indices:

@@ -58,7 +58,7 @@ class Vectors:
         builder.position_at_end(end)
 
     def call(self, address: Any, words: Sequence[Any]) -> Any:
-        """Run another routine on these integers."""
+        """Run the routine at `address`, with these int64 as its argument block."""
         block = self.room(len(words))
         for k, word in enumerate(words):
             self.write(self.moved(block, k, 8), word)
@@ -208,10 +208,8 @@ class Vectors:
         if count % 2:
             last = self.builder.extract_element(vector, LANE(count - 1))
             return operation(self.across(self.pick(vector, range(count - 1)), operation), last)
-        low, high = (
-            self.pick(vector, range(count // 2)),
-            self.pick(vector, range(count // 2, count)),
-        )
+        low = self.pick(vector, range(count // 2))
+        high = self.pick(vector, range(count // 2, count))
         return self.across(operation(low, high), operation)
 
     def _allocated(self, kind: Any, count: int) -> Any:

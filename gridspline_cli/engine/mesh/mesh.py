@@ -23,28 +23,32 @@ Schemes = tuple[Scheme, Scheme]
 _POINT_SECONDS = 2.5e-6
 
 
-class MeshPoints(NamedTuple):
-    """Points that were located on a `Mesh`. Each array has one entry a point."""
+class Located(NamedTuple):
+    """Points whose places on a 2-D grid are known. Each array has one entry a point."""
 
-    #: Along the mesh's `axes`; NaN where a point has no place, or its own coordinates are NaN.
-    positions: tuple[Floats, Floats]
-    #: The points in no usable cell, even if "clamp" or "extrapolate" gave them a position.
+    #: By dimension, the position along the axis on which a field is summed; NaN where a point has
+    #: no place, or its own coordinates are NaN.
+    places: dict[str, Floats]
+    #: The points that are off the grid or cannot be placed, even if "clamp" or "extrapolate" then
+    #: gave them a position. A point whose own coordinates are NaN is not among them.
     outside: Mask
-    #: The schemes by which the map was inverted, which a field must then use too: 0 for those
-    #: that were asked for, 1 if narrowed to cubic, and 2 if to linear.
-    steps: Array
-    coordinates: tuple[Floats, Floats]
+    #: How far the scheme stepped down, because the coordinates are not smooth there: 0 not at all,
+    #: 1 to cubic, 2 to linear. A field must be summed likewise. None if the grid has no such cells.
+    steps: Array | None
+    #: The points' true coordinates: latitude and longitude, or a plane's two.
+    true: tuple[Floats, Floats]
 
 
 class Mesh:
     """Turns true coordinates into index positions, by inverting the spline of the grid's own.
 
     `first` and `second` are `[j, i]`, in their stored type: latitude and longitude in degrees, or
-    a plane's two coordinates. NaN marks a node with no place. `names` are for messages.
+    a plane's two coordinates. NaN marks a node with no place. `names` are for messages,
+    and `dims` name the two axes, by which `Located.places` is keyed.
 
-    The grid is judged once (``judging.py``): its fill values, how it joins up, and which cells are
-    usable. A point's cell is then searched for, and its position found by Newton's method
-    (``inversion.py``) with the very weights that the field will be summed with (``ladder.py``).
+    The grid is judged once (`cells`, `topology`): its fill values, how it joins up, and which cells
+    are usable. A point's cell is then searched for (`search`), and its position found by Newton's
+    method (`inversion`) with the very weights that the field will be summed with.
     That is what keeps the scheme's full order.
 
     `axes` have the stored index as their coordinate, and `kept` lists the stored indices of their
@@ -52,18 +56,24 @@ class Mesh:
 
     >>> j, i = np.mgrid[:4, :5]
     >>> sheared = Mesh(i + j / 2, 2.0 * j, False, ("x", "y"))
-    >>> sheared.locate(np.array([2.0]), np.array([3.0]), (LINEAR, LINEAR), "missing", 1).positions
-    (array([1.5]), array([1.25]))
+    >>> sheared.locate(np.array([2.0]), np.array([3.0]), (LINEAR, LINEAR), "missing", 1).places
+    {'j': array([1.5]), 'i': array([1.25])}
     """
 
-    def __init__(self, first: Array, second: Array, on_sphere: bool, names: tuple[str, str]):
-        self.on_sphere, self.names = on_sphere, names
+    def __init__(
+        self,
+        first: Array,
+        second: Array,
+        on_sphere: bool,
+        names: tuple[str, str],
+        dims: tuple[str, str] = ("j", "i"),
+    ):
+        self.on_sphere, self.dims = on_sphere, dims
         with np.errstate(all="ignore"):
             self._cells = judged_cells(first, second, on_sphere, " and ".join(names))
         along_j, along_i = self._cells.directions
-        self.axes = along_j.axis("j"), along_i.axis("i")
+        self.axes = along_j.axis(dims[0]), along_i.axis(dims[1])
         self.kept = along_j.kept, along_i.kept
-        self.is_periodic = along_j.periodic or along_i.periodic
         self.has_fold = any(end.kind == "fold" for end in along_j.ends + along_i.ends)
         self._widths = self._cells.usual_widths()
         self._ladders: dict[Schemes, Ladder] = {}
@@ -85,7 +95,7 @@ class Mesh:
 
     def locate(
         self, first: Floats, second: Floats, schemes: Schemes, outside: Outside, threads: int
-    ) -> MeshPoints:
+    ) -> Located:
         """The positions of points that are given by their true coordinates.
 
         A point in no usable cell has none, unless `outside` is "clamp", which gives the nearest
@@ -112,9 +122,9 @@ class Mesh:
             valid &= np.abs(first) <= 90
         _in_batches(work, valid, threads, inversion.batch)
         steps[np.isnan(positions[0])] = 0
-        return MeshPoints((positions[0], positions[1]), lost, steps, (first, second))
+        return Located(dict(zip(self.dims, positions, strict=True)), lost, steps, (first, second))
 
-    def at_positions(self, j: Floats, i: Floats, schemes: Schemes, threads: int) -> MeshPoints:
+    def at_positions(self, j: Floats, i: Floats, schemes: Schemes, threads: int) -> Located:
         """The forward map: the true coordinates of points that are given by position.
 
         Beyond the outer nodes it continues as a line. In an unusable cell there is no place.
@@ -133,35 +143,31 @@ class Mesh:
             for corner in (at, below, [at[0], below[1]], [below[0], at[1]]):
                 placed |= cells.usable[cells.at(np.asarray(corner))]
             places[:, ~placed] = np.nan
-            coordinates[:, rows], steps[rows] = (
-                cells.space.coordinates(places),
-                ladder.same_as[taken],
-            )
+            coordinates[:, rows] = cells.space.coordinates(places)
+            steps[rows] = ladder.same_as[taken]
 
         _in_batches(work, np.isfinite(positions[0]) & np.isfinite(positions[1]), threads)
         nowhere = np.isnan(coordinates[0])
-        lost = (
-            nowhere | self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
-        )
-        lost &= ~np.isnan(positions).any(axis=0)
+        beyond = self.axes[0].is_outside(positions[0]) | self.axes[1].is_outside(positions[1])
+        lost = (nowhere | beyond) & ~np.isnan(positions).any(axis=0)
         positions[:, nowhere], steps[nowhere] = np.nan, 0
-        return MeshPoints(
-            (positions[0], positions[1]), lost, steps, (coordinates[0], coordinates[1])
-        )
+        by_dim = dict(zip(self.dims, positions, strict=True))
+        return Located(by_dim, lost, steps, (coordinates[0], coordinates[1]))
 
-    def tangents(self, points: MeshPoints, schemes: Schemes, threads: int) -> Floats:
+    def tangents(self, points: Located, schemes: Schemes, threads: int) -> Floats:
         """The map's derivatives, as `[first or second, j or i, point]`.
 
         On the sphere they are degrees of arc northward and eastward. They are NaN where a field's
         own derivative would be taken across an unusable cell.
         """
         ladder, cells = self._ladder(schemes), self._cells
-        positions = np.array(points.positions)
+        positions, steps = np.array([points.places[dim] for dim in self.dims]), points.steps
+        assert steps is not None
         out = np.full((2, *positions.shape), np.nan)
 
         def work(rows: Indices) -> None:
-            place, *slopes = ladder.evaluate(positions[:, rows], points.steps[rows])
-            first, second = (x[rows] for x in points.coordinates)
+            place, *slopes = ladder.evaluate(positions[:, rows], steps[rows])
+            first, second = (x[rows] for x in points.true)
             if (moved := points.outside[rows]).any():
                 first, second = np.where(moved, cells.space.coordinates(place), (first, second))
             probes = self._probes(first, second)

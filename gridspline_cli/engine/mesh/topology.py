@@ -79,11 +79,8 @@ class Space:
         if self.on_sphere:
             lat, lon = (np.radians(x, dtype=np.float64) for x in (first, second))
             radius = np.cos(lat)
-            places[0], places[1], places[2] = (
-                radius * np.cos(lon),
-                radius * np.sin(lon),
-                np.sin(lat),
-            )
+            places[0], places[1] = radius * np.cos(lon), radius * np.sin(lon)
+            places[2] = np.sin(lat)
         else:
             places[0], places[1] = first, second
         return places

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from gridspline_cli.choices import Outside
-from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.mesh.mesh import Located as Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.polynomials.scheme import QUINTIC, Scheme
@@ -19,21 +19,6 @@ _SAMPLE = 12
 #: Axes within this many radians of east and north are taken to lie along them. float32
 #: coordinates blur the bearing of a fine grid by about this much.
 _ALIGNED = 2e-3
-
-
-class Located(NamedTuple):
-    """Points whose places on a grid are known. Each array has one entry a point."""
-
-    #: By dimension, along the axis of `Locator.coordinates`; NaN where a point has no place.
-    places: dict[str, Floats]
-    #: The points that are off the grid or cannot be placed, whatever the `outside` policy then
-    #: did with them. A point whose own coordinates are NaN is not among them.
-    outside: Mask
-    #: How far the scheme must step down, because the coordinates are not smooth there: 0 not at
-    #: all, 1 to cubic, 2 to linear. None if the grid has no such cells.
-    steps: Array | None
-    #: The points' true coordinates, in the order of `Locator.names`.
-    true: tuple[Floats, Floats]
 
 
 class Locator(ABC):

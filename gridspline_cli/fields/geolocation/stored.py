@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from difflib import SequenceMatcher
 from itertools import product
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.mesh.mesh import Mesh, MeshPoints
+from gridspline_cli.engine.mesh.mesh import Mesh
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.mesh.topology import MOST_LONGITUDE
 from gridspline_cli.errors import DataError, listing
@@ -200,9 +200,9 @@ class MeshLocator(Locator):
     ) -> None:
         self.dims, self.names = pair.dims, names
         self.kind = "curvilinear"
-        self.mesh = Mesh(*nodes, pair.on_sphere, pair.variables)
+        self.mesh = Mesh(*nodes, pair.on_sphere, pair.variables, pair.dims)
         self.coordinates = {
-            dim: Coordinate(dim, replace(axis, name=dim), kept)
+            dim: Coordinate(dim, axis, kept)
             for dim, axis, kept in zip(self.dims, self.mesh.axes, self.mesh.kept, strict=True)
         }
         self._grid = grid
@@ -230,14 +230,14 @@ class MeshLocator(Locator):
     ) -> Located:
         """See `Locator`."""
         first, second = (points[name] for name in self.names)
-        return self._located(self.mesh.locate(first, second, self._both(schemes), outside, threads))
+        return self.mesh.locate(first, second, self._both(schemes), outside, threads)
 
     def at_places(
         self, places: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
     ) -> Located:
         """See `Locator`."""
         j, i = (places[dim] for dim in self.dims)
-        return self._located(self.mesh.at_positions(j, i, self._both(schemes), threads))
+        return self.mesh.at_positions(j, i, self._both(schemes), threads)
 
     def at_own_axes(
         self, numbers: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
@@ -248,10 +248,7 @@ class MeshLocator(Locator):
 
     def tangents(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
         """See `Locator`."""
-        assert located.steps is not None
-        j, i = (located.places[dim] for dim in self.dims)
-        points = MeshPoints((j, i), located.outside, located.steps, located.true)
-        return self.mesh.tangents(points, self._both(schemes), threads)
+        return self.mesh.tangents(located, self._both(schemes), threads)
 
     def _indices(self, dim: str, numbers: Floats) -> Floats:
         """Numbers along one of the grid's own axes as fractional stored indices.
@@ -266,7 +263,3 @@ class MeshLocator(Locator):
 
     def _both(self, schemes: Mapping[str, Scheme]) -> tuple[Scheme, Scheme]:
         return schemes[self.dims[0]], schemes[self.dims[1]]
-
-    def _located(self, points: MeshPoints) -> Located:
-        places = dict(zip(self.dims, points.positions, strict=True))
-        return Located(places, points.outside, points.steps, points.coordinates)

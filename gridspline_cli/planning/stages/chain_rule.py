@@ -13,6 +13,7 @@ from operator import add, mul
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.columns import log_derivative_factors
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
@@ -57,11 +58,9 @@ class ChainRule:
                 for row, dim in enumerate(self._locator.dims)
             ]
         if query.is_logarithmic(key):
-            # With D = d/d(log x), the derivative of order k is D (D-1) .. (D-k+1) / x^k.
-            coefficients = np.poly(np.arange(order))[-2::-1]
             return [
                 ((key,) * power, [partial(self._reciprocal, key, order, coefficient)])
-                for power, coefficient in enumerate(coefficients, 1)
+                for power, coefficient in enumerate(log_derivative_factors(order), 1)
             ]
         return [((key,) * order, [])]
 

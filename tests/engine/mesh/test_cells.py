@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from meshes import across_date_line, errors, indices, locate, plane, sphere
+from meshes import across_date_line, errors, indices, locate, plane, positions, sphere
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli.errors import DataError
@@ -19,15 +19,15 @@ def test_filled_nodes_have_no_place(path, fill):
     points = locate(mesh, *across_date_line(9.5 / 20, i / 20))
     assert_array_equal(points.outside, (i > 7) & (i < 12))
     assert_array_equal(points.steps[3:16], [0, 0, 1, 2, 0, 0, 0, 0, 0, 2, 1, 0, 0])
-    assert_allclose(points.positions[1], np.where(points.outside, np.nan, i), atol=0.02)
-    assert np.isnan(locate(mesh, *fill).positions).all()
+    assert_allclose(positions(points)[1], np.where(points.outside, np.nan, i), atol=0.02)
+    assert np.isnan(positions(locate(mesh, *fill))).all()
 
 
 def test_a_true_node_at_the_origin_is_kept_and_a_stray_zero_is_not():
     lat, lon = indices(12, 12) - 3
     lat[3:6, 4:7] = lon[3:6, 4:7] = 0
     points = locate(sphere(lat, lon), [0, -0.5, 0.5], [0, -0.5, 1.5], LINEAR)
-    assert_allclose(points.positions, [[3, 2.5, np.nan], [3, 2.5, np.nan]], atol=1e-3)
+    assert_allclose(positions(points), [[3, 2.5, np.nan], [3, 2.5, np.nan]], atol=1e-3)
     lat, lon = indices(12, 12) + 30
     lat[5, 5] = lon[5, 5] = 0
     assert locate(sphere(lat, lon), [0, 34.9], [0, 34.9]).outside.all()
@@ -45,12 +45,12 @@ def test_a_gap_between_two_columns_is_outside(path):
     x[:, 8:] += 29
     mesh = plane(x, y)
     points = locate(mesh, [4.5, 5.5, 6.5, 7, 7.1, 20, 36.9, 37, 37.5], 3.5)
-    assert_allclose(points.positions[1], [4.5, 5.5, 6.5, 7, np.nan, np.nan, np.nan, 8, 8.5])
+    assert_allclose(positions(points)[1], [4.5, 5.5, 6.5, 7, np.nan, np.nan, np.nan, 8, 8.5])
     assert_array_equal(points.steps[:3], [0, 1, 2])
     assert_array_equal(locate(mesh, [5.5, 6.5], 3.5, CUBIC).steps, [0, 2])
     assert not locate(mesh, [5.5, 6.5], 3.5, LINEAR).steps.any()
     forward = mesh.at_positions(np.full(3, 3.5), np.array([7, 7.5, 8]), (QUINTIC, QUINTIC), 1)
-    assert_allclose(forward.coordinates[0], [7, np.nan, 37])
+    assert_allclose(forward.true[0], [7, np.nan, 37])
     assert_array_equal(forward.outside, [False, True, False])
     assert np.isnan(mesh.tangents(forward, (QUINTIC, QUINTIC), 1)[0, 1]).tolist() == [1, 1, 0]
 
@@ -64,9 +64,9 @@ def test_uneven_cells_are_not_gaps(path, widths):
     at = np.interp(np.linspace(0, len(widths), 200), np.arange(len(nodes)), nodes)
     mesh = plane(x, y)
     points = locate(mesh, at, 2.5)
-    assert (np.diff(points.positions[1]) > 0).all()
-    back = mesh.at_positions(*points.positions, (QUINTIC, QUINTIC), 1)
-    assert_allclose(back.coordinates[0], at, atol=1e-9)
+    assert (np.diff(positions(points)[1]) > 0).all()
+    back = mesh.at_positions(*positions(points), (QUINTIC, QUINTIC), 1)
+    assert_allclose(back.true[0], at, atol=1e-9)
 
 
 def test_the_map_steps_down_only_where_its_stencil_holds_a_kink():
@@ -94,7 +94,7 @@ def test_rounding_on_a_fine_grid_is_not_roughness():
     points = locate(mesh, lat[1:, 1:] - 3e-5, lon[1:, 1:] - 4e-5)
     assert not points.outside.any()
     assert not points.steps.any()
-    assert_array_equal(locate(mesh, lat, lon).positions, [j.ravel(), i.ravel()])
+    assert_array_equal(positions(locate(mesh, lat, lon)), [j.ravel(), i.ravel()])
 
 
 @pytest.mark.parametrize("digits", [7, 8, 17])
@@ -108,14 +108,14 @@ def test_a_typed_node_is_that_node(path, make, digits):
     if make is sphere:
         typed[1] -= 360
     points = locate(make(lat, lon), *typed)
-    assert_array_equal(points.positions, [j, i])
+    assert_array_equal(positions(points), [j, i])
     assert not points.outside.any()
 
 
 def test_a_finer_patch_wins_over_the_cells_that_it_covers(path):
     y, x = indices(30, 30)
     x[20:26, 20:26], y[20:26, 20:26] = 3.1 + x[:6, :6] / 2, 3.1 + y[:6, :6] / 2
-    assert_allclose(locate(plane(x, y), [4.2, 6.2], 4.3).positions, [[22.4, 4.3], [22.2, 6.2]])
+    assert_allclose(positions(locate(plane(x, y), [4.2, 6.2], 4.3)), [[22.4, 4.3], [22.2, 6.2]])
 
 
 def test_jumbled_land_takes_no_point_from_the_sound_cells_that_it_covers(path):
@@ -123,20 +123,20 @@ def test_jumbled_land_takes_no_point_from_the_sound_cells_that_it_covers(path):
     rng = np.random.default_rng(4)
     x[25:, 10:30], y[25:, 10:30] = rng.uniform(5, 12, (2, 15, 20))
     at = rng.uniform(4, 13, (2, 2000))
-    assert_allclose(locate(plane(x, y), *at).positions, at[::-1], atol=1e-12)
+    assert_allclose(positions(locate(plane(x, y), *at)), at[::-1], atol=1e-12)
 
 
 def test_where_a_swath_meets_itself_the_first_pass_wins(path):
     lat, lon = np.meshgrid(np.arange(8.0), np.arange(0, 400, 3.7))
     at = np.linspace(1, 30, 50)
-    assert_allclose(locate(sphere(lat, lon), 3.3, at).positions[0], at / 3.7, atol=1e-6)
+    assert_allclose(positions(locate(sphere(lat, lon), 3.3, at))[0], at / 3.7, atol=1e-6)
 
 
 def test_points_under_a_fold_are_outside(path):
     y, i = indices(6, 40)
     x = np.interp(i, [0, 20, 24, 39], [0, 20, 16, 31])
     points = locate(plane(x, y), [15.5, 16.5, 19.5, 20.5], 2.5)
-    assert_allclose(points.positions[1], [15.5, np.nan, np.nan, 28.5])
+    assert_allclose(positions(points)[1], [15.5, np.nan, np.nan, 28.5])
 
 
 J, I = indices(6, 7)  # noqa: E741

@@ -11,6 +11,7 @@ from meshes import (
     locate,
     over_pole,
     plane,
+    positions,
     scattered,
     sphere,
     tripolar,
@@ -55,7 +56,7 @@ def test_the_gradient_is_right_and_continuous_across_cells(shape):
     j, i = np.r_[lines, between], np.r_[between, lines]
     sides = []
     for shift in (-1e-7, 1e-7):
-        a, b = mesh.at_positions(j + shift, i + shift, BOTH, 1).coordinates
+        a, b = mesh.at_positions(j + shift, i + shift, BOTH, 1).true
         sides.append(gradient(mesh, field, locate(mesh, a, b)))
     assert_allclose(*sides, rtol=0, atol=1e-8)
     north = (wave(a + 1e-4, b) - wave(a - 1e-4, b)) / 2e-4
@@ -69,7 +70,7 @@ def test_at_a_pole_north_is_taken_from_the_given_longitude(centre):
     lat, lon = 90 - np.hypot(j, i), np.degrees(np.arctan2(j, i))
     mesh, given = sphere(lat, lon), np.array([0.0, 90, 200])
     points = locate(mesh, 90, given)
-    assert_allclose(points.positions, centre, atol=1e-8)
+    assert_allclose(positions(points), centre, atol=1e-8)
     sin, cos = np.sin(np.radians(given)), np.cos(np.radians(given))
     assert_allclose(mesh.tangents(points, BOTH, 1), [[-sin, -cos], [cos, -sin]], atol=1e-7)
 
@@ -86,7 +87,7 @@ def test_a_sheared_lattice_reproduces_polynomials(path, handedness):
 
     mesh = plane(x, y)
     points = locate(mesh, *at)
-    assert_allclose(points.positions, [v, u], atol=1e-12)
+    assert_allclose(positions(points), [v, u], atol=1e-12)
     assert_allclose(values_at(mesh, quartic(x, y), points), quartic(*at), atol=1e-8)
     assert_allclose(
         mesh.tangents(points, BOTH, 1)[..., 0],
@@ -114,8 +115,8 @@ def test_locating_undoes_the_forward_map(schemes, size):
     mesh = sphere(*over_pole(*indices(*size) / 12))
     j, i = unit_square(200) * (np.array(size)[:, None] - 1)
     forward = mesh.at_positions(j, i, schemes, 1)
-    back = mesh.locate(*forward.coordinates, schemes, "missing", 1)
-    assert_allclose(back.positions, [j, i], rtol=0, atol=1e-9)
+    back = mesh.locate(*forward.true, schemes, "missing", 1)
+    assert_allclose(positions(back), [j, i], rtol=0, atol=1e-9)
     assert not (forward.outside | back.outside).any()
     assert not back.steps.any()
 
@@ -131,6 +132,6 @@ def test_results_depend_on_neither_order_nor_threads_nor_path(monkeypatch):
     assert type(inversion_for(1, mesh._ladder(BOTH), mesh._tree)) is not Inversion
     order = np.lexsort((at[1] % 360, at[0].round()))
     found = locate(pickle.loads(pickle.dumps(mesh)), at[0][order], at[1][order], threads=2)
-    assert_allclose(found.positions, np.array(expected.positions)[:, order], rtol=0, atol=1e-9)
+    assert_allclose(positions(found), np.array(positions(expected))[:, order], rtol=0, atol=1e-9)
     assert_array_equal(found.steps, expected.steps[order])
     assert_array_equal(found.outside, expected.outside[order])

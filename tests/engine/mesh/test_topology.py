@@ -9,6 +9,7 @@ from meshes import (
     locate,
     over_pole,
     plane,
+    positions,
     scattered,
     sphere,
     tripolar,
@@ -38,7 +39,7 @@ def test_a_seam_keeps_full_order(path, repeats, kept, transposed):
         lat, lon = lat.T, lon.T
     mesh, k = sphere(lat, lon), 0 if transposed else 1
     assert (mesh.kept[k], mesh.axes[k].period, mesh.axes[1 - k].period) == (kept, 72, None)
-    assert mesh.is_periodic and not mesh.has_fold
+    assert any(axis.period for axis in mesh.axes) and not mesh.has_fold
     assert errors(lat, lon, (np.linspace(-20, 20, 200), np.linspace(-12, 12, 200))).max() < 1e-5
 
 
@@ -51,12 +52,12 @@ def test_a_seam_is_found_though_half_of_it_is_made_up_land():
 def test_points_beside_a_pole_get_their_own_one_of_its_many_cells(path):
     mesh = sphere(*regular(np.arange(65, 91, 5), np.arange(360)))
     lon = np.arange(720) / 2
-    assert_allclose(locate(mesh, 89.999, lon).positions[1], lon, atol=1e-6)
+    assert_allclose(positions(locate(mesh, 89.999, lon))[1], lon, atol=1e-6)
 
 
 def test_a_ring_that_lacks_a_column_is_open():
     mesh = sphere(*regular([0, 5, 10], np.arange(0, 355, 5)))
-    assert not mesh.is_periodic
+    assert not any(axis.period for axis in mesh.axes)
     assert_array_equal(locate(mesh, 4, [349, 352, 358, 1]).outside, [False, True, True, False])
 
 
@@ -65,7 +66,7 @@ def test_a_polar_grid_in_a_plane(inner):
     radius, angle = regular(inner + np.arange(9) / 8, np.arange(48) * np.pi / 24)
     mesh = plane(radius * np.cos(angle), radius * np.sin(angle))
     r, a = np.array([0.02, 0.06, 0.5, 0.99]), np.array([1, 6.2, 6.27, 3])
-    j, i = locate(mesh, r * np.cos(a), r * np.sin(a)).positions
+    j, i = positions(locate(mesh, r * np.cos(a), r * np.sin(a)))
     assert_allclose(j, np.where(r > inner, 8 * (r - inner), np.nan), atol=1e-6)
     assert_allclose(i[1:], a[1:] * 24 / np.pi, atol=1e-6)
 
@@ -101,7 +102,7 @@ def test_halo_nodes_give_the_nodes_that_they_repeat(path, pivot):
 def test_a_global_grid_with_rows_on_the_poles(path, stored):
     lat, lon = (x.astype(stored) for x in regular(np.arange(-90, 91, 5), np.arange(0, 360, 5)))
     mesh = sphere(lat, lon)
-    assert_array_equal(locate(mesh, lat, lon).positions, indices(37, 72).reshape(2, -1))
+    assert_array_equal(positions(locate(mesh, lat, lon)), indices(37, 72).reshape(2, -1))
     assert errors(lat, lon, scattered(3000)).max() < 1e-4
     near_poles = regular([-90, -89.9999, -89, 89.99, 90 - 1e-9, 90], [0, 2, 123.4, 359])
     assert errors(lat, lon, near_poles).max() < 1e-4
@@ -114,7 +115,7 @@ def test_the_cap_beyond_a_global_grids_last_row_is_reached(path, gap):
     lat, lon = regular(-90 + step * (gap + np.arange(36)), np.arange(-180, 180, 5))
     caps = regular([-90, -89.999, -89, 88, 89.9, 90], [0, 2, 123.4, 359])
     assert errors(lat, lon, caps).max() < 0.07
-    at_pole = locate(sphere(lat, lon), 90, [2, 123.5]).positions
+    at_pole = positions(locate(sphere(lat, lon), 90, [2, 123.5]))
     assert_allclose(at_pole, [[35 + gap] * 2, [36.4, 60.7]], atol=0.01)
     assert sphere(lat, lon).extent == ((-90, 90), (-180, 180))
 
