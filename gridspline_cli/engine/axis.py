@@ -18,7 +18,7 @@ _EPS = float(np.finfo(np.float64).eps)
 MOST_STRAY = 0.05
 #: The most that a point moves to a node, unless the nodes stray by more.
 MOST_SNAP = 1e-3
-#: A node repeats another, one period on, if it does so to this share of the smallest step:
+#: A node repeats another, one period on, if it does so to this fraction of the smallest step:
 #: coordinates that were written with a few decimals repeat only to those decimals.
 _REPEAT_SLACK = 0.01
 #: How every refusal under the policy "error" ends.

@@ -1,7 +1,9 @@
 """The spline in one cell of a column, as arithmetic on the nodes around it.
 
 An ordinary axis tabulates the weights of each cell (`tables.py`). A column's cell serves about one
-result, so here the same spline is evaluated directly, with few divisions.
+result, so here the same spline is evaluated directly, with few divisions. `ColumnRecipe` says what
+is wanted, `fraction_of` places a target in its cell, and `CellSpline` gives the result. Each end of
+the cell takes its derivatives from a *window* of the nodes around it.
 
 Each argument holds one number for each result. The functions never branch on those numbers, and use
 only operators and a few NumPy functions. The NumPy path calls them on arrays, and the kernel calls
@@ -25,8 +27,6 @@ from gridspline_cli.engine.recipe import Clip, Recipe
 from gridspline_cli.engine.weights import SAMPLE_FRACTIONS, Basis
 from gridspline_cli.polynomials.basis import alpha, differentiated, recentred, scaled
 from gridspline_cli.polynomials.scheme import NEAREST, Scheme
-
-# --- What is asked of a set of columns.
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,6 @@ class ColumnRecipe:
         nus = tuple((order,) for order in self.orders)
         return Recipe((basis,), nus, self.missing, self.clip)
 
-
-# --- The spline in one cell of a column, as arithmetic on the nodes around it.
 
 #: A NumPy array, or the kernel's vector.
 Numbers = Any
@@ -177,7 +175,7 @@ class CellSpline:
         return edge - edge if order else edge  # a zero that is missing where the value is
 
     def magnification(self, levels: Windows) -> Numbers:
-        """The measure of `wide_cells`, given the numbers of the windows' levels."""
+        """The largest sum of the weights' magnitudes, given the numbers of the windows' levels."""
         samples = [self._node_weights(fraction, levels) for fraction in SAMPLE_FRACTIONS]
         return reduce(np.maximum, [reduce(add, map(np.abs, weights)) for weights in samples])
 

@@ -1,4 +1,13 @@
-"""Interpolation along one axis of N-d arrays, whose coordinate differs from column to column."""
+"""Interpolation along one axis of N-d arrays, whose coordinate differs from column to column.
+
+That is the step from a model's levels to pressures or depths. Each column has its own nodes, so no
+weights can be tabulated: `locate` finds each target's cell in its own column, and `column_spline`
+evaluates the spline there directly.
+
+Start at `along_columns`, near the end. `ColumnJob` takes its arrays a region at a time, each as
+`[level, column]`. `column_results` finishes a region with NumPy, and knows every rule. In a large
+job the compiled code of `kernels/columns` does the ordinary results, and defers the rest to it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -32,18 +41,18 @@ if TYPE_CHECKING:
 
 
 class ColumnCells(NamedTuple):
-    """For each result, a cell and the *run* that holds it.
+    """For each result, a cell and the monotonic span that holds it. Each array is `[result]`.
 
-    A run is a longest stretch of a column along which the coordinate is valid and strictly
+    That span is the longest around the cell along which the coordinate is valid and strictly
     monotonic. It is the axis of the spline.
     """
 
     column: Indices
     #: The level of the cell's node of lower coordinate.
     low: Indices
-    #: The change of level toward higher coordinates: 1 or -1, or 0 in a run of one node.
+    #: The change of level toward higher coordinates: 1 or -1, or 0 in a span of one node.
     step: Indices
-    #: How many nodes the run has beyond the low and the high end of the cell.
+    #: How many nodes the span has beyond the low and the high end of the cell.
     below: Indices
     above: Indices
     #: As `fraction_of` gives it; NaN where there is no answer.
@@ -77,9 +86,9 @@ def locate(recipe: ColumnRecipe, x: Floats, targets: Floats, rounding: Rounding)
     # With a missing node at each end, every level has two neighbours. Levels count from 1 here.
     x = np.pad(np.where(np.isfinite(x), x, np.nan), ((1, 1), (0, 0)), constant_values=np.nan)
     column = np.broadcast_to(np.arange(x.shape[1]), targets.shape).ravel()
-    passes, level, in_cell = _passes(x, targets)
+    crossings, level, in_cell = _crossings(x, targets)
     target = targets.ravel()
-    never = np.flatnonzero(passes == 0)
+    never = np.flatnonzero(crossings == 0)
     least, greatest = np.fmin.reduce(x)[column], np.fmax.reduce(x)[column]
     reachable = np.clip(target[never], least[never], greatest[never])
     level[never] = np.nan_to_num(np.abs(x[:, column[never]] - reachable), nan=np.inf).argmin(axis=0)
@@ -91,7 +100,7 @@ def locate(recipe: ColumnRecipe, x: Floats, targets: Floats, rounding: Rounding)
         in_cell, level, _cell_beside(signs[level - 1, column], signs[level, column]) + level
     )
     step = signs[first, column]
-    before, after = (extent[first, column] * np.abs(step) for extent in _run_extents(signs))
+    before, after = (extent[first, column] * np.abs(step) for extent in _span_extents(signs))
     low = np.where(step == 0, level, first + (step < 0))
     below, above = np.where(step > 0, before, after), np.where(step > 0, after, before)
 
@@ -105,29 +114,29 @@ def locate(recipe: ColumnRecipe, x: Floats, targets: Floats, rounding: Rounding)
         ~is_outside[lone] | (recipe.outside == "clamp")
     )
     fraction[lone] = np.where(answered, 0, np.nan)
-    lost = (passes > 1) | (is_outside & (least < target) & (target < greatest))
+    lost = (crossings > 1) | (is_outside & (least < target) & (target < greatest))
     fraction[lost], is_outside[lost] = np.nan, False
 
     # A derivative that jumps at a node is that of the cell above it, as on an ordinary axis.
     up = (fraction == 1) & (above > 0)
     fraction[up] = 0
     low, below, above = low + up * step - 1, below + up, above - up
-    return ColumnCells(column, low, step, below, above, fraction, is_outside, passes > 1)
+    return ColumnCells(column, low, step, below, above, fraction, is_outside, crossings > 1)
 
 
-def _passes(x: Floats, targets: Floats) -> tuple[Indices, Indices, Mask]:
+def _crossings(x: Floats, targets: Floats) -> tuple[Indices, Indices, Mask]:
     """How often each column passes its targets, at which level, and whether that is in a cell.
 
-    A pass is a node that equals the target, or a cell that holds it strictly inside; the level of
-    a cell is that of its first node. The last two results hold only for a single pass.
+    A crossing is a node that equals the target, or a cell that holds it strictly inside; the level
+    of a cell is that of its first node. The last two results hold only for a single crossing.
     """
     less, more = x[:, None] < targets, x[:, None] > targets
     in_cell = (less[:-1] & more[1:]) | (more[:-1] & less[1:])
-    passes = in_cell | (x[:-1, None] == targets)
+    crossings = in_cell | (x[:-1, None] == targets)
     counter = np.min_scalar_type(len(x))
     levels = np.arange(len(x) - 1, dtype=counter)[:, None, None]
-    level = (passes * levels).max(axis=0).astype(np.int64)
-    return passes.sum(axis=0, dtype=counter).ravel(), level.ravel(), in_cell.any(axis=0).ravel()
+    level = (crossings * levels).max(axis=0).astype(np.int64)
+    return crossings.sum(axis=0, dtype=counter).ravel(), level.ravel(), in_cell.any(axis=0).ravel()
 
 
 def _cell_beside(sign_before: Indices, sign_after: Indices) -> Indices:
@@ -138,7 +147,7 @@ def _cell_beside(sign_before: Indices, sign_after: Indices) -> Indices:
     return np.where((sign_after <= 0) & (sign_before < 0) | (sign_after == 0), -1, 0)
 
 
-def _run_extents(signs: Indices) -> tuple[Indices, Indices]:
+def _span_extents(signs: Indices) -> tuple[Indices, Indices]:
     """For each cell, how many cells of the same sign come just before it, and just after."""
     cell = np.arange(len(signs))[:, None]
 
@@ -255,20 +264,20 @@ class _Tier:
         return sums
 
 
-# --- Working through N-d arrays a batch of columns at a time, with NumPy or with the kernel.
+# --- Working through N-d arrays a region at a time, with NumPy or with the kernel.
 
 #: In a batch of the NumPy path: the most results times stencil nodes, and the most results times
 #: levels. They keep its scratch to about 20 MB a thread.
 _NUMPY_WEIGHTS = 1 << 16
 _NUMPY_COMPARISONS = 1 << 19
 #: In a batch of the kernel, the most nodes and the most results. That is a millisecond of work, so
-#: Python's share is small, and 8 MB for an array that must be copied.
+#: Python's part is small, and 8 MB for an array that must be copied.
 _KERNEL_NUMBERS = 1 << 20
 #: The kernel's code grows with the square of q. At this q, it takes 4 s to compile.
 _WIDEST_COMPILED = 16
 
-#: A part of the results: slices of the targets, then of each other axis.
-_Box = tuple[slice, ...]
+#: A region of the results: a slice of the targets, then of each other axis.
+_Region = tuple[slice, ...]
 
 
 class ColumnJob:
@@ -319,25 +328,28 @@ class ColumnJob:
         if is_compiled and (
             launcher := handover.load((self.recipe, dtypes), seconds_saved, load, needs_numba=False)
         ):
-            boxes = _boxes(self.targets.shape, _KERNEL_NUMBERS // max(levels, count), count)
-            # Each thread takes a run of boxes, so that it can gather what they defer.
-            shares = [boxes[part] for part in ranges(len(boxes), max(-(-len(boxes) // threads), 1))]
-            work = partial(self._with_kernel, launcher, seconds_saved / max(len(boxes), 1))
-            tallies = in_threads(work, shares, threads)
+            regions = _regions(self.targets.shape, _KERNEL_NUMBERS // max(levels, count), count)
+            # Each thread takes a batch of regions, so that it can gather what they defer.
+            batches = [
+                regions[part] for part in ranges(len(regions), max(-(-len(regions) // threads), 1))
+            ]
+            work = partial(self._with_kernel, launcher, seconds_saved / max(len(regions), 1))
+            tallies = in_threads(work, batches, threads)
         else:
             everything = tuple(slice(0, size) for size in self.targets.shape)
-            tallies = in_threads(self._with_numpy, self._numpy_boxes(everything), threads)
+            tallies = in_threads(self._with_numpy, self._numpy_regions(everything), threads)
         return [sum((t[k] for t in tallies), Tally()) for k in range(len(self.fields))]
 
-    def _numpy_boxes(self, box: _Box) -> list[_Box]:
-        """A box, in parts that NumPy can take at once."""
-        shape = [part.stop - part.start for part in box]
+    def _numpy_regions(self, region: _Region) -> list[_Region]:
+        """A region, in parts that NumPy can take at once."""
+        shape = [part.stop - part.start for part in region]
         count = min(max(shape[0], 1), self._numpy_results)
         return [
             tuple(
-                slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True)
+                slice(o.start + i.start, o.start + i.stop)
+                for o, i in zip(region, inner, strict=True)
             )
-            for inner in _boxes(shape, self._numpy_results // count, count)
+            for inner in _regions(shape, self._numpy_results // count, count)
         ]
 
     def _columns(self, index: Sequence[Any], fields: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -345,53 +357,53 @@ class ColumnJob:
         x, *columns = (a[:, *index].reshape(len(a), -1) for a in (self.x, *fields))
         return (_logarithm(x) if self.recipe.log else x), columns
 
-    def _with_numpy(self, box: _Box) -> list[Tally]:
-        (x, fields), targets = self._columns(box[1:], self.fields), self.targets[box]
+    def _with_numpy(self, region: _Region) -> list[Tally]:
+        (x, fields), targets = self._columns(region[1:], self.fields), self.targets[region]
         flat = targets.reshape(len(targets), -1)
         finished = column_results(self.recipe, x, fields, flat, self.rounding, self.dtype)
         for out, (results, _) in zip(self.outs, finished, strict=True):
-            out[:, *box] = results.reshape(len(results), *targets.shape)
+            out[:, *region] = results.reshape(len(results), *targets.shape)
         return [tally for _, tally in finished]
 
     def _with_kernel(
-        self, launcher: "ColumnLauncher", seconds: float, boxes: list[_Box]
+        self, launcher: "ColumnLauncher", seconds: float, regions: list[_Region]
     ) -> list[Tally]:
-        """Work through some boxes, on each of which compiled code saves `seconds`."""
+        """Work through some regions, on each of which compiled code saves `seconds`."""
         tallies: list[Tally] = [Tally() for _ in self.fields]
         waiting: list[list[Indices]] = [[] for _ in self.fields]
-        for box in boxes:
-            for k, (tally, deferred) in enumerate(self._launch(launcher, box, seconds)):
+        for region in regions:
+            for k, (tally, deferred) in enumerate(self._launch(launcher, region, seconds)):
                 tallies[k] += tally
                 if deferred is not None:
-                    waiting[k].append(self._places(box, deferred))
-                # A call of the NumPy path costs as much as a box, however few results it has.
-                is_due = box is boxes[-1] or sum(map(len, waiting[k])) >= self._numpy_results
+                    waiting[k].append(self._places(region, deferred))
+                # A call of the NumPy path costs as much as a region, however few results it has.
+                is_due = region is regions[-1] or sum(map(len, waiting[k])) >= self._numpy_results
                 if waiting[k] and is_due:
                     tallies[k] += self._finish_deferred(k, np.concatenate(waiting[k]))
                     waiting[k] = []
         return tallies
 
     def _launch(
-        self, launcher: "ColumnLauncher", box: _Box, seconds: float
+        self, launcher: "ColumnLauncher", region: _Region, seconds: float
     ) -> list[tuple[Tally, Mask | None]]:
-        (x, fields), targets = self._columns(box[1:], self.fields), self.targets[box]
-        parts = [out[:, *box] for out in self.outs]
+        (x, fields), targets = self._columns(region[1:], self.fields), self.targets[region]
+        parts = [out[:, *region] for out in self.outs]
         shape = (*parts[0].shape[:2], x.shape[1])
         in_place = parts[0][0, 0].flags.c_contiguous
         outs = [part.reshape(shape) if in_place else np.empty(shape, self.dtype) for part in parts]
         finished = launcher(x, fields, targets.reshape(shape[1:]), outs, seconds)
         if finished is None:
-            by_box = map(self._with_numpy, self._numpy_boxes(box))
-            return [(sum(tallies, Tally()), None) for tallies in zip(*by_box, strict=True)]
+            by_region = map(self._with_numpy, self._numpy_regions(region))
+            return [(sum(tallies, Tally()), None) for tallies in zip(*by_region, strict=True)]
         if not in_place:
             for part, out in zip(parts, outs, strict=True):
                 part[...] = out.reshape(part.shape)
         return finished
 
-    def _places(self, box: _Box, mask: Mask) -> Indices:
-        """The flat places among all results of those in a box that `mask` marks."""
-        within = np.unravel_index(np.flatnonzero(mask), self.targets[box].shape)
-        index = [part.start + i for part, i in zip(box, within, strict=True)]
+    def _places(self, region: _Region, mask: Mask) -> Indices:
+        """The flat places among all results of those in a region that `mask` marks."""
+        within = np.unravel_index(np.flatnonzero(mask), self.targets[region].shape)
+        index = [part.start + i for part, i in zip(region, within, strict=True)]
         return np.asarray(np.ravel_multi_index(index, self.targets.shape))
 
     def _finish_deferred(self, field: int, places: Indices) -> Tally:
@@ -409,8 +421,8 @@ class ColumnJob:
         return total
 
 
-def _boxes(shape: Sequence[int], columns: int, targets: int) -> list[_Box]:
-    """Boxes that cover results of this shape, each with at most this many columns and targets."""
+def _regions(shape: Sequence[int], columns: int, targets: int) -> list[_Region]:
+    """Regions that cover results of this shape, each with at most this many columns and targets."""
     sides: list[int] = []
     for size in reversed(shape[1:]):
         parts = max(-(-size // max(columns, 1)), 1)
@@ -427,7 +439,7 @@ def _logarithm(x: Array) -> Floats:
     return logarithm
 
 
-# --- Interpolation along one axis of N-d arrays, whose coordinate differs from column to column.
+# --- The entry point.
 
 #: What the kernel saves on a result: on finding its cell, and on each node of its stencil.
 _CELL_SECONDS = 1.5e-7
@@ -454,8 +466,8 @@ def along_columns(
     `targets` has their rank, its own length along `axis`, and broadcasts along the others. Each
     result is `[order, ...]`, with the targets in place of the levels.
 
-    A column may ascend or descend. Where its coordinate turns back or is missing, it is cut into
-    monotonic runs, and a target takes its value from the run that passes it. A target that is
+    A column may ascend or descend. Where its coordinate turns back or is missing, it falls into
+    monotonic spans, and a target takes its value from the span that passes it. A target that is
     passed more than once is missing. Each field's tally counts the results that were "outside",
     "crossed" in that way, in a "wide" cell, "narrowed", "partial" or "clipped".
     """

@@ -1,12 +1,15 @@
-"""A recipe's results on a rectilinear target grid.
+"""Interpolation to a rectilinear target grid, from a block of the field that is in memory.
 
 The tensor sum separates: a *pass* takes one axis to its targets, and the next pass works on its
 output. A result then costs about q products, where a point costs q for each combination of axes.
-The results are cut into *slabs*, contiguous parts that are small enough for the arrays between the
-passes to stay in the processor's cache. Threads share the slabs; `slab` computes one.
+
+Start at `GridSums`. It divides the results into *slabs*, regions that are small enough for the
+arrays between the passes to stay in the processor's cache, and shares those among threads. `Slab`
+computes one, under a `Recipe`'s rules for missing nodes and clipping. `Passes` runs each pass, with
+NumPy or with the compiled code of `kernels/grids`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
     from gridspline_cli.engine.kernels.grids import CompiledPass
 
 
-# --- The passes that take a slab's nodes to its targets, one axis at a time, on either path.
+# --- Passes: a slab's nodes go to its targets one axis at a time.
 
 #: About how much more a result costs along the last axis, whose lines must first be transposed.
 #: It only decides the order of passes, so a rough figure serves.
@@ -114,8 +117,7 @@ class Passes:
             transfer.apply(source.nodes, axis, out, source.reduction)
 
 
-# --- One slab of the results on a grid (see `grids`): summed, mended around holes, clipped,
-# counted.
+# --- One slab: summed, mended around holes, clipped and counted.
 #
 # There are two ways to the same results. `_fill_in_steps` is complete, and runs on NumPy too: it
 # sums whole arrays, and leaves the rules to `Recipe`. `_fill_at_once` gives all those arrays to the
@@ -125,22 +127,16 @@ class Passes:
 
 
 class Slab:
-    """The part `cut` of a recipe's results from `block`.
+    """One `region` of a recipe's results from `block`: a slice along each axis of the results.
 
-    `transfer(axis, basis, order, within, run)` gives the weights for a run of an axis' `targets`.
+    The recipe, the targets and their weights are those of `grid`.
     """
 
     def __init__(
-        self,
-        recipe: Recipe,
-        block: Array,
-        targets: dict[int, Floats],
-        cut: tuple[slice, ...],
-        transfer: Callable[[int, Basis, int, bool, slice], Transfer],
-        passes: Passes,
+        self, grid: "GridSums", block: Array, region: tuple[slice, ...], passes: Passes
     ) -> None:
-        self.recipe, self.block, self.targets, self.cut = recipe, block, targets, cut
-        self._transfer, self._passes = transfer, passes
+        self.recipe, self.targets, self._transfer = grid.recipe, grid.targets, grid.transfer
+        self.block, self.region, self._passes = block, region, passes
 
     def fill(self, out: Array) -> Tally:
         """Compute the slab into `out[nu, ..]`."""
@@ -212,10 +208,10 @@ class Slab:
     def _input(self, bases: Bases, nu: Nu, within: bool = False) -> PassInput:
         """The nodes that the slab reads under these bases, and each axis' transfer."""
         transfers = {
-            axis: self._transfer(axis, basis, order, within, self.cut[axis])
+            axis: self._transfer(axis, basis, order, within, self.region[axis])
             for axis, basis, order in zip(self.targets, bases, nu, strict=True)
         }
-        index = [transfers[a].source if a in transfers else s for a, s in enumerate(self.cut)]
+        index = [transfers[a].source if a in transfers else s for a, s in enumerate(self.region)]
         native = self.block.dtype.newbyteorder("=")
         dtype = native if native in RESULT_TYPES else np.float64
         return PassInput(np.require(taken(self.block, index), dtype, ["C", "A"]), transfers)
@@ -239,24 +235,24 @@ class Slab:
 
     def _on_node(self) -> Mask:
         """Which results lie on a node, shaped to broadcast against them."""
-        on_node = np.ones([1] * len(self.cut), bool)
+        on_node = np.ones([1] * len(self.region), bool)
         for (axis, x), basis in zip(self.targets.items(), self.recipe.bases, strict=True):
-            shape = [-1 if a == axis else 1 for a in range(len(self.cut))]
-            on_node = on_node & basis.on_node(x[self.cut[axis]]).reshape(shape)
+            shape = [-1 if a == axis else 1 for a in range(len(self.region))]
+            on_node = on_node & basis.on_node(x[self.region[axis]]).reshape(shape)
         return on_node
 
 
-# --- A recipe's results on a rectilinear target grid.
+# --- The whole grid.
 
 #: Numbers in a slab, be they its results or the nodes that it reads: 8 MB in float64. Larger slabs
 #: leave the last-level cache, and smaller ones spend more of their time in Python.
 _SLAB = 1 << 20
-#: Runs of slabs for each thread. Two let a thread that is ahead take over some of another's work.
-_RUNS_A_THREAD = 2
+#: Batches of slabs a thread. Two let a thread that is ahead take over some of another's work.
+_BATCHES_A_THREAD = 2
 
 
 class GridSums:
-    """A recipe's results on one target grid, from any number of blocks of the same window.
+    """A recipe's results on one target grid, from any number of blocks that hold the same nodes.
 
     `targets` maps each interpolated axis of a block to its new nodes, in the order of the recipe's
     bases. If blocks have only some entries along those axes, `held` lists them for each. A block's
@@ -289,53 +285,49 @@ class GridSums:
             out[...] = results[..., 0]
             return out, tally + value_counts(out[0])
 
-        def fill(run: list[tuple[slice, ...]]) -> Tally:
-            slabs = (Slab(recipe, block, targets, cut, self._transfer, passes) for cut in run)
-            return sum((slab.fill(out[(slice(None), *slab.cut)]) for slab in slabs), Tally())
+        def fill(batch: list[tuple[slice, ...]]) -> Tally:
+            slabs = (Slab(self, block, region, passes) for region in batch)
+            return sum((slab.fill(out[(slice(None), *slab.region)]) for slab in slabs), Tally())
 
         passes = Passes(out, max(basis.width for basis in recipe.bases))
-        cuts = list(self._slabs(block.shape, shape))
+        regions = list(self._slabs(block.shape, shape))
         # Neighbouring slabs stay on one thread; two threads would both clear the pages they share.
-        runs = [cuts[run] for run in ranges(len(cuts), -(-len(cuts) // (_RUNS_A_THREAD * threads)))]
-        return out, sum(in_threads(fill, runs, threads), Tally())
+        size = -(-len(regions) // (_BATCHES_A_THREAD * threads))
+        batches = [regions[span] for span in ranges(len(regions), size)]
+        return out, sum(in_threads(fill, batches, threads), Tally())
 
     def _slabs(self, source: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-        """Cut results of this shape along their leading axes, as far as needed to fit `_SLAB`."""
+        """Divide results of this shape along their leading axes, until a slab fits `_SLAB`."""
         costs, least = list(shape), [1] * len(shape)
         for axis, basis in zip(self.targets, self.recipe.bases, strict=True):
             costs[axis] = max(shape[axis], min(source[axis], shape[axis] * basis.width))
             least[axis] = basis.width  # thinner slabs would mostly read each other's nodes
-        cuts = []
+        partition = []
         for axis, size in enumerate(shape):
             fitting = _SLAB * size // prod(costs[axis:])
             if fitting or axis in self.targets:
-                cuts.append(ranges(size, max(fitting, least[axis])))
+                partition.append(ranges(size, max(fitting, least[axis])))
                 break
-            cuts.append(ranges(size, 1))
-        return product(*cuts, *([slice(0, size)] for size in shape[len(cuts) :]))
+            partition.append(ranges(size, 1))
+        return product(*partition, *([slice(0, size)] for size in shape[len(partition) :]))
 
-    def _transfer(self, axis: int, basis: Basis, order: int, within: bool, run: slice) -> Transfer:
-        """The transfer to a run of one axis' targets; the other arguments are `Basis.stencil`'s."""
+    def transfer(self, axis: int, basis: Basis, order: int, within: bool, span: slice) -> Transfer:
+        """The transfer to a span of one axis' targets; for the rest see `Basis.stencil`."""
         x, held, key = self.targets[axis], self._held.get(axis), (axis, basis, order, within)
-        if len(x) * basis.width > _SLAB and run != slice(0, len(x)):  # too many weights to keep
-            return Transfer(*target_stencils(*basis.stencil(x[run], order, within), held))
+        if len(x) * basis.width > _SLAB and span != slice(0, len(x)):  # too many weights to keep
+            return Transfer(*target_stencils(*basis.stencil(x[span], order, within), held))
         with self._lock:
             if key not in self._stencils:
                 self._stencils[key] = target_stencils(*basis.stencil(x, order, within), held)
-            if (key, run.start, run.stop) not in self._transfers:
+            if (key, span.start, span.stop) not in self._transfers:
                 entries, weights = self._stencils[key]
-                self._transfers[key, run.start, run.stop] = Transfer(entries[run], weights[run])
-            return self._transfers[key, run.start, run.stop]
+                self._transfers[key, span.start, span.stop] = Transfer(entries[span], weights[span])
+            return self._transfers[key, span.start, span.stop]
 
 
 def on_grid(
-    recipe: Recipe,
-    block: Array,
-    targets: dict[int, Floats],
-    dtype: DTypeLike,
-    threads: int,
-    held: Sequence[Indices] | None = None,
+    recipe: Recipe, block: Array, targets: dict[int, Floats], dtype: DTypeLike, threads: int
 ) -> tuple[Array, Tally]:
     """`GridSums` for a single block. The tally says only what was narrowed, partial or clipped."""
-    out, tally = GridSums(recipe, targets, held)(block, dtype, threads)
+    out, tally = GridSums(recipe, targets)(block, dtype, threads)
     return out, replace(tally, missing=0, negative=0)

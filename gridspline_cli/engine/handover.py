@@ -1,11 +1,18 @@
-"""When the compiled kernels take over from NumPy.
+"""When compiled code takes over from NumPy.
 
-Loading Numba takes longer than a small job does, so every job starts on NumPy. Work is counted in
-the seconds that a kernel would have saved on it, and a kernel is loaded once the work asked of it,
-in one call or in many, would have paid for the loading. No job then takes much more than twice as
-long as the better choice would have. ``benchmarks/handover.py`` measures the constants.
+Every sum in the engine has a NumPy version and a faster compiled twin in `kernels/`. Loading Numba
+takes about half a second, longer than a small job does, so every job starts on NumPy. Each call
+estimates the seconds that compiled code would have saved it, and those add up over the life of the
+process. The code is loaded once they would have paid for the loading. No job then takes much more
+than twice as long as the better choice would have. ``benchmarks/handover.py`` measures the
+constants.
 
-Every use of `kernels/` goes through `load` or `loaded`, so NumPy carries on if they cannot be had.
+Two running totals must both be large enough: that of all work, to pay for starting the compiler,
+and that of the one kernel, to pay for loading it. Code that needs only LLVM (`needs_numba=False`)
+starts sooner, and has a total of its own.
+
+A caller uses `load`, or its two halves, `worthwhile` and `loaded`. None of them raises if the
+compiler is absent or broken: the caller gets None, and carries on with NumPy.
 """
 
 import logging
@@ -22,8 +29,8 @@ T = TypeVar("T")
 #: Importing Numba and loading a first kernel from the disk cache; loading a further one.
 START_SECONDS = 0.45
 LOAD_SECONDS = 0.005
-#: Routines need only LLVM, which takes this share of that time to start.
-_ROUTINE_SHARE = 0.15
+#: LLVM alone starts in this fraction of the time that Numba does.
+_LLVM_START_FRACTION = 0.15
 
 # What a kernel saves at points: on each axis of a call, on each weight, and on each node summed.
 _CALL_SECONDS = 1e-4
@@ -32,23 +39,28 @@ _NODE_SECONDS = 6e-9
 # What it saves on a grid: on each result, for each node of a stencil's width.
 _GRID_NODE_SECONDS = 1e-9
 
-#: The account of all work together, by whether it needs Numba.
-_ACCOUNTS = {True: "all kernels", False: "all routines"}
-#: The seconds that each kernel, and each of those accounts, would have saved so far.
+#: The keys in `_savings` of the total of all work, by whether it needs Numba.
+_TOTALS = {True: "all kernels", False: "all routines"}
+#: The seconds that each kernel, and each of those totals, would have saved so far.
 _savings: defaultdict[Hashable, float] = defaultdict(float)
+#: The errors met in loading. After the first, nothing more is loaded.
 _failures: list[Exception] = []
 #: The thread that loads Numba ahead of need, once there is one.
 _preloading: list[Thread] = []
 
 
 def point_seconds(points: int, widths: tuple[int, ...], nodes: int) -> float:
-    """The saving on points that each sum this many `nodes`, over all slices and outputs."""
+    """The seconds that the kernel would save on this many points.
+
+    `widths` has the stencil's width along each axis, and `nodes` is how many nodes one point sums,
+    over all slices and derivatives.
+    """
     each = sum(widths) * _WEIGHT_SECONDS + nodes * _NODE_SECONDS
     return len(widths) * _CALL_SECONDS + points * each
 
 
 def grid_seconds(results: int, width: int) -> float:
-    """The saving on a grid of this many results, with stencils of this width."""
+    """The seconds that compiled code would save on a grid, with stencils of this width."""
     return results * width * _GRID_NODE_SECONDS
 
 
@@ -59,7 +71,7 @@ def expect(seconds: float, needs_numba: bool = True) -> None:
     """
     if seconds < _start_seconds(needs_numba):
         return
-    _savings[_ACCOUNTS[needs_numba]] += seconds
+    _savings[_TOTALS[needs_numba]] += seconds
     if needs_numba and not _preloading and "numba" not in sys.modules:
         # Not a daemon: an exit waits for it, which is safer than stopping it inside LLVM.
         thread = Thread(target=_preload, name="gridspline-kernels", daemon=False)
@@ -69,11 +81,14 @@ def expect(seconds: float, needs_numba: bool = True) -> None:
 
 
 def worthwhile(kernel: Hashable, seconds: float, needs_numba: bool = True) -> bool:
-    """Record work on which `kernel` would save `seconds`, and say whether it should do it."""
-    shared = _ACCOUNTS[needs_numba]
-    for account in (shared, kernel):
-        _savings[account] += seconds
-    return _savings[shared] >= _start_seconds(needs_numba) and _savings[kernel] >= LOAD_SECONDS
+    """Add `seconds` to the totals, and say whether they now pay for `kernel`.
+
+    `kernel` is any key that tells one piece of compiled code from the others.
+    """
+    total = _TOTALS[needs_numba]
+    _savings[total] += seconds
+    _savings[kernel] += seconds
+    return _savings[total] >= _start_seconds(needs_numba) and _savings[kernel] >= LOAD_SECONDS
 
 
 def load(
@@ -107,7 +122,7 @@ def loaded(loader: Callable[[], T]) -> T | None:
 
 
 def _start_seconds(needs_numba: bool) -> float:
-    return START_SECONDS if needs_numba else START_SECONDS * _ROUTINE_SHARE
+    return START_SECONDS if needs_numba else START_SECONDS * _LLVM_START_FRACTION
 
 
 def _preload() -> None:

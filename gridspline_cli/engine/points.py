@@ -1,8 +1,16 @@
-"""A recipe's results at points.
+"""Interpolation at scattered points, from a block of the field that is in memory.
+
+`PointSum` is the bare sum: each point's stencil of nodes, times the product of its weights along
+each axis. `BlockAtPoints` adds a `Recipe`'s rules: where a stencil meets a missing node it tries
+the narrower schemes (the *tiers* of the recipe's *ladder*), and then it clips. Both run on NumPy,
+until enough work has been asked of them to pay for the kernel in `kernels/points`.
 
 If one block holds all the points' stencils, `BlockAtPoints.results` finishes them. If a stencil
 spans several blocks, each gives `partial_sums` over the nodes that it holds, and `PartialSums` adds
 those up. That is the paper's parallel scheme, and needs no overlap between blocks.
+
+Results are `[nu, point, slice]`: a derivative, a point, and a node of the axes that are carried
+along, such as one time and level.
 """
 
 from collections.abc import Sequence
@@ -24,7 +32,7 @@ if TYPE_CHECKING:
     from gridspline_cli.engine.kernels.points import Launcher
 
 
-# --- The tensor sum at points, over the nodes that one block holds: on NumPy, or by the kernel.
+# --- The bare sum.
 
 #: Nodes that NumPy gathers at once: 1 MB of float64, about a second-level cache. Fewer would spend
 #: more of the time in Python.
@@ -115,17 +123,17 @@ class PointSum:
         return nodes.reshape(*weights.shape, self.slices), weights[..., None]
 
     def batches(self, count: int) -> list[slice]:
-        """Runs of points whose stencils NumPy can gather in little memory."""
+        """Batches of points whose stencils NumPy can gather in little memory."""
         return ranges(count, max(_GATHERED // max(self.nodes, 1), 1))
 
     def _with_numpy(self, points: Points, out: Floats) -> None:
         """Weights serve all slices, so they are found for more points at once than nodes are."""
         slots = {pair for nu in self.nus for pair in enumerate(nu)}  # (axis, order)
-        for run in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
-            stencils = {(a, k): self._stencil(a, points[a][run], k) for a, k in slots}
-            for batch in self.batches(run.stop - run.start):
+        for rows in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
+            stencils = {(a, k): self._stencil(a, points[a][rows], k) for a, k in slots}
+            for batch in self.batches(rows.stop - rows.start):
                 gathered: list[Indices] = []
-                for result, nu in zip(out[:, run], self.nus, strict=True):
+                for result, nu in zip(out[:, rows], self.nus, strict=True):
                     entries = [stencils[pair][0][batch] for pair in enumerate(nu)]
                     # Derivatives share their nodes, except past the end ones.
                     if not (gathered and all(map(np.array_equal, entries, gathered))):
@@ -177,18 +185,22 @@ def _contracted(nodes: Floats, weights: list[Floats]) -> Floats:
     return nodes
 
 
-# --- A recipe's results at points.
+# --- A recipe's results: sums, mended and clipped.
 
 #: Nodes to sum that make it worth waking another thread: some tenths of a millisecond's work.
-_SHARE_NODES = 1 << 19
-#: The most points, and results, in one thread's turn. They bound its scratch arrays to tens of MB;
-#: smaller turns would give the kernel's sort fewer neighbours to bring together.
+_THREAD_NODES = 1 << 19
+#: The most points, and results, in a thread's batch. They bound its scratch arrays to tens of MB;
+#: smaller batches would give the kernel's sort fewer neighbours to bring together.
 _MOST_POINTS = 1 << 20
 _MOST_RESULTS = 1 << 22
 
 
 class BlockAtPoints:
-    """A recipe applied to one block, which is laid out as for `PointSum`."""
+    """A recipe applied to one block, at any number of sets of points.
+
+    The block's first axes are those of the recipe's bases, and along each it starts at the entry
+    `held`. Its other axes are the slices. The sums and kernels are set up on first need, and kept.
+    """
 
     def __init__(self, recipe: Recipe, block: Array, held: tuple[int, ...]) -> None:
         self.recipe, self.block, self.held = recipe, block, held
@@ -206,7 +218,7 @@ class BlockAtPoints:
     def _tier(
         self, number: int, points: Points, steps: Array | None, out: Floats | None = None
     ) -> Floats:
-        """The sums of one tier of the ladder."""
+        """The sums of `recipe.tiers[number]`, narrowed further for the points that have `steps`."""
         bases = self.recipe.tiers[number]
         out = self._sum_of(bases)(points, out)
         if steps is not None:
@@ -239,39 +251,43 @@ class BlockAtPoints:
         self.first.expect(count)
         results = np.empty((len(self.recipe.nus), count, self.first.slices)) if out is None else out
 
-        def share(rows: slice) -> Tally:
+        def fill(rows: slice) -> Tally:
             part = results[:, rows]
-            tally = self._finish(chosen(points, rows), _some(steps, rows), part)
+            tally = self._finish(chosen(points, rows), _chosen_steps(steps, rows), part)
             return tally + value_counts(part[0]) if counted else tally
 
-        if count * self.first.nodes <= _SHARE_NODES:
-            return results, share(slice(None))
-        return results, sum(in_threads(share, self._shares(count, threads), threads), Tally())
+        if count * self.first.nodes <= _THREAD_NODES:
+            return results, fill(slice(None))
+        return results, sum(
+            in_threads(fill, self._thread_batches(count, threads), threads), Tally()
+        )
 
     def partial_sums(
         self, points: Points, threads: int, steps: Array | None = None
     ) -> "PartialSums":
-        """This block's share of all that the points' results may need."""
+        """This block's terms of all that the points' results may need."""
         count = len(points[0])
         sums = PartialSums(self.recipe, count, self.first.slices)
         # A block cannot know whether another holds a hole, so it sums every tier.
         for bases in self.recipe.tiers:
             self._sum_of(bases).expect(count)
 
-        def share(rows: slice) -> None:
+        def fill(rows: slice) -> None:
             for number, out in enumerate(sums.tiers):
-                self._tier(number, chosen(points, rows), _some(steps, rows), out[:, rows])
+                self._tier(number, chosen(points, rows), _chosen_steps(steps, rows), out[:, rows])
             if sums.corners.size:
                 sums.corners[:, rows] = self._corner_terms(chosen(points, rows))
 
-        in_threads(share, self._shares(count, threads), threads)
+        in_threads(fill, self._thread_batches(count, threads), threads)
         return sums
 
-    def _shares(self, count: int, threads: int) -> list[slice]:
-        """The threads' turns: runs of points, of equal length and as few as the limits allow."""
+    def _thread_batches(self, count: int, threads: int) -> list[slice]:
+        """Batches of points for the threads, of equal length and as few as the limits allow."""
         most = min(_MOST_POINTS, max(_MOST_RESULTS // max(self.first.slices, 1), BATCH))
-        turns = threads * max(-(-count // (threads * most)), 1)
-        return ranges(count, max(-(-count // turns), _SHARE_NODES // max(self.first.nodes, 1), 1))
+        batches = threads * max(-(-count // (threads * most)), 1)
+        return ranges(
+            count, max(-(-count // batches), _THREAD_NODES // max(self.first.nodes, 1), 1)
+        )
 
     def _finish(self, points: Points, steps: Array | None, out: Array) -> Tally:
         """Fill `out`, by the kernel where it can, and else in steps."""
@@ -281,7 +297,7 @@ class BlockAtPoints:
             return self._finish_in_steps(points, steps, out)
         if (rows := self.first.rows_beyond(points)).size:
             beyond = out[:, rows]
-            tally += self._finish_in_steps(chosen(points, rows), _some(steps, rows), beyond)
+            tally += self._finish_in_steps(chosen(points, rows), _chosen_steps(steps, rows), beyond)
             out[:, rows] = beyond
         return tally
 
@@ -347,6 +363,7 @@ class BlockAtPoints:
         return list(stages.values())
 
     def _finish_in_steps(self, points: Points, steps: Array | None, out: Array) -> Tally:
+        """Fill `out` by the complete rules, as steps on whole arrays: sum, mend, then clip."""
         sums = out if out.dtype == np.float64 else np.empty(out.shape)
         valid = np.isfinite(self._tier(0, points, steps, sums))
         tally = Tally() if valid.all() else self._repair(points, steps, sums, valid)
@@ -357,18 +374,18 @@ class BlockAtPoints:
 
     def _repair(self, points: Points, steps: Array | None, out: Floats, valid: Mask) -> Tally:
         """`Recipe.repair`, for only the points that lack a result."""
-        rows = np.flatnonzero(~_all(valid))
+        rows = np.flatnonzero(~_all_by_point(valid))
         points = chosen(points, rows)
         if self.recipe.has_value and self.recipe.missing != "partial" and not np.isinf(out).any():
             # Most holes are wide. Where a corner is missing, no tier can help.
-            hopeful = np.flatnonzero(~_all(np.isnan(self.corners(points))))
+            hopeful = np.flatnonzero(~_all_by_point(np.isnan(self.corners(points))))
             if len(out) > 1:
                 out[:, np.delete(rows, hopeful)] = np.nan
             rows, points = rows[hopeful], chosen(points, hopeful)
         results = out[:, rows]
         tally = self.recipe.repair(
             results,
-            lambda number: self._tier(number, points, _some(steps, rows)),
+            lambda number: self._tier(number, points, _chosen_steps(steps, rows)),
             lambda: self._corner_terms(points)[:2],
             lambda: _on_node(self.recipe, points),
         )
@@ -376,7 +393,7 @@ class BlockAtPoints:
         return tally
 
     def _corner_terms(self, points: Points) -> Floats:
-        """This block's share of `PartialSums.corners`."""
+        """This block's terms of `PartialSums.corners`."""
         terms = np.empty((4, len(points[0]), self.first.slices))
         for batch in self.corners.batches(len(points[0])):
             nodes, weights = self.corners.corners(chosen(points, batch))
@@ -423,10 +440,10 @@ def _on_node(recipe: Recipe, points: Points) -> Mask:
     return np.all([b.on_node(x) for b, x in zip(recipe.bases, points, strict=True)], 0)[:, None]
 
 
-def _all(mask: Mask) -> Mask:
+def _all_by_point(mask: Mask) -> Mask:
     """For each point of `mask[nu, point, slice]`, whether all is true."""
     return mask[0, :, 0] if mask.size == mask.shape[1] else np.asarray(mask.all(axis=(0, 2)))
 
 
-def _some(steps: Array | None, rows: Indices | slice) -> Array | None:
+def _chosen_steps(steps: Array | None, rows: Indices | slice) -> Array | None:
     return None if steps is None else steps[rows]

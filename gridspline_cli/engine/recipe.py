@@ -1,4 +1,4 @@
-"""What is asked of a field, and the one rule for missing values and for clipping.
+"""What is asked of a field (`Recipe`), the one rule for holes and clipping, and its `Tally`.
 
 A stencil that meets a missing node gives no result. The result then goes down a *ladder* of
 narrower stencils, its *tiers*: the schemes that were asked for, then cubic, then linear. So no

@@ -1,4 +1,8 @@
-"""`GridSpline` and `HermiteSpline`: the engine for arrays."""
+"""`GridSpline` and `HermiteSpline`: the public splines on plain arrays.
+
+Each checks its caller's arrays, makes a `Basis` for each axis, and leaves the sums to `points` and
+`grids`. The two differ only in how they are made; `ArraySpline` has the methods that they share.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -24,7 +28,7 @@ from gridspline_cli.polynomials.scheme import hermite_scheme, scheme_of
 # --- How a Hermite spline's derivatives are stored, so that it can use the grid splines' sums.
 #
 # Along each axis a node's derivatives are consecutive entries: f0, f0', f1, f1', .. for a cubic. A
-# cell's stencil is then a run of neighbouring entries, as a grid spline's is.
+# cell's stencil is then a span of neighbouring entries, as a grid spline's is.
 
 
 def orders_needed(entries: Sequence[int]) -> list[Nu]:
@@ -163,7 +167,7 @@ def _direction(name: str, nodes: Array) -> int:
     return direction
 
 
-# --- The methods that `GridSpline` and `HermiteSpline` share: values and derivatives on arrays.
+# --- Evaluation.
 
 ArrayMissing = Literal["narrow", "strict"]
 
@@ -300,7 +304,7 @@ class ArraySpline:
         return out.view(np.result_type(self._real, np.complex64))[..., 0] if self._complex else out
 
 
-# --- `GridSpline` and `HermiteSpline`: the engine for arrays.
+# --- The two kinds of spline.
 
 
 class GridSpline(ArraySpline):

@@ -53,7 +53,7 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list
     results: dict[int, R] = {}
     errors: dict[int, BaseException] = {}
 
-    def take_turns() -> None:
+    def take_items() -> None:
         while not errors:
             try:
                 index, item = waiting.popleft()
@@ -67,8 +67,8 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list
     helpers = []
     with suppress(RuntimeError):  # at exit no thread can be started, and the caller does it all
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(_pool().submit(copy_context().run, take_turns))
-    take_turns()
+            helpers.append(_pool().submit(copy_context().run, take_items))
+    take_items()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
@@ -79,5 +79,5 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list
 
 
 def ranges(count: int, size: int) -> list[slice]:
-    """Consecutive slices of at most `size` that cover `count`."""
+    """Spans of at most `size` indices that cover `range(count)`."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,4 +1,9 @@
-"""The weights that take one axis of a grid to its target nodes, and applying them with NumPy."""
+"""The weights that take one axis of a grid to its target nodes, and applying them with NumPy.
+
+Along one axis, resampling is a sparse matrix with a row for each target: a `Transfer`. Its columns
+are *entries*, the positions along the field's axis (one a node, or several for a Hermite spline).
+`grids` applies one transfer for each axis in turn.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -33,7 +38,7 @@ class Transfer:
     """The stencils of a span of targets: `entries[target, k]`, within `source`, and `weights`.
 
     `source` is the part of the block that they read along this axis: a slice, or a list of
-    entries if they use under half of their span, as when a grid is thinned.
+    entries if they use under half of that slice, as when a grid is thinned.
     """
 
     def __init__(self, entries: Indices, weights: Floats) -> None:

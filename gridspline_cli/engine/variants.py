@@ -1,6 +1,12 @@
-"""What each variant of a compiled routine is made for. Working that out needs no Numba.
+"""The constants for which compiled loops are generated.
 
-A variant's fields are constants in the generated code, and its name in the disk cache.
+An inner loop is fast only if the stencil's widths, the types and the layout in memory are known
+when it is compiled. So `kernels/` generates one loop for each combination, or *variant*, and keeps
+it on disk under a name made from the variant's fields. `PointVariant` describes a sum at points,
+and `PassVariant` a sum along one axis of a grid.
+
+They stand outside `kernels/` because the NumPy path needs them to decide whether compiled code is
+worth loading (see `handover`), and must not import a compiler to do so.
 """
 
 from typing import Literal, NamedTuple
@@ -17,18 +23,23 @@ _MOST_PACKED = 4
 
 #: How a pass along an axis of a grid combines a stencil's nodes. Extremes skip NaN.
 Reduction = Literal["sum", "min", "max"]
-#: What a routine does with the results at points: "sum" writes them all; "mend" replaces those
-#: that are missing; "partial" and "clip" apply those rules from the corners of the cell.
+#: What a loop does at each point. "sum" writes the stencil's sum. "mend" replaces a missing result
+#: by the sum of a narrower stencil. "partial" replaces one by the weighted mean of the cell's valid
+#: corners. "clip" keeps a result within the range of those corners.
 PointTask = Literal["sum", "mend", "partial", "clip"]
 
 
 class PointVariant(NamedTuple):
-    """A sum at points. Its axes go from the largest stride in memory to the smallest."""
+    """The shape of a sum at points. Its axes go from the largest stride in memory to the smallest.
+
+    A 2-D cubic's value, from a C-ordered float32 map, is `("<f4", (4, 4), ((0, 0),), 1, 1)`.
+    """
 
     #: NumPy's code for the block's type.
     dtype: str
     #: The entries in a stencil along each axis.
     widths: tuple[int, ...]
+    #: For each result that is wanted, the order of its derivative along each axis.
     nus: tuple[Nu, ...]
     #: Components that lie side by side at each node, and are summed in one vector.
     packed: int
@@ -37,17 +48,24 @@ class PointVariant(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """The numbers set aside for one set of weights: the widest, up to a power of two."""
+        """The length of the vector that holds one axis' weights: a power of two that fits all."""
         return 1 << (max(self.widths) - 1).bit_length()
 
     @property
     def slots(self) -> list[tuple[int, int]]:
-        """The (axis, order) of each set of weights; derivatives share those that they can."""
+        """The (axis, order) of each vector of weights that a point needs.
+
+        Derivatives share them: a 2-D value and its gradient need four, not six.
+        """
         return sorted({pair for nu in self.nus for pair in enumerate(nu)})
 
 
 class PointStage(NamedTuple):
-    """One thing that the kernel does to each batch of points: a task, for those of one step."""
+    """One task that the kernel does on each batch of points, with the stencils of `bases`.
+
+    It takes only the points of this `step`. That is 0, except where a curvilinear grid is too rough
+    for the scheme, and its points must start at cubic (1) or linear (2).
+    """
 
     bases: tuple[Basis, ...]
     task: PointTask = "sum"
@@ -75,10 +93,12 @@ def point_variant(bases: tuple[Basis, ...], block: Array, nus: tuple[Nu, ...]) -
 
 
 class PassVariant(NamedTuple):
-    """A pass along one axis of a grid, from one array or several to one.
+    """The shape of a pass, which takes one axis of a grid from its nodes to its targets.
 
-    The inputs come in this order: the tiers of the ladder; if `partial`, the linear sums of the
-    valid corners and of their weights; and if `clip` is "cell", the least and greatest corners.
+    Most passes have one input array. The last also mends and clips the results, and so may have
+    several, in this order: the field for each scheme to try, widest first; if `partial`, what gives
+    the linear sums of the valid corners and of their weights; and if `clip` is "cell", what gives
+    the least and the greatest corner.
     """
 
     #: Of each input: its reduction, the width of its stencils and NumPy's code for its type.

@@ -1,4 +1,8 @@
-"""The paper's *spline polynomials*: from a fraction to the first node and the weights."""
+"""The paper's *spline polynomials*: from a coordinate to a stencil's nodes and their weights.
+
+`Basis` is a scheme on an axis, and `Basis.stencil` is the one question that the sums ask of it. It
+evaluates the polynomials of `tables` at each point's fraction of its cell.
+"""
 
 from functools import cached_property
 
@@ -36,7 +40,7 @@ def stepped_down(scheme: Scheme) -> Scheme:
     return CUBIC if scheme.q > CUBIC.q else LINEAR
 
 
-# --- The paper's *spline polynomials*: from a fraction to the first node and the weights.
+# --- A scheme on an axis.
 
 #: An uneven axis whose table would have more numbers than this (16 MB; 43,000 cells of a quintic)
 #: builds only the cells in use, so that a few points on a long axis stay cheap.
@@ -47,7 +51,7 @@ class Basis:
     """A scheme on an axis: for any point, which entries of the field to sum, with what weights.
 
     An *entry* is a position along the field's axis. A grid spline has one for each node. A Hermite
-    spline has `entries` for each: the derivatives from 0 up (see `hermite`). Edges, uneven cells,
+    spline has `entries` for each: the derivatives from 0 up. Edges, uneven cells,
     derivatives and Hermite data all become only other weights, so one sum serves for everything.
 
     A `guarded` basis steps down to cubic, and then to linear, inside each wide cell (see

@@ -117,7 +117,7 @@ def test_finer_and_coarser_grids_in_three_dimensions(path, monkeypatch, factors)
 
 
 def test_the_number_of_threads_changes_nothing(path, monkeypatch):
-    monkeypatch.setattr(points, "_SHARE_NODES", 5000)
+    monkeypatch.setattr(points, "_THREAD_NODES", 5000)
     monkeypatch.setattr(grids, "_SLAB", 200)
     recipe, field = recipe_of("partial"), field_with([np.nan])
 

@@ -1,11 +1,19 @@
-"""The column kernel's loops: finding each target's cell, a tile of columns at a time."""
+"""The Numba kernel that finds each target's cell in columns that turn back or have holes.
+
+`kernels/columns` loads it when a batch has such columns. It takes a *group* of `GROUP` columns at a
+time. Most targets lie in their column's longest monotonic span, where the vector search of
+`column_routines` finds them; the rest are sought here, level by level. Either way a cell is named
+by its *key* (see `key_of`), and the routine `cell_sums` n_turning keys into results.
+
+In the small functions, `x` is `[level, column]` and `c` is a column.
+"""
 
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from gridspline_cli.engine.kernels.column_routines import DEFERRED, LANES, NO_ANSWER, TILE, key_of
+from gridspline_cli.engine.kernels.column_routines import DEFERRED, GROUP, LANES, NO_ANSWER, key_of
 from gridspline_cli.engine.kernels.jit import call, compiled, inner
 
 _key_of = inner(key_of)
@@ -43,40 +51,42 @@ def sum_columns(
     """
     check_signs, monotonic_keys, cell_sums, q = constants
     levels, columns = x.shape
-    firsts, lasts, signs, floors, ceilings, keys, row = np.empty((7, TILE + LANES))
-    turning, guesses = np.empty(TILE + LANES, np.int64), np.zeros(len(targets), np.int64)
+    firsts, lasts, signs, floors, ceilings, keys, row = np.empty((7, GROUP + LANES))
+    turning, guesses = np.empty(GROUP + LANES, np.int64), np.zeros(len(targets), np.int64)
     outside = crossed = 0
-    for start in range(0, columns - LANES + 1, TILE):
-        # Too few columns to fill a vector join the tile before them.
-        count = TILE if start + TILE + LANES <= columns else columns - start
-        tile = x[:, start : start + count]
+    for start in range(0, columns - LANES + 1, GROUP):
+        # Too few columns to fill a vector join the group before them.
+        count = GROUP if start + GROUP + LANES <= columns else columns - start
+        group = x[:, start : start + count]
         for c in range(count):
-            span = np.float64(tile[levels - 1, c]) - tile[0, c]
-            signs[c] = np.sign(span) if np.isfinite(span) else 0.0
-        call(check_signs, (tile, x.strides[0], levels, count, signs))
-        firsts[:], lasts[:], turns = 0, levels - 1, 0
+            rise = np.float64(group[levels - 1, c]) - group[0, c]
+            signs[c] = np.sign(rise) if np.isfinite(rise) else 0.0
+        call(check_signs, (group, x.strides[0], levels, count, signs))
+        # A column whose sign is now 0 is not monotonic. Search only its longest span, which
+        # settles the targets between its floor and its ceiling.
+        firsts[:], lasts[:], n_turning = 0, levels - 1, 0
         for c in range(count):
             if not signs[c]:
-                first, last, sign, others = _longest_run(tile, c)
+                first, last, sign, others = _longest_span(group, c)
                 firsts[c], lasts[c], signs[c] = first, last, sign
                 if others:
-                    floors[c], ceilings[c] = _passed_once(tile, c, first, last, sign)
-                    turning[turns] = c
-                    turns += 1
+                    floors[c], ceilings[c] = _passed_once(group, c, first, last, sign)
+                    turning[n_turning] = c
+                    n_turning += 1
         for target in range(len(targets)):
             _copy(targets[target, start : start + count], row)
-            search = (tile, x.strides[0], count, guesses[target], firsts, lasts, signs, row, keys)
+            search = (group, x.strides[0], count, guesses[target], firsts, lasts, signs, row, keys)
             guesses[target] = call(monotonic_keys, search)
-            for c in turning[:turns]:
+            for c in turning[:n_turning]:
                 if floors[c] < row[c] < ceilings[c]:
                     continue
                 keys[c] = NO_ANSWER
-                passes, cell, least, most = _passes(tile, c, row[c])
+                passes, cell, least, most = _passes(group, c, row[c])
                 margin = settings[0] * max(abs(least), abs(most)) + settings[1]
                 if passes > 1:
                     crossed += 1
                 elif cell >= 0:
-                    keys[c] = _key_in_run(tile, c, cell, q)
+                    keys[c] = _key_in_span(group, c, cell, q)
                 elif not answers_outside and (row[c] < least - margin or row[c] > most + margin):
                     outside += 1
                 elif not np.isnan(row[c]):
@@ -96,8 +106,8 @@ def _copy(targets: Any, row: Any) -> None:
 
 
 @inner
-def _longest_run(x: Any, c: int) -> tuple[int, int, int, int]:
-    """The first and last level of a column's longest run, and its sign, or 0 if it has no cell.
+def _longest_span(x: Any, c: int) -> tuple[int, int, int, int]:
+    """The first and last level of a column's longest span, and its sign, or 0 if it has no cell.
 
     Last comes the number of the column's other valid nodes.
     """
@@ -105,8 +115,11 @@ def _longest_run(x: Any, c: int) -> tuple[int, int, int, int]:
     valid = int(np.isfinite(x[0, c]))
     for cell in range(len(x) - 1):
         valid += np.isfinite(x[cell + 1, c])
-        if not _goes(x, cell, c, sign):
-            start, sign = cell, 1 if _goes(x, cell, c, 1) else -int(_goes(x, cell, c, -1))
+        if not _changes_by_sign(x, cell, c, sign):
+            start, sign = (
+                cell,
+                1 if _changes_by_sign(x, cell, c, 1) else -int(_changes_by_sign(x, cell, c, -1)),
+            )
         if sign and cell + 1 - start > last - first:
             first, last, best_sign = start, cell + 1, sign
     return first, last, best_sign, valid - (last - first + 1 if best_sign else 0)
@@ -114,7 +127,7 @@ def _longest_run(x: Any, c: int) -> tuple[int, int, int, int]:
 
 @inner
 def _passed_once(x: Any, c: int, first: int, last: int, sign: int) -> tuple[float, float]:
-    """The ends of the open range that a column passes in this run, and nowhere else."""
+    """The ends of the open range that a column passes in this span, and nowhere else."""
     floor, ceiling = -np.inf, np.inf
     for level in range(len(x)):
         if (level <= first or level >= last) and np.isfinite(x[level, c]):
@@ -143,18 +156,18 @@ def _passes(x: Any, c: int, target: float) -> tuple[int, int, float, float]:
 
 
 @inner
-def _key_in_run(x: Any, c: int, cell: int, q: int) -> float:
+def _key_in_span(x: Any, c: int, cell: int, q: int) -> float:
     """The key of a cell in a column that is not monotonic throughout."""
     sign = 1 if x[cell + 1, c] > x[cell, c] else -1
     first, last = cell, cell + 1
-    while first > max(cell - q, 0) and _goes(x, first - 1, c, sign):
+    while first > max(cell - q, 0) and _changes_by_sign(x, first - 1, c, sign):
         first -= 1
-    while last < min(cell + 1 + q, len(x) - 1) and _goes(x, last, c, sign):
+    while last < min(cell + 1 + q, len(x) - 1) and _changes_by_sign(x, last, c, sign):
         last += 1
     return float(_key_of(cell, cell - first, last - 1 - cell, int(sign < 0), q))
 
 
 @inner
-def _goes(x: Any, cell: int, c: int, sign: int) -> bool:
+def _changes_by_sign(x: Any, cell: int, c: int, sign: int) -> bool:
     """Whether the coordinate is valid in a cell, and changes in the direction `sign`."""
     return 0 < (np.float64(x[cell + 1, c]) - x[cell, c]) * sign < np.inf

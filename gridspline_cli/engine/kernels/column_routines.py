@@ -1,4 +1,16 @@
-"""The generator of the vector code that sums along columns, one column to a lane."""
+"""The inner loops along columns, which `kernels/columns` and `column_cells` call.
+
+Arrays are `[level, column]`. Each lane of a vector takes one column, and each call a *group* of
+neighbouring columns. `check_signs` finds which are monotonic, `monotonic_keys` finds the cell of a
+target in each, and `cell_sums` evaluates the spline there; `monotonic_groups` loops over all three.
+The arithmetic is not written again here: `Lanes` acts like a NumPy array, so running the functions
+of `column_spline` on it emits their code.
+
+The functions here are *generators*: they compute nothing, but emit the LLVM instructions of a
+routine through `v` (a `Vectors`), for one set of constants. So Python's `if` and `for` act while
+the code is generated, and `builder.if_then` and `v.loop` when it runs. `arguments` yields the
+routine's int64 arguments in order, and arrays are addresses in bytes (see `routines`).
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,9 +41,9 @@ from gridspline_cli.polynomials.scheme import Scheme
 #: Neighbouring columns that are summed at once. They fill two of the widest registers, whose long
 #: chains of operations then overlap: a fifth faster than 8, while 32 straddle too many cells.
 LANES = 16
-#: Columns in a *tile*, which lie side by side in memory. With 60 levels, this tile and the next
-#: still fit the second-level cache. A tile has at least `LANES` columns.
-TILE = 256
+#: Columns in a *group*, which lie side by side in memory. With 60 levels, this group and the next
+#: still fit the second-level cache. A group has at least `LANES` columns.
+GROUP = 256
 
 _ARITHMETIC: dict[np.ufunc, str] = {
     np.add: "fadd",
@@ -52,7 +64,7 @@ _COMPARISONS: dict[np.ufunc, str] = {
 class Lanes(NDArrayOperatorsMixin):
     """`LANES` float64 numbers, or as many truth values, in code that is being generated.
 
-    It knows the operators and the few NumPy functions that `columns/formula.py` uses. Unlike
+    It knows the operators and the few NumPy functions that `column_spline` uses. Unlike
     NumPy's, its minimum and maximum give their second argument if either is NaN.
     """
 
@@ -121,7 +133,7 @@ class Lanes(NDArrayOperatorsMixin):
 
 @contextmanager
 def each_vector(v: Vectors, count: Any) -> Iterator[tuple[Any, Any]]:
-    """Loop over a tile's vectors, giving the column at which each would start, and does.
+    """Loop over a group's vectors, giving the column at which each would start, and does.
 
     The two differ for a last vector that must overlap the one before it to fit.
     """
@@ -149,7 +161,7 @@ def while_any(v: Vectors, condition: Callable[[], Lanes]) -> Iterator[Lanes]:
     builder.position_at_end(end)
 
 
-# --- Generators of the vector code that finds cells in monotonic columns, one column to a lane.
+# --- Finding cells in monotonic columns.
 #
 # A cell is named by a *key*: the level of its node of lower coordinate, times `KEY_ROWS`, plus its
 # row in the table of window offsets, which is `[falls, below, above]`, flattened. Keys and levels
@@ -161,9 +173,9 @@ NO_ANSWER, DEFERRED = -1.0, -2.0
 
 
 def key_of(cell: Any, before: Any, after: Any, falls: Any, q: int) -> Any:
-    """The key of the cell that starts at level `cell`, in a run that falls (1) or rises (0).
+    """The key of the cell that starts at level `cell`, in a span that falls (1) or rises (0).
 
-    The run has `before` and `after` more nodes, each counted up to q, at lower and higher levels.
+    The span has `before` and `after` more nodes, each counted up to q, at lower and higher levels.
     """
     rising = cell * KEY_ROWS + before * (q + 1) + after
     return rising + falls * (KEY_ROWS + (q + 1) ** 2 + (after - before) * q)
@@ -172,14 +184,14 @@ def key_of(cell: Any, before: Any, after: Any, falls: Any, q: int) -> Any:
 def check_signs(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
     """Set `signs[column]` to 0 unless the column goes that way (1 or -1) in every cell.
 
-    The levels are read one at a time, in the order of memory, which also brings the tile into the
+    The levels are read one at a time, in the order of memory, which also brings the group into the
     cache for the search.
     """
     x, stride, levels, count, signs = islice(arguments, 5)
     size = np.dtype(dtype).itemsize
     with v.loop(v.moved(levels, -1)) as level, each_vector(v, count) as (_, column):
         address = v.moved(v.moved(x, column, size), v.builder.mul(level, stride))
-        v.prefetch(v.moved(address, TILE, size))
+        v.prefetch(v.moved(address, GROUP, size))
         rise = Lanes.load(v, v.moved(address, stride), dtype) - Lanes.load(v, address, dtype)
         sign = Lanes.load(v, v.moved(signs, column, 8))
         where(rise * sign > 0.0, sign, 0.0).store(v.moved(signs, column, 8), "f8")
@@ -189,9 +201,9 @@ def check_signs(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
 def monotonic_keys(v: Vectors, arguments: Iterator[Any], dtype: str, q: int) -> Any:
     """Set `keys[column]` to the cell that holds `targets[column]`, or that is nearest to it.
 
-    Each column's run goes from the level `firsts` to `lasts`, in the direction `signs`; one whose
+    Each column's span goes from the level `firsts` to `lasts`, in the direction `signs`; one whose
     sign is 0 gets `NO_ANSWER`. The search starts at the level `guess`, then where the last
-    vector's ended, so it is mostly over at once. Gives the guess for the next tile.
+    vector's ended, so it is mostly over at once. Gives the guess for the next group.
     """
     builder = v.builder
     x, stride, count, guess, *arrays, keys = islice(arguments, 9)
@@ -221,7 +233,7 @@ def monotonic_keys(v: Vectors, arguments: Iterator[Any], dtype: str, q: int) -> 
     return builder.load(level)
 
 
-# --- The generator of the vector code that sums along columns, one column to a lane.
+# --- Summing the cells.
 
 #: The int64 entries of a field's record: addresses, strides in bytes, and three counts.
 RECORD = (
@@ -245,7 +257,7 @@ class SumVariant(NamedTuple):
 
 
 def cell_sums(v: Vectors, arguments: Iterator[Any], *constants: Any) -> Any:
-    """Write one target's results in a tile, for each field, given the `keys` of the columns' cells.
+    """Write one target's results in a group, for each field, given the `keys` of its cells.
 
     Neighbouring columns mostly share a key, and then their nodes are plain loads. So each vector is
     summed once for each key in it. A result that needs more than the first scheme (it meets a
@@ -263,8 +275,8 @@ class _CellSums:
         self.scheme = Scheme(variant.n, variant.q)
         self.x, self.x_stride, self.offsets, self.records, self.fields = islice(arguments, 5)
         settings, self.keys, self.targets, self.count = islice(arguments, 4)
-        #: The tile's first column in the batch, the target's number, and the batch's columns.
-        self.tile, self.target, self.columns = islice(arguments, 3)
+        #: The group's first column in the batch, the target's number, and the batch's columns.
+        self.group, self.target, self.columns = islice(arguments, 3)
         relative, absolute, *self.clip = (
             Lanes.splat(self.v, v.item(settings, k)) for k in range(4)
         )
@@ -273,13 +285,13 @@ class _CellSums:
     def emit(self) -> None:
         v, builder = self.v, self.builder
         with each_vector(v, self.count) as (start, first):
-            self.column = builder.add(self.tile, first)
+            self.column = builder.add(self.group, first)
             #: The lanes that the vector before this one has not counted.
             self.fresh = builder.shl(INT(-1), builder.sub(start, first))
             keys = Lanes.load(v, v.moved(self.keys, first, 8))
             with self._each_field() as record:
                 for address in self._outs(record):
-                    v.prefetch(v.moved(address, TILE, np.dtype(self.variant.out_dtype).itemsize))
+                    v.prefetch(v.moved(address, GROUP, np.dtype(self.variant.out_dtype).itemsize))
                     Lanes.splat(self.v, DOUBLE(np.nan)).store(address, self.variant.out_dtype)
                 self._defer(record, keys == DEFERRED)
             pending = v.variable((keys >= 0.0).value)
@@ -287,13 +299,13 @@ class _CellSums:
                 key = v.item(
                     v.moved(self.keys, first, 8), builder.cttz(left.bits(), ir.IntType(1)(1))
                 )
-                party = keys == Lanes.splat(v, key)
-                builder.store((left & ~party).value, pending)
+                same_key = keys == Lanes.splat(v, key)
+                builder.store((left & ~same_key).value, pending)
                 targets = Lanes.load(v, v.moved(self.targets, first, 8))
-                self._sum(builder.fptosi(key, INT), party, targets)
+                self._sum(builder.fptosi(key, INT), same_key, targets)
 
-    def _sum(self, key: Any, party: Lanes, targets: Lanes) -> None:
-        """Sum the lanes in `party`, which share this key."""
+    def _sum(self, key: Any, same_key: Lanes, targets: Lanes) -> None:
+        """Sum the lanes in `same_key`, which share this key."""
         variant, levels = self.variant, self._window_levels(key)
         x = self._windows(self.x, self.x_stride, levels, variant.coordinate_dtype)
         fraction, is_outside = fraction_of(
@@ -301,7 +313,7 @@ class _CellSums:
         )
         spline = CellSpline(self.scheme, x)
         weights = {order: spline.weights(fraction, order) for order in variant.orders}
-        doubtful = self._is_wide(spline, levels, party & (fraction > 0.0) & (fraction < 1.0))
+        doubtful = self._is_wide(spline, levels, same_key & (fraction > 0.0) & (fraction < 1.0))
         if len(variant.orders) > 1:  # a derivative on a node is that of the cell above it
             doubtful = doubtful | ((fraction == 1.0) & ~is_outside)
         with self._each_field() as record:
@@ -317,19 +329,19 @@ class _CellSums:
             low, high = values[0][0], values[1][0]
             hopeless = np.isnan(fraction) | (np.isnan(low) & np.isnan(high))
             finite = reduce(and_, [np.abs(result) < np.inf for result in results])
-            deferred = party & (doubtful | ~(finite | hopeless))
+            deferred = same_key & (doubtful | ~(finite | hopeless))
             self._defer(record, deferred)
-            self._count(record, "outside", party & ~deferred & is_outside)
+            self._count(record, "outside", same_key & ~deferred & is_outside)
             if variant.clip != "none":
                 bounds = corner_range(fraction, low, high) if variant.clip == "cell" else self.clip
                 value, least, most = (a.rounded(variant.out_dtype) for a in (results[0], *bounds))
                 self._count(
-                    record, "clipped", party & ~deferred & ((value < least) | (value > most))
+                    record, "clipped", same_key & ~deferred & ((value < least) | (value > most))
                 )
                 results[0] = np.minimum(most, np.maximum(least, value))
             for address, result in zip(self._outs(record), results, strict=True):
                 before = Lanes.load(self.v, address, variant.out_dtype)
-                where(party, result, before).store(address, variant.out_dtype)
+                where(same_key, result, before).store(address, variant.out_dtype)
 
     def _is_wide(self, spline: CellSpline, levels: Any, inside: Lanes) -> Lanes:
         """Which of the lanes `inside` their cell are in a wide one; measured only if in doubt."""
@@ -353,13 +365,13 @@ class _CellSums:
     def _windows(
         self, array: Any, stride: Any, levels: Any, dtype: str, prefetch: bool = False
     ) -> list[list[Lanes]]:
-        """An array's numbers at the levels of both windows; `prefetch` asks for the next tile's."""
+        """An array's numbers at the levels of both windows; `prefetch` asks for the next group's."""
         v, size = self.v, np.dtype(dtype).itemsize
         start = v.moved(array, self.column, size)
         rows = [[v.moved(start, self.builder.mul(k, stride)) for k in window] for window in levels]
         if prefetch:
             for row in (*rows[0], rows[1][-1]):
-                v.prefetch(v.moved(row, TILE, size))
+                v.prefetch(v.moved(row, GROUP, size))
         return [[Lanes.load(v, row, dtype) for row in window] for window in rows]
 
     def _outs(self, record: Any) -> list[Any]:
@@ -393,18 +405,18 @@ class _CellSums:
             yield self.v.moved(self.records, field, 8 * len(RECORD))
 
 
-# --- The loops over columns that only rise or only fall, as a routine, so that they need no Numba.
+# --- The outer loops, for columns that only rise or only fall. As a routine, they need no Numba.
 #
 # `column_cells` has the same loops as a kernel, with all that other columns need.
 
 
-def monotonic_tiles(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
-    """Find and sum each target's cell, a tile of columns at a time. Gives 1 if all are monotonic.
+def monotonic_groups(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
+    """Find and sum each target's cell, a group of columns at a time; 1 if all are monotonic.
 
     The first words are the addresses of `check_signs`, `monotonic_keys` and `cell_sums`, and most
     others are theirs. `signs` has the direction from each column's first level to its last. Target
     t of column c is at `targets + t * pitch + c * step`, except that a `step` of 0 says that the
-    row has one number, repeated for a whole tile. At the first tile that has another kind of
+    row has one number, repeated for a whole group. At the first group that has another kind of
     column, the work stops unfinished.
     """
     builder = v.builder
@@ -412,13 +424,13 @@ def monotonic_tiles(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
     targets, target_count, pitch, step, guesses, firsts, lasts, keys = islice(arguments, 8)
     shared = [x, stride, *islice(arguments, 4)]
     is_regular = v.variable(INT(1))
-    with v.loop(v.moved(columns, 1 - LANES), TILE) as start:
-        # Too few columns to fill a vector join the tile before them.
+    with v.loop(v.moved(columns, 1 - LANES), GROUP) as start:
+        # Too few columns to fill a vector join the group before them.
         rest = builder.sub(columns, start)
-        count = builder.select(v.at_least(rest, TILE + LANES), INT(TILE), rest)
-        tile, own_signs = v.moved(x, start, np.dtype(dtype).itemsize), v.moved(signs, start, 8)
+        count = builder.select(v.at_least(rest, GROUP + LANES), INT(GROUP), rest)
+        group, own_signs = v.moved(x, start, np.dtype(dtype).itemsize), v.moved(signs, start, 8)
         with builder.if_then(v.at_least(builder.load(is_regular), 1)):
-            v.call(check_signs, [tile, stride, levels, count, own_signs])
+            v.call(check_signs, [group, stride, levels, count, own_signs])
             with v.loop(count) as column:
                 has_sign = builder.fcmp_ordered("!=", v.item(own_signs, column), DOUBLE(0))
                 builder.store(
@@ -426,7 +438,7 @@ def monotonic_tiles(v: Vectors, arguments: Iterator[Any], dtype: str) -> Any:
                 )
         with v.loop(builder.mul(target_count, builder.load(is_regular))) as t:
             row = v.moved(v.moved(targets, builder.mul(t, pitch)), builder.mul(start, step))
-            search = [tile, stride, count, v.item(guesses, t, INT), firsts, lasts, own_signs]
+            search = [group, stride, count, v.item(guesses, t, INT), firsts, lasts, own_signs]
             v.write(v.moved(guesses, t, 8), v.call(find_keys, [*search, row, keys]))
             v.call(sum_cells, [*shared, keys, row, count, start, t, columns])
     return builder.load(is_regular)

@@ -1,4 +1,10 @@
-"""Packs a batch of columns into the arrays that the column kernel takes."""
+"""The compiled sum along columns, as `engine/columns` calls it.
+
+`ColumnLauncher` packs a batch of columns, `[level, column]`, into plain arrays. The work is done by
+the generated loops (*routines*) of `column_routines`: they find each target's cell, and sum it. If
+all columns are monotonic, one more routine drives those. If not, the Numba kernel of `column_cells`
+does, which is slower to load, and so is imported only then.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +15,14 @@ from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Mask
 from gridspline_cli.engine.column_spline import ColumnRecipe, Rounding, window_offsets
 from gridspline_cli.engine.kernels.column_routines import (
+    GROUP,
     LANES,
     RECORD,
-    TILE,
     SumVariant,
     cell_sums,
     check_signs,
+    monotonic_groups,
     monotonic_keys,
-    monotonic_tiles,
 )
 from gridspline_cli.engine.kernels.routines import routine, run
 from gridspline_cli.engine.recipe import Tally
@@ -26,9 +32,8 @@ class ColumnLauncher:
     """The compiled sum along columns, for one recipe and one set of types.
 
     It finishes the results that the recipe's first scheme settles, which are nearly all. It defers
-    the others to NumPy: those beside a missing value, in a wide cell, or at the turning
-    points of a column. Columns that only rise or only fall need just the routines; Numba's kernel
-    is loaded for a batch that has others.
+    the others to NumPy: those beside a missing value, in a cell so wide that the scheme magnifies
+    noise, or at the turning points of a column.
     """
 
     def __init__(self, recipe: ColumnRecipe, rounding: Rounding, dtypes: Sequence[Any]) -> None:
@@ -47,7 +52,7 @@ class ColumnLauncher:
             routine(cell_sums, *variant),
             recipe.scheme.q,
         )
-        self._tiles = routine(monotonic_tiles, self.dtypes[0])
+        self._groups = routine(monotonic_groups, self.dtypes[0])
         rising = window_offsets(recipe.scheme)
         self.offsets = np.stack([rising, -rising]).reshape(-1, rising[0, 0].size)
         self.settings = np.array([*rounding, *limits], np.float64)
@@ -62,7 +67,9 @@ class ColumnLauncher:
     ) -> list[tuple[Tally, Mask | None]] | None:
         """Fill each `out[order, target, column]`, whose columns must be adjacent in memory.
 
-        The other arguments are as for `column_results`. Gives each field's tally, and which of its
+        `x` and the fields are `[level, column]`, and `targets` is `[target, column]`.
+
+        Gives each field's tally, and which of its
         results are deferred, if any. Those are neither valid nor counted. Gives None if the batch
         needs Numba, and `seconds_saved` does not pay for loading it yet.
         """
@@ -79,7 +86,7 @@ class ColumnLauncher:
         if not self._sum_monotonic(x, targets, records):
             if not (kernel := handover.load(self.dtypes[0], seconds_saved, self._kernel)):
                 return None
-            records[:, RECORD.index("outside") :] = 0  # what the first tiles counted and deferred
+            records[:, RECORD.index("outside") :] = 0  # what the first groups counted and deferred
             for mask in masks:
                 mask[...] = False
             shared = (self.offsets, records, self.settings)
@@ -99,17 +106,17 @@ class ColumnLauncher:
     def _sum_monotonic(self, x: Array, targets: Floats, records: Array) -> bool:
         """Write the results and say so, if every column only rises or only falls."""
         with np.errstate(invalid="ignore", over="ignore"):
-            span = x[-1] - x[0]
-        if not np.isfinite(span).all():
+            rise = x[-1] - x[0]
+        if not np.isfinite(rise).all():
             return False
-        signs, room = np.sign(span).astype(np.float64), TILE + LANES
+        signs, room = np.sign(rise).astype(np.float64), GROUP + LANES
         is_shared = targets.strides[1] == 0
         rows = targets[:, :1].repeat(room, axis=1) if is_shared else _side_by_side(targets, "f8")
         words: list[Array | int] = [*self.constants[:3], x, x.strides[0], *x.shape, signs]
         words += [rows, len(rows), rows.strides[0], 0 if is_shared else 8]
         words += [np.zeros(len(rows), np.int64), np.zeros(room), np.full(room, len(x) - 1.0)]
         words += [np.empty(room), self.offsets, records, len(records), self.settings]
-        return bool(run(self._tiles, words))
+        return bool(run(self._groups, words))
 
 
 def _side_by_side(array: Array, dtype: str) -> Array:

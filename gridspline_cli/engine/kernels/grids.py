@@ -1,9 +1,16 @@
-"""The generator of a pass along one axis of a grid.
+"""The compiled pass, which takes one axis of a grid to its targets: the twin of `Transfer.apply`.
+
+`CompiledPass`, at the end, is what `engine/grids` calls, and `line_pass` generates its code.
 
 Every array is seen as `[outer, axis, inner]`, and a *line* is one `[o, :, i]`. All lines have the
 same stencils, so each lane of a vector takes one line, and no sum runs across lanes. If `inner` is
 long enough, neighbouring lines already lie side by side in memory. If it is not, as along the last
 axis, they are transposed into a scratch array and their results are transposed back.
+
+All but `CompiledPass` compute nothing: they emit the LLVM instructions of a routine through `v` (a
+`Vectors`), for one set of constants. So Python's `if` and `for` act while the code is generated,
+and `builder.if_then` and `v.loop` when it runs. `arguments` yields the routine's int64 arguments in
+order, and arrays are addresses in bytes (see `routines`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +29,7 @@ from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.engine.transfer import Transfer
 from gridspline_cli.engine.variants import PassVariant, Reduction
 
-# --- The compiled twin of `Recipe.repair` and `Recipe.bound`, for one vector of results on a grid.
+# --- Mending, clipping and counting a vector of results, as `Recipe.repair` and `bound` do.
 
 #: What a last pass counts, in the order in which it reports them.
 COUNTS = ("narrowed", "partial", "clipped", "missing", "negative")
@@ -100,7 +107,7 @@ class LineResults:
         builder.store(builder.add(builder.load(counts), ones), counts)
 
 
-# --- The generator of a pass along one axis of a grid.
+# --- The loops of a pass.
 
 #: Lines that are summed together: eight float64 fill a cache line, and an AVX-512 register.
 LINES = 8
@@ -214,11 +221,11 @@ class _Sweep:
                 self._read_lines(source, lines)
             sinks = [self._place(self.out, o, self.targets, i, self.size) for o, i in lines]
             with v.loop(self.targets, LINES) as first:
-                run = v.least(builder.sub(self.targets, first), INT(LINES))
-                with v.loop(run) as k:
+                filled = v.least(builder.sub(self.targets, first), INT(LINES))
+                with v.loop(filled) as k:
                     sums = [partial(self._from_scratch, s, v.moved(first, k)) for s in self.inputs]
                     v.write(v.moved(square, k, self.size * LINES), self.results.of(sums, counted))
-                self._write_lines(square, run, sinks, first)
+                self._write_lines(square, filled, sinks, first)
 
     def _from_scratch(self, source: _LineInput, t: Any) -> Any:
         terms = source.stencil(t, source.scratch, INT(8 * LINES), self.zeros)
@@ -229,39 +236,39 @@ class _Sweep:
         v, builder, size = self.v, self.builder, source.size
         starts = [self._place(source.nodes, o, source.length, i, size) for o, i in lines]
         with v.loop(source.length, LINES) as first:
-            run = v.least(builder.sub(source.length, first), INT(LINES))
+            filled = v.least(builder.sub(source.length, first), INT(LINES))
             rows = v.moved(source.scratch, first, 8 * LINES)
-            with builder.if_else(self._is_square(run)) as (at_once, one_by_one):
+            with builder.if_else(self._is_square(filled)) as (at_once, one_by_one):
                 with at_once:
                     parts = [v.load(v.moved(s, first, size), LINES, source.dtype) for s in starts]
                     for k, row in enumerate(v.transposed(parts)):
                         v.write(v.moved(rows, k, 8 * LINES), row)
-                with one_by_one, v.loop(run) as k:
+                with one_by_one, v.loop(filled) as k:
                     offset = builder.mul(v.moved(first, k), self.inner)
                     row = v.gather([v.moved(s, offset, size) for s in starts], source.dtype)
                     v.write(v.moved(rows, k, 8 * LINES), row)
 
-    def _write_lines(self, square: Any, run: Any, sinks: list[Any], first: Any) -> None:
-        """Copy `square[run, LINES]`, the results of the targets from `first` on, to their lines."""
+    def _write_lines(self, square: Any, filled: Any, sinks: list[Any], first: Any) -> None:
+        """Copy `square[filled, LINES]`, the results from target `first` on, to their lines."""
         v, builder, size = self.v, self.builder, self.size
 
         def row(k: Any) -> Any:
             return v.stored(v.moved(square, k, size * LINES), LINES, self.dtype)
 
-        with builder.if_else(self._is_square(run)) as (at_once, one_by_one):
+        with builder.if_else(self._is_square(filled)) as (at_once, one_by_one):
             with at_once:
                 parts = v.transposed([row(k) for k in range(LINES)])
                 for sink, part in zip(sinks, parts, strict=True):
                     v.write(v.moved(sink, first, size), part)
                     v.prefetch(v.moved(sink, v.moved(first, _LINE_AHEAD), size))
-            with one_by_one, v.loop(run) as k:
+            with one_by_one, v.loop(filled) as k:
                 offset = builder.mul(v.moved(first, k), self.inner)
                 v.scatter([v.moved(sink, offset, size) for sink in sinks], row(k))
 
-    def _is_square(self, run: Any) -> Any:
+    def _is_square(self, filled: Any) -> Any:
         """Whether each line has a whole, contiguous vector here, to transpose in registers."""
         contiguous = self.builder.icmp_signed("==", self.inner, INT(1))
-        return self.builder.and_(contiguous, self.v.at_least(run, LINES))
+        return self.builder.and_(contiguous, self.v.at_least(filled, LINES))
 
     def _place(self, array: Any, o: Any, length: Any, i: Any, size: int) -> Any:
         """The address of `array[o, 0, i]`, whose middle axis has this `length`."""
@@ -269,7 +276,7 @@ class _Sweep:
         return self.v.moved(array, self.builder.add(before, i), size)
 
 
-# --- Calls the routine that takes one axis of a grid to its targets (see `lines`).
+# --- Calling a pass from Python.
 
 
 class CompiledPass:

@@ -1,4 +1,9 @@
-"""Compilation by Numba, with a disk cache that is never stale and that mends itself."""
+"""Kernels: functions that Numba compiles, with a disk cache that is never stale and mends itself.
+
+Mark a function that Python calls with `@kernel(signature)`, and one that only kernels call with
+`@inner`. `call`, `doubles` and `prefetch` let a kernel use raw addresses, and so run the generated
+loops of `routines`.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,4 +1,13 @@
-"""Packs a mesh into the arrays that its kernels take."""
+"""Locating points on a curvilinear grid, compiled: the twins of `mesh/search` and `mesh/inversion`.
+
+`CompiledInversion`, at the end, is what `Mesh` uses. It packs the grid into plain arrays for two
+Numba kernels. `search_points` descends a tree of bounding boxes to the node that a point is on, or
+the cell that it is in. From there `solver` runs Newton's method on the spline of the coordinates.
+
+A *place* is a vector in three dimensions: a unit vector on the sphere, or (first, second, 0) in a
+plane. Each point also has a *frame*, its unit vectors north and east, in which offsets from it are
+measured. So the equations are two, and poles and the date line are nothing special.
+"""
 
 from functools import cache
 from typing import Any
@@ -15,11 +24,11 @@ from gridspline_cli.engine.mesh.topology import Probes, cross
 
 _cross = inner(cross)
 
-# --- The compiled twin of ``mesh/search.py``, with the descent of ``mesh/boxes.py``.
+# --- The search.
 
-#: Points that follow each other are often neighbours. So many descend the tree together, until
+#: Points that follow each other are often neighbours. This many descend the tree together, until
 #: they need more than `_SHARED` parents of one level; the results are those of lone descents.
-_RUN = 16
+_TOGETHER = 16
 _SHARED = 4
 
 
@@ -55,29 +64,43 @@ def search_points(
     fractions: Floats,
     on_node: Mask,
 ) -> None:
-    """Fill the last three arrays, which are `Starts` with nothing found yet.
+    """Find the node that each point is on, or else its cell, taking cells' sides as straight.
 
-    `nodes` has the start and stop, along j and then i, of the corners that are stored nodes.
+    The grid, as in `Cells`: `corners[3, j, i]` are places; `ranks[j, i]` decides between cells that
+    overlap, the lowest winning; `handedness` is the sign of a cell that is not flipped. `nodes` has
+    the start and stop, along j and then i, of the corners that are stored nodes.
+
+    The tree, as in `BoxTree`: `boxes[parent, bound, child]` and `levels`. A box holds a point if
+    none of its six bounds exceeds the point's `bounds[point, bound]`.
+
+    The points, as in `Probes`: `places[3, point]`, `frames[2, 3, point]`, and `slack[2, point]`,
+    which is how far north and east a node may lie and still be the point.
+
+    The results, as in `Starts`: `leaves[2, point]` is the (j, i) of the node or cell,
+    `fractions[2, point]` the position within a cell, and `on_node` says which of the two it is.
+    They are left as they are for a point that is in no cell.
     """
     depth, row = len(levels), corners.shape[2]
     # Rows of (level, j, i). A parent that leaves the stack puts at most four children on it.
     shared = np.empty((5 * _SHARED, 3), np.int64)
     stack = np.empty((_SHARED + 3 * depth + 4, 3), np.int64)
-    run_bounds = np.empty((1, 6), np.float32)
+    joint_bounds = np.empty((1, 6), np.float32)
     count = 0
     for p in range(len(bounds)):
-        if p % _RUN == 0:
+        if p % _TOGETHER == 0:
             for bound in range(6):
                 greatest = bounds[p, bound]
-                for other in range(p + 1, min(p + _RUN, len(bounds))):
+                for other in range(p + 1, min(p + _TOGETHER, len(bounds))):
                     greatest = max(greatest, bounds[other, bound])
-                run_bounds[0, bound] = greatest
-            count = _shared_parents(boxes, levels, run_bounds, shared)
+                joint_bounds[0, bound] = greatest
+            count = _shared_parents(boxes, levels, joint_bounds, shared)
         for k in range(count):
             stack[k, 0], stack[k, 1], stack[k, 2] = shared[k, 0], shared[k, 1], shared[k, 2]
         place = places[0, p], places[1, p], places[2, p]
         north = frames[0, 0, p], frames[0, 1, p], frames[0, 2, p]
         east = frames[1, 0, p], frames[1, 1, p], frames[1, 2, p]
+        # The best so far, as tuples that compare in order of merit: a node is (distance squared,
+        # flat index), and a cell (how far the point misses it, rank, flat index).
         node, cell, u, v = (np.inf, -1), (np.inf, 0, -1), 0.0, 0.0
         height = count
         while height:
@@ -86,6 +109,7 @@ def search_points(
             if level < depth:
                 height = _push_children(boxes, levels, level, j, i, bounds, p, stack, height)
                 continue
+            # A leaf: the corner (j, i), and the cell that starts at it.
             offset = _offset(corners, j, i, place)
             a = _dot(north, offset), _dot(east, offset)
             if abs(a[0]) <= slack[0, p] and abs(a[1]) <= slack[1, p]:
@@ -177,6 +201,11 @@ def _dot(a: Any, b: Any) -> float:
 
 @inner
 def _bilinear_inverse(a: Any, next_j: Any, next_i: Any, far: Any, sign: float) -> Any:
+    """The fractions (u, v) at which a cell's bilinear map gives the point; NaN if there are none.
+
+    The first four arguments are the cell's corners in the point's frame, so the equation is
+    a + b u + c v + d u v = 0. `sign` picks the root at which the Jacobian has that sign.
+    """
     b, c = (next_j[0] - a[0], next_j[1] - a[1]), (next_i[0] - a[0], next_i[1] - a[1])
     d = (far[0] - next_j[0]) - c[0], (far[1] - next_j[1]) - c[1]
     twist, area = _cross(a, d), _cross(b, c)
@@ -191,12 +220,14 @@ def _bilinear_inverse(a: Any, next_j: Any, next_i: Any, far: Any, sign: float) -
 
 @inner
 def _root(a: float, b: float, c: float, slope: float) -> float:
+    """The root of a x^2 + b x + c at which it has this slope, by the form that does not cancel."""
     return -2 * c / (b + slope) if b * slope > 0 else (slope - b) / (2 * a)
 
 
-# --- The compiled twin of ``solve`` in ``mesh/newton.py``, from the same tables of weights.
+# --- Newton's method, with the tables of weights by which a field is summed.
 
-#: A direction as the solver sees it. Its first node is line `lead` of the corners.
+#: An axis, j or i, as the solver sees it. Its first node is line `lead` of the corners, and a
+#: centred stencil has `half` nodes before its cell.
 DIRECTION = np.dtype(
     [("start", "f8")] + [(name, "i8") for name in ("size", "periodic", "lead", "half")]
 )
@@ -230,7 +261,12 @@ def solver(width_j: int, degree_j: int, width_i: int, degree_i: int) -> Any:
         start: Floats,
         solved: Floats,
     ) -> None:
-        """Fill `solved[2, point]` where Newton's method converges; it holds NaN."""
+        """From the positions `start[2, point]`, find those at which the spline gives `places`.
+
+        `solved[2, point]` comes holding NaN. It keeps that if the method does not converge, or does
+        so where the grid is flipped, or on the far side of the sphere. The tables are
+        `Basis.table(0)` along j and i, and the other arrays are as for `search_points`.
+        """
         weights_j, weights_i = np.empty((2, width_j)), np.empty((2, width_i))
         rows, columns = np.empty(width_j, np.uint64), np.empty(width_i, np.uint64)
         for p in range(start.shape[1]):
@@ -299,16 +335,16 @@ def _stencil(
             weights[0, k], weights[1, k] = left + (right - left) * fraction, right - left
 
 
-# --- Packs a mesh into the arrays that its kernels take.
+# --- Calling the kernels from Python.
 
 
 class CompiledInversion(Inversion):
-    """An `Inversion` whose search, and Newton's method on the first step, are compiled.
+    """An `Inversion` whose search, and Newton's method for the full scheme, are compiled.
 
-    Few points take a later step, so NumPy serves them, and one kernel less is compiled.
+    Few points step down a scheme, so NumPy serves them, and one kernel less is compiled.
     """
 
-    #: Larger than NumPy's, since no stencils are gathered and threads then seldom wait their turn.
+    #: Larger than NumPy's, since no stencils are gathered and threads then seldom wait for the GIL.
     batch = 1 << 15
 
     def __init__(self, ladder: Ladder, tree: BoxTree) -> None:

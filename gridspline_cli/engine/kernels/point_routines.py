@@ -1,8 +1,13 @@
-"""The paper's *spline formula*: generators of the weights and the tensor sum, for any variant.
+"""The inner loops at points (the paper's *spline formula*), which `kernels/points` calls.
 
-A stencil's rows, along its last axis, are loaded as vectors and added with the weights of the
-other axes. The last axis' weights come last, so there is one sum across lanes for each result.
-Derivatives share the loads, and every inner sum that they have in common.
+`horner` gives the weights along one axis, `stencil_sums` sums each point's stencil, and
+`corner_rule` fills or clips a result from the corners of its cell. Each call does a batch of
+points, in one slice of the field.
+
+The functions here are *generators*: they compute nothing, but emit the LLVM instructions of a
+routine through `v` (a `Vectors`), for one set of constants. So Python's `if` and `for` act while
+the code is generated, and `builder.if_then` and `v.loop` when it runs. `arguments` yields the
+routine's int64 arguments in order, and arrays are addresses in bytes (see `routines`).
 """
 
 from collections.abc import Callable, Iterator
@@ -18,12 +23,12 @@ from gridspline_cli.engine.arrays import Nu
 from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
 from gridspline_cli.engine.variants import BATCH, PointTask, PointVariant
 
-# --- What the routines at points share: their arguments, and how they reach a stencil's nodes.
+# --- What the routines share: their arguments, and how they reach a stencil's nodes.
 #
 # A stencil is *whole* if its nodes lie at regular strides, and *broken* if it crosses the seam of a
-# periodic axis or the edge of the block. A *plain* call takes whole stencils, and multiplies
-# blindly.
-# A *careful* call takes a list of each node's place, and skips nodes of zero weight; it is slower.
+# periodic axis or the edge of the block. A *plain* call takes whole stencils, and multiplies every
+# node by its weight. A *careful* call takes a list of each node's place, and skips nodes of zero
+# weight, which may be missing; it is slower.
 
 
 class BatchArguments(NamedTuple):
@@ -46,9 +51,9 @@ class BatchArguments(NamedTuple):
     strides: Any
     #: `weights[slot, BATCH, lanes]`, for the variant's slots.
     weights: Any
-    #: A result is at `out + spots[b] + nu * nu_stride + component * slice_stride`.
+    #: A result is at `out + out_offsets[b] + nu * nu_stride + component * slice_stride`.
     out: Any
-    spots: Any
+    out_offsets: Any
     nu_stride: Any
     slice_stride: Any
     #: Room for a number for each point.
@@ -75,8 +80,8 @@ class BatchLoops:
         """Repeat what is emitted inside for each chosen point, if the call is of this kind."""
         v, given = self.v, self.given
         is_kind = v.builder.icmp_signed("==", given.careful, INT(int(careful)))
-        with v.builder.if_then(is_kind), v.loop(given.points) as turn:
-            yield StencilAccess(self, v.item(given.chosen, turn, INT), careful)
+        with v.builder.if_then(is_kind), v.loop(given.points) as k:
+            yield StencilAccess(self, v.item(given.chosen, k, INT), careful)
 
     def write_changed(self) -> None:
         """Report the count."""
@@ -101,7 +106,7 @@ class StencilAccess:
             self.origin = v.moved(self.origin, v.item(self.given.nodes, b, INT))
         # A row's nodes, in the order of memory and so of the lanes.
         self._row_nodes = range(variant.widths[-1])[:: variant.direction or 1]
-        self._results = v.moved(self.given.out, v.item(self.given.spots, b, INT))
+        self._results = v.moved(self.given.out, v.item(self.given.out_offsets, b, INT))
 
     def result_address(self, nu: int, component: int) -> Any:
         """Where a result of the variant's `nus[nu]` goes."""
@@ -159,7 +164,11 @@ class StencilAccess:
         return builder.load(row)
 
 
-# --- The paper's *spline formula*: generators of the weights and the tensor sum, for any variant.
+# --- The weights and the tensor sum.
+#
+# A stencil's rows, along its last axis, are loaded as vectors and added with the weights of the
+# other axes. The last axis' weights come last, so there is one sum across lanes for each result.
+# Derivatives share the loads, and every inner sum that they have in common.
 
 #: Loops over at most this many rows are written out, as for a 3-D cubic. Writing out more saves
 #: little beside so many loads, and makes compiling slow.
@@ -169,7 +178,7 @@ _UNROLLED_ROWS = 16
 def horner(v: Vectors, arguments: Iterator[Any], lanes: int, degree: int) -> Any:
     """For b < count, set `weights[b, :lanes]` to the polynomials in `t[b]`.
 
-    Their coefficients are `table[row[b] + power, :lanes]`; `launch` describes the table.
+    Their coefficients are `table[row[b] + power, :lanes]`; `points._padded` makes the table.
     """
     count, table, row, t, weights = islice(arguments, 5)
     with v.loop(count) as b:
@@ -288,10 +297,9 @@ def _weighted(stencil: StencilAccess, weights: Any, values: Any) -> Any:
     return (stencil.v.weighed if stencil.careful else stencil.v.times)(weights, values)
 
 
-# --- The generator of the two rules that look at a cell's corners: "partial" and a clip to the
-# cell.
+# --- The two rules that look at a cell's corners: "partial", and a clip to the cell.
 #
-# Its stencils are the linear ones. A corner is *valid* if it is finite and has some weight.
+# Their stencils are the linear ones. A corner is *valid* if it is finite and has some weight.
 
 
 def corner_rule(

@@ -1,8 +1,15 @@
-"""The paper's *wrapper*, compiled: locate a batch of points, weigh them, fetch and sum.
+"""The compiled sum at points (the paper's *wrapper*): locate, weigh, fetch and sum.
 
-A batch goes through a list of *stages*, while its nodes are still in the cache. A stage takes some
-of its points, finds their weights once, and calls its routine on each slice of the block. The usual
-stage sums all points; further ones serve points with a step, and the tiers of the ladder.
+This is the twin of `engine/points`. Start at `Launcher`, near the end, which packs the axes and a
+block of the field into plain arrays, and calls the Numba kernel `sum_points`. The kernel is the
+same for all ranks, schemes and types. What depends on those, the weights and the sums, it leaves to
+the generated loops (*routines*) of `point_routines`, which it calls by address.
+
+Points are taken `BATCH` at a time. A batch goes through a list of *stages*, while its nodes are
+still in the cache. A stage takes some of its points, finds their weights once, and calls its
+routine on each slice of the block, such as each time and level. The usual stage sums all points.
+Further ones sum narrower stencils, for points that met a missing node, or that have a *step*: they
+lie where a curvilinear grid is rough, and must start at cubic (1) or linear (2).
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +28,7 @@ from gridspline_cli.engine.kernels.routines import routine
 from gridspline_cli.engine.variants import BATCH, PointStage, axis_order, point_variant
 from gridspline_cli.engine.weights import Basis
 
-# --- The compiled twin of ``Axis.locate``, for points among the nodes, and its view of an axis.
+# --- Locating: the twin of `Axis.locate`, for points among the nodes.
 
 _HUGE = np.finfo(np.float64).max
 
@@ -47,7 +54,7 @@ AXIS = np.dtype(
         ("guide", "i8"),  # and in the shared `guide`
     ]
 )
-#: An uneven axis' *guide* cuts it into equal bins, and names the first cell of each, so that a
+#: An uneven axis' *guide* divides it into equal bins, and names the first cell of each, so that a
 #: search starts near its end. With this many bins a cell, a bin meets at most two cells unless they
 #: are under a quarter of the mean width, and then one comparison decides.
 BINS = 4
@@ -157,33 +164,33 @@ def _search(
         x[b] = (at - knots[np.uint64(3 * found)]) * knots[np.uint64(3 * found + 1)]
 
 
-# --- Orders points by tile, so that neighbours find their nodes in the cache.
+# --- Sorting points into buckets of nearby cells, so that each finds its nodes in the cache.
 
-#: A tile's side, if there are points enough: about a stencil's width, and a cache line of float64.
-_TILE_CELLS = 8
-_MOST_TILES = 1 << 15  # a key has 16 bits
+#: A bucket's side, given enough points: about a stencil's width, and a cache line of float64.
+_BUCKET_CELLS = 8
+_MOST_BUCKETS = 1 << 15  # a key has 16 bits
 #: Pairs of consecutive points that are looked at, to tell a track or a target grid from a scatter.
 _SAMPLES = 64
 
 
 def is_scattered(axes: Array, points: list[Floats]) -> bool:
-    """Whether most points lie more than a tile from the one before, so that sorting would help."""
+    """Whether most points lie more than a bucket from the one before, so that sorting helps."""
     every = max(len(points[0]) // _SAMPLES, 1)
     with np.errstate(invalid="ignore", over="ignore"):
         jumps = [
             abs(x[1::every] - x[:-1:every]) * s for x, s in zip(points, axes["scale"], strict=True)
         ]
-    return bool((np.max(jumps, axis=0) > _TILE_CELLS).mean() > 0.5)
+    return bool((np.max(jumps, axis=0) > _BUCKET_CELLS).mean() > 0.5)
 
 
-def by_tile(axes: Array, points: Indices, count: int) -> Floats:
+def by_bucket(axes: Array, points: Indices, count: int) -> Floats:
     """The points, given as for `sum_points`, as rows of their coordinates and their old place."""
-    tiles = -(-axes["extent"] // _TILE_CELLS)
-    while prod(tiles.tolist()) > min(count, _MOST_TILES):
-        widest = len(tiles) - 1 - tiles[::-1].argmax()
-        tiles[widest] = (tiles[widest] + 1) // 2
+    buckets = -(-axes["extent"] // _BUCKET_CELLS)
+    while prod(buckets.tolist()) > min(count, _MOST_BUCKETS):
+        widest = len(buckets) - 1 - buckets[::-1].argmax()
+        buckets[widest] = (buckets[widest] + 1) // 2
     keys, rows = np.zeros(count, np.uint16), np.empty((count, len(axes) + 1))
-    sort_by_tile()(axes, tiles, points, keys, np.zeros(tiles.prod() + 1, np.uint64), rows)
+    sort_by_bucket()(axes, buckets, points, keys, np.zeros(buckets.prod() + 1, np.uint64), rows)
     return rows
 
 
@@ -197,22 +204,22 @@ def by_tile(axes: Array, points: Indices, count: int) -> Floats:
         types.float64[:, ::1],
     )
 )
-def sort_by_tile(
-    axes: Array, tiles: Indices, points: Indices, keys: Array, places: Array, rows: Floats
+def sort_by_bucket(
+    axes: Array, buckets: Indices, points: Indices, keys: Array, places: Array, rows: Floats
 ) -> None:
-    """A counting sort by `keys`, the tiles' numbers; `places` is where each one's next row goes.
+    """A counting sort by `keys`, the buckets' numbers; `places` is where each one's next row goes.
 
-    Tiles are even in the coordinate, which is near enough on any axis.
+    Buckets are even in the coordinate, which is near enough on any axis.
     """
     for a in range(len(axes)):
-        axis, x, step, count = axes[a], doubles(points[a, 0]), points[a, 1], tiles[a]
+        axis, x, step, count = axes[a], doubles(points[a, 0]), points[a, 1], buckets[a]
         scale = axis.scale / axis.cells
         start, span = axis.start, count * axis.cells * axis.entries / axis.extent
         before = count * axis.held / axis.extent
         for i in range(len(keys)):
-            share = (x[i * step] - start) * scale
-            tile = (share - np.floor(share)) * span - before
-            keys[i] = keys[i] * count + np.int32(min(tile, count - 1) if tile > 0 else 0)
+            along = (x[i * step] - start) * scale
+            bucket = (along - np.floor(along)) * span - before
+            keys[i] = keys[i] * count + np.int32(min(bucket, count - 1) if bucket > 0 else 0)
     for i in range(len(keys)):
         places[keys[i] + np.uint32(1)] += 1
     for key in range(len(places) - 1):
@@ -225,7 +232,7 @@ def sort_by_tile(
         places[keys[i]] += 1
 
 
-# --- The paper's *wrapper*, compiled: locate a batch of points, weigh them, fetch and sum.
+# --- The kernel.
 
 #: A stage takes the points of this `step`; if it `mends`, only those that still lack a result.
 #: `horner` and `sums` are the addresses of its routines, and `lanes` is their variant's.
@@ -285,8 +292,8 @@ def sum_points(
     lists = np.empty((13 + rank, BATCH), np.int64)
     # By place in the batch: each point's place in `out`, and whether it still lacks a result.
     places, unfinished = lists[0], lists[1]
-    # By place among a stage's members; `stencil.BatchArguments` explains most.
-    members, spots, nodes, broken, row = lists[2], lists[3], lists[4], lists[5], lists[6]
+    # By place among a stage's members; `point_routines.BatchArguments` explains most.
+    members, out_offsets, nodes, broken, row = lists[2], lists[3], lists[4], lists[5], lists[6]
     whole, hard, scratch, lacking, first = lists[7], lists[8], lists[9], lists[10], lists[13:]
     everyone, changed = lists[11], lists[12]
     offsets = np.empty(BATCH * rank * most_lanes, np.int64)
@@ -303,7 +310,7 @@ def sum_points(
             stage, count = stages[number], size
             if stage.mends and not any_lacking:
                 break
-            if stage.mends or len(steps):
+            if stage.mends or len(steps):  # list the points that this stage takes
                 count = 0
                 for b in range(size):
                     step = steps[np.uint64(places[b])] if len(steps) else 0
@@ -313,9 +320,11 @@ def sum_points(
                     continue
             taken = everyone if count == size else members
             for b in range(count):
-                spots[b] = places[np.uint64(taken[b])] * point_stride
+                out_offsets[b] = places[np.uint64(taken[b])] * point_stride
                 nodes[b] = broken[b] = lacking[b] = 0
 
+            # Along each axis: the stencil's first node, and its weights. A stencil is broken if it
+            # crosses a periodic seam or the block's edge, so that its nodes are not evenly strided.
             any_broken = 0
             for a in range(rank):
                 axis, x, spacing = axes[number, a], doubles(points[a, 0]), points[a, 1]
@@ -340,6 +349,8 @@ def sum_points(
                         own = weights[slot * BATCH * stage.lanes :]
                         call(stage.horner, (count, tables[number, slot, 1], row, t, own))
 
+            # Whole stencils get the plain sum. Broken ones are listed in `hard` for the careful
+            # one, and the plain sum appends any in which a zero weight may have met a missing node.
             plain, wholes, brokens = everyone, count, 0
             if any_broken:
                 plain, wholes = whole, 0
@@ -348,7 +359,7 @@ def sum_points(
                     wholes, brokens = wholes + 1 - broken[b], brokens + broken[b]
             again = hard[brokens:]
             for s in range(len(slices)):
-                where = (slices[s], strides, weights, results + s * pack_stride, spots)
+                where = (slices[s], strides, weights, results + s * pack_stride, out_offsets)
                 rest = (*where, nu_stride, slice_stride, scratch, lacking, changed)
                 hards = brokens + call(stage.sums, (False, wholes, plain, nodes, again, *rest))
                 if hards:
@@ -402,7 +413,7 @@ def _offsets(
                 entry = 0 if entry + 1 == length else entry + 1
 
 
-# --- Packs bases and a block into the arrays that the point kernel takes, and calls it.
+# --- Calling the kernel from Python.
 
 #: Sorting costs a pass over the points, and scatters the writes of results. It pays once the block
 #: outgrows the share of a last-level cache that processors commonly give a job, and once there are
@@ -425,8 +436,9 @@ class ArrangedPoints(NamedTuple):
 class Launcher:
     """Some stages over one block, loaded or compiled, and ready to be run on points.
 
-    The block is as for `PointSum`. The first stage has the widest stencils, and those that mend
-    come last. Results will be of this `dtype`.
+    The block's first axes are the bases', and along each it starts at the entry `held`; its other
+    axes are the slices. `nus` are the derivatives that are wanted, as results of this `dtype`. The
+    first stage has the widest stencils, and those that mend come last.
     """
 
     def __init__(
@@ -468,12 +480,12 @@ class Launcher:
         self._is_large = block.nbytes > _SORT_BYTES
 
     def arranged(self, points: Points) -> ArrangedPoints:
-        """The points, sorted by tile if that will be faster."""
+        """The points, sorted by bucket if that will be faster."""
         coordinates = [np.require(points[a], np.float64, "A") for a in self._order]
         count, axes, origins = len(points[0]), self._axes[0], _UNSORTED
         pays = self._is_large and count >= _SORT_POINTS and is_scattered(axes, coordinates)
-        if pays and handover.loaded(sort_by_tile):
-            *coordinates, origins = by_tile(axes, _addresses(coordinates), count).T
+        if pays and handover.loaded(sort_by_bucket):
+            *coordinates, origins = by_bucket(axes, _addresses(coordinates), count).T
         return ArrangedPoints(coordinates, _addresses(coordinates), origins)
 
     def run(

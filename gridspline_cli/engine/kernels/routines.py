@@ -1,8 +1,20 @@
-"""Routines: machine code that is generated for one variant, and called by its address.
+"""Routines: machine code that is generated for one set of constants, and called by its address.
 
-This folder's ``__init__`` says why, and gives the calling convention. A routine is compiled by LLVM
-alone. Loading it takes a tenth of the time that importing Numba does, so a job that needs only
+There are two kinds of compiled code. A *kernel* is an ordinary Numba function (see `jit`). It takes
+seconds to compile, so it is compiled once, for all ranks, schemes and types. A *routine* is an
+inner loop that is only fast if widths and types are constants. A *generator* writes it as LLVM
+instructions, in the vocabulary of `vectors`, for one *variant* of the constants; that takes a
+fraction of a second. `routine(generator, *constants)` gives its address, and keeps it on disk.
+
+A routine needs no Numba. Loading LLVM alone takes a tenth of the time, so a job that needs only
 routines, as one on a grid does, starts that much sooner.
+
+Every routine is called alike: it takes the address of an *argument block* of int64 words, and
+returns an int64. A word is a count, a distance in bytes, or the address of an array's first
+element; floats travel in arrays. The generator reads the words in order from an iterator, and its
+docstring names them. Python passes them by `run`, a kernel by `jit.call`, and another routine by
+`Vectors.call`. Nothing is checked: the caller answers for types, sizes and contiguity, and keeps
+the arrays alive.
 """
 
 import ctypes
@@ -81,7 +93,7 @@ def _sources_hash() -> bytes:
     return sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
-# --- Routines: machine code that is generated for one variant, and called by its address.
+# --- Generating, loading and calling.
 
 _Routine = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calling one releases the GIL
 _lock = Lock()

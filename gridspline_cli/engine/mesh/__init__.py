@@ -1,5 +1,6 @@
-"""From true coordinates to index positions on a structured 2-D grid.
+"""From true coordinates to index positions on a curvilinear (structured 2-D) grid.
 
-The grid's coordinates are themselves a field, and a point lies where their spline equals it.
-``mesh.py`` has the interface, and says how the other files serve it.
+Start with `mesh`, which has the interface. It draws on `topology` (seams, folds and poles), `cells`
+(which cells are usable), `search` (a point's cell), `inversion` (its position, by Newton's method)
+and `outline` (the grid's edge and extent).
 """

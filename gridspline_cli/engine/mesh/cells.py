@@ -1,4 +1,11 @@
-"""Which cells are part of the grid, judged once and from the coordinates alone."""
+"""Which cells of a curvilinear grid are part of it, judged once and from the coordinates alone.
+
+Real grids have fill values over land, gaps, and cells that overlap or are flipped. Start at
+`judged_cells`, at the end: it drops the nodes that are fill values, has `topology` find the seams
+and poles, and gives `Cells`, which says which cells are usable and which wins where they overlap.
+
+A *place* is a vector `[3, ...]`: a unit vector on the sphere, or (first, second, 0) in a plane.
+"""
 
 import numpy as np
 
@@ -70,7 +77,7 @@ def _fitting(places: Floats, suspect: Mask) -> Mask:
     return np.where(alone, ~(misfit > _FIT_ALONE), misfit < _FIT_AMONG_EQUALS)
 
 
-# --- Which cells are part of the grid, judged once and from the coordinates alone.
+# --- Judging the cells.
 
 #: A cell's *rank* decides between cells that overlap: the lowest wins. Where the grid is folded
 #: over, no cell is the right one, so that rank beats all. Usable cells follow in `_SIZES` ranks,
@@ -90,7 +97,7 @@ _EMPTY = 1e-12
 #: the spacing more than doubles. Up to there a wide stencil was measured to err less than a line.
 _ROUGH = 1.0
 #: Nodes that are worked on at once, so that the temporaries stay in the processor's cache.
-_BAND_NODES = 1 << 14
+_BATCH_NODES = 1 << 14
 #: About this many cells tell the usual size.
 _SAMPLE = 4096
 #: The latitude a metre short of a pole.
@@ -161,11 +168,11 @@ class Cells:
         """Twice the signed area of each cell, or 0 if it is empty or lacks a corner."""
         rows, columns = (size - 1 for size in self.corners.shape[1:])
         areas = np.empty((rows, columns))
-        for band in bands(rows, columns):
-            low, high = self.corners[:, band], self.corners[:, band.start + 1 : band.stop + 1]
+        for batch in row_batches(rows, columns):
+            low, high = self.corners[:, batch], self.corners[:, batch.start + 1 : batch.stop + 1]
             a, b = high[..., :-1] - low[..., 1:], high[..., 1:] - low[..., :-1]
             area = self.space.areas(high[..., 1:] + low[..., :-1], a, b)
-            areas[band] = np.where(np.abs(area) > _EMPTY * lengths(a) * lengths(b), area, 0)
+            areas[batch] = np.where(np.abs(area) > _EMPTY * lengths(a) * lengths(b), area, 0)
         return areas
 
     def _judge_sides(self, k: int) -> tuple[Mask, Mask]:
@@ -176,17 +183,17 @@ class Cells:
         nodes = np.moveaxis(self.corners, k + 1, 1)[:, own.start : own.stop + 1]
         rough_along, long_along = (np.moveaxis(x, k, 0)[own] for x in (rough, long))
         periodic = self.directions[k].periodic
-        for band in bands(nodes.shape[2], nodes.shape[1] // (1 if k else 4)):
-            sides = np.diff(nodes[..., band], axis=1)
+        for batch in row_batches(nodes.shape[2], nodes.shape[1] // (1 if k else 4)):
+            sides = np.diff(nodes[..., batch], axis=1)
             widths = lengths(sides)
-            noise = np.broadcast_to(self.space.noise(nodes[:, 1:, band]), widths.shape)
-            long_along[:, band] = _too_long(widths, noise, periodic)
+            noise = np.broadcast_to(self.space.noise(nodes[:, 1:, batch]), widths.shape)
+            long_along[:, batch] = _too_long(widths, noise, periodic)
             inner = slice(None) if periodic else slice(1, -1)
             if periodic:
                 sides = np.concatenate([sides[:, -1:], sides, sides[:, :1]], axis=1)
             third = lengths(np.diff(sides, 2, axis=1))
             # The weights of a third difference, 1 3 3 1, add up to 8.
-            rough_along[inner, band] = third > _ROUGH * widths[inner] + 8 * noise[inner]
+            rough_along[inner, batch] = third > _ROUGH * widths[inner] + 8 * noise[inner]
         return rough, long
 
     def _ranks(self, areas: Floats, flipped: Mask) -> Array:
@@ -209,9 +216,9 @@ class Cells:
         return ranks
 
 
-def bands(rows: int, columns: int) -> list[slice]:
-    """Runs of rows that are small enough to work on within the processor's cache."""
-    return ranges(rows, max(_BAND_NODES // max(columns, 1), 1))
+def row_batches(rows: int, columns: int) -> list[slice]:
+    """Batches of rows that are small enough to work on within the processor's cache."""
+    return ranges(rows, max(_BATCH_NODES // max(columns, 1), 1))
 
 
 def all_corners(nodes: Mask) -> Mask:
@@ -252,7 +259,7 @@ def _too_long(widths: Floats, noise: Floats, periodic: bool) -> Mask:
 
 # --- From stored coordinates to judged cells, or to the reason why they make no grid.
 
-#: If more than this share of the cells is flipped, the grid has no handedness of its own.
+#: If more than this fraction of the cells is flipped, the grid has no handedness of its own.
 _MOST_FLIPPED = 0.25
 
 
@@ -268,8 +275,8 @@ def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> Ce
         raise DataError(f"{names} are missing or impossible at every node; {remedy}")
     space = Space.of(first, second, placed, on_sphere)
     places = np.empty((3, *first.shape))
-    for band in bands(*first.shape):
-        places[:, band] = space.places(first[band], second[band])
+    for batch in row_batches(*first.shape):
+        places[:, batch] = space.places(first[batch], second[batch])
     places[:, ~placed] = np.nan
     placed &= ~filled_nodes(first, second, places, on_sphere)
     places[:, ~placed] = np.nan

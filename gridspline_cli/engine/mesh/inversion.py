@@ -1,4 +1,10 @@
-"""From points to their positions: the search, then Newton's method down the ladder."""
+"""The position (j, i) at which the spline of a curvilinear grid's coordinates gives a point.
+
+`Ladder` is that spline, the forward map, with the narrower schemes to which it steps down where the
+grid is not smooth. `Inversion` inverts it: `search` finds each point's cell, and Newton's method
+goes on from there. Points come as `Probes`: places in three dimensions, each with a frame (north
+and east) in which the spline's offset from it is measured.
+"""
 
 import numpy as np
 
@@ -10,7 +16,7 @@ from gridspline_cli.engine.mesh.topology import Probes, cross, dot
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, Scheme
 
-# --- The schemes by which a grid's coordinates are interpolated, and which of them each cell bears.
+# --- The schemes by which a grid's coordinates are interpolated, and which each cell allows.
 #
 # A wide stencil may reach a gap, a kink or the made-up coordinates of land. There the map steps
 # down to cubic and then to linear, as a field does beside a missing value.
@@ -41,7 +47,7 @@ class Ladder:
         self.steps = np.full(cells.usable.shape, BILINEAR, np.uint8)
         for step in (1, 0):
             if self.same_as[step] != self.same_as[BILINEAR]:
-                self.steps[cells.usable & ~self._spoiled(self.bases[step])] = step
+                self.steps[cells.usable & ~self._unfit_cells(self.bases[step])] = step
 
     def evaluate(self, positions: Floats, steps: Array) -> Floats:
         """The spline at `positions[2, point]`, as `[value or d/dj or d/di, 3, point]`."""
@@ -73,12 +79,12 @@ class Ladder:
                 result[:, rows] = terms.sum(axis=(2, 3))
         return out
 
-    def _spoiled(self, bases: list[Basis]) -> Mask:
+    def _unfit_cells(self, bases: list[Basis]) -> Mask:
         """Which cells have an unusable cell or four rough nodes within their stencil."""
         cells = self.cells
         j, i = cells.between_nodes
         node_j, node_i = (slice(d.lead, d.lead + len(d.kept)) for d in cells.directions)
-        spoiled = np.zeros(cells.usable.shape, bool)
+        unfit = np.zeros(cells.usable.shape, bool)
         # Each fault, with the nodes that it takes up along j and along i.
         for faults, spans in (
             (~cells.usable[j, i], (2, 2)),
@@ -87,10 +93,10 @@ class Ladder:
         ):
             if faults.any():
                 for k, basis in enumerate(bases):
-                    own = np.arange(spoiled.shape[k]) - cells.directions[k].lead
+                    own = np.arange(unfit.shape[k]) - cells.directions[k].lead
                     faults = _within_stencil(faults, k, basis, own, spans[k])
-                spoiled |= faults
-        return spoiled
+                unfit |= faults
+        return unfit
 
 
 def _within_stencil(faults: Mask, k: int, basis: Basis, cells: Indices, span: int) -> Mask:
@@ -105,15 +111,12 @@ def _within_stencil(faults: Mask, k: int, basis: Basis, cells: Indices, span: in
     return found
 
 
-# --- Newton's method for the position at which the spline of the coordinates gives a point.
+# --- The inverse map.
 
 #: After a correction this small, in cells, the error is about its square.
 CONVERGED = 1e-6
 #: From the bilinear start two or three rounds suffice; far beyond the edge it takes more.
 MOST_ROUNDS = 12
-
-
-# --- From points to their positions: the search, then Newton's method down the ladder.
 
 
 class Inversion:
@@ -173,18 +176,18 @@ class Inversion:
         start = self._positions(starts, np.clip(starts.fractions, 0, 1))
         solved = self.descend(probes.chosen(in_cell), start, taken, BILINEAR - 1)
         if (last := taken == BILINEAR).any():
-            _put(solved, last, self._bilinear(starts.chosen(last)))
+            _set_chosen(solved, last, self._bilinear(starts.chosen(last)))
         # A point on a side must give no weight to the nodes off it, which may be missing.
         whole = np.rint(solved)
         np.copyto(solved, whole, where=np.abs(solved - whole) <= INSIDE)
-        _put(positions, in_cell, solved)
+        _set_chosen(positions, in_cell, solved)
         steps[in_cell] = taken
         return positions, steps
 
     def descend(self, probes: Probes, start: Floats, steps: Array, last: int) -> Floats:
         """Solve from `start`, on each point's step or a later one up to `last`, updating `steps`.
 
-        A solution stands if the cell that it is in bears its step. That cell may bear a wider
+        A solution stands if the cell that it is in allows its step. That cell may allow a wider
         scheme too, so no point falls between two cells that draw their common side differently.
         Points that are left have no position, and the step after `last`.
         """
@@ -197,7 +200,7 @@ class Inversion:
             cell = ladder.cells.at(np.where(failed, 0, solved))
             failed |= ladder.steps[cell] > step if step < BILINEAR else ~ladder.cells.usable[cell]
             np.copyto(solved, np.nan, where=failed)
-            _put(positions, due, solved)
+            _set_chosen(positions, due, solved)
             steps[due] += failed
         return positions
 
@@ -222,6 +225,6 @@ class Inversion:
         return self._positions(starts, within)
 
 
-def _put(positions: Floats, chosen: Mask, values: Floats) -> None:
+def _set_chosen(positions: Floats, chosen: Mask, values: Floats) -> None:
     # Row by row is several times as fast as a mask on the last of two axes.
     positions[0][chosen], positions[1][chosen] = values

@@ -1,4 +1,9 @@
-"""A structured 2-D grid that is known by the true coordinates of its nodes."""
+"""A curvilinear grid: a structured 2-D grid that is known by the true coordinates of its nodes.
+
+The coordinates are themselves a field on the indices (j, i), and a point lies where their spline
+equals it. `Mesh.locate` solves for that position, after which any field on the grid is summed as on
+an even one. `Located` is the answer.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,8 @@
-"""The edge of the usable cells, around the grid and its holes, and the nearest point on it."""
+"""The edge of a curvilinear grid's usable cells, around the grid and around its holes.
+
+`Outline` finds the nearest position on that edge, for a point outside that is to be clamped or
+extrapolated. `plane_extent` and `sphere_extent` give the range of the true coordinates.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -10,11 +14,11 @@ from gridspline_cli.engine.mesh.cells import Cells, corners_of
 from gridspline_cli.engine.mesh.inversion import Ladder
 from gridspline_cli.engine.mesh.topology import dot, lengths
 
-#: Each side is cut into this many pieces, which follow its curve.
-_PIECES = 4
-#: So many pieces, those with the nearest middles, are tried for each point.
+#: Each side is divided into this many segments, which follow its curve.
+_SEGMENTS = 4
+#: So many segments, those with the nearest middles, are tried for each point.
 _TRIED = 6
-#: A piece's tangents are taken this far inside it, in cells, so that they are its own cell's.
+#: A segment's tangents are taken this far inside it, in cells, so that they are its own cell's.
 _INWARD = 1e-7
 
 
@@ -37,16 +41,18 @@ def outer_sides(cells: Cells) -> tuple[Indices, Indices, Indices]:
 
 
 class Outline:
-    """The outer sides as short pieces, with a position, place and tangent at each end."""
+    """The outer sides as short segments, with a position, place and tangent at each end."""
 
     def __init__(self, ladder: Ladder) -> None:
         cells = ladder.cells
         starts, ends, owners = outer_sides(cells)
         low, high = (np.array([cells.lines[k][x[k]] for k in (0, 1)]) for x in (starts, ends))
-        along = np.repeat(high - low, _PIECES, axis=1) / _PIECES
-        first = np.repeat(low, _PIECES, axis=1) + along * np.tile(np.arange(_PIECES), low.shape[1])
+        along = np.repeat(high - low, _SEGMENTS, axis=1) / _SEGMENTS
+        number = np.tile(np.arange(_SEGMENTS), low.shape[1])
+        first = np.repeat(low, _SEGMENTS, axis=1) + along * number
         self.positions = np.array([first, first + along])
-        self.steps = np.repeat(ladder.steps[tuple(owners)], _PIECES)
+        self._lengths = lengths(self.positions[1] - self.positions[0])  # in cells
+        self.steps = np.repeat(ladder.steps[tuple(owners)], _SEGMENTS)
         self.places, self.tangents = np.empty((2, 2, 3, len(self.steps)))
         for end, inward in enumerate((_INWARD, -_INWARD)):
             place, along_j, along_i = ladder.evaluate(
@@ -71,29 +77,22 @@ class Outline:
         if not count:
             return np.full((2, places.shape[1]), np.nan), np.zeros(places.shape[1], np.uint8)
         # The tree answers with `count` if a distance overflows.
-        pieces = np.minimum(self._middles.query(places.T, min(_TRIED, count))[1], count - 1)
-        start, end = self.places[:, :, pieces] - places[:, :, None]
+        segments = np.minimum(self._middles.query(places.T, min(_TRIED, count))[1], count - 1)
+        start, end = self.places[:, :, segments] - places[:, :, None]
         # The distance is least where the tangent is square to the line of sight.
-        falling, rising = (
-            -dot(start, self.tangents[0][:, pieces]),
-            dot(end, self.tangents[1][:, pieces]),
-        )
+        falling = -dot(start, self.tangents[0][:, segments])
+        rising = dot(end, self.tangents[1][:, segments])
         between = (falling > 0) & (rising > 0)
         fractions = np.where(between, falling / (falling + rising), lengths(end) < lengths(start))
-        # Along a piece, half the square of the distance changes at those rates.
+        # Along a segment, half the square of the distance changes at those rates.
         squares = np.where(
             between,
-            dot(start, start) - falling * fractions * self._spans[pieces],
+            dot(start, start) - falling * fractions * self._lengths[segments],
             np.minimum(dot(start, start), dot(end, end)),
         )
-        best = np.arange(len(pieces)), squares.argmin(axis=1)
-        low, high = self.positions[:, :, pieces[best]]
-        return low + fractions[best] * (high - low), self.steps[pieces[best]]
-
-    @cached_property
-    def _spans(self) -> Floats:
-        """The length of each piece, in cells."""
-        return lengths(self.positions[1] - self.positions[0])
+        best = np.arange(len(segments)), squares.argmin(axis=1)
+        low, high = self.positions[:, :, segments[best]]
+        return low + fractions[best] * (high - low), self.steps[segments[best]]
 
 
 # --- The least and greatest true coordinates of a grid's usable cells.
@@ -113,7 +112,7 @@ def plane_extent(cells: Cells) -> Extent:
 
 
 def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
-    """The range of latitudes, and the shortest eastward run of longitudes that covers the grid.
+    """The range of latitudes, and the shortest eastward arc of longitudes that covers the grid.
 
     `holds_poles` says whether the south and the north pole are in a usable cell.
     """
@@ -124,15 +123,15 @@ def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
     ends = np.stack([cells.corners[:, j, i] for j, i in outer_sides(cells)[:2]], axis=1)
     polar = np.hypot(ends[0], ends[1]) < _POLAR
     on_outline = np.array([(polar & (ends[2] * sign > 0)).any() for sign in (-1, 1)])
-    run = None
+    arc = None
     if not (holds_poles & ~on_outline).any():
-        run = _shortest_run(space.coordinates(ends[..., ~polar.any(axis=0)])[1])
-    west, east = run or (space.west, space.west + 360)
+        arc = _shortest_arc(space.coordinates(ends[..., ~polar.any(axis=0)])[1])
+    west, east = arc or (space.west, space.west + 360)
     return (float(south), float(north)), (west, east)
 
 
-def _shortest_run(ends: Floats) -> tuple[float, float] | None:
-    """The run that covers the short arcs between longitudes `[2, arc]`; None for a full circle."""
+def _shortest_arc(ends: Floats) -> tuple[float, float] | None:
+    """The arc that covers the short arcs between longitudes `[2, arc]`; None for a full circle."""
     if not ends.size:
         return None
     turn = (ends[1] - ends[0] + 180) % 360 - 180

@@ -1,4 +1,11 @@
-"""The node that a point is on, or else the cell that it is in if the cells had straight sides."""
+"""The node of a curvilinear grid that a point is on, or else the cell that it is in.
+
+`BoxTree` names a few candidates, and `search` chooses among them by inverting each one's bilinear
+map, as if the cells had straight sides. The answer, `Starts`, is where Newton's method begins.
+
+Points come as `Probes`: places in three dimensions, each with a frame (north and east) in which its
+offset from a corner is measured. `kernels/mesh` has the compiled twin.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE, Cells, bands
+from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE, Cells, row_batches
 from gridspline_cli.engine.mesh.topology import Probes, cross, dot
 
 # --- A tree of bounding boxes, which names the few cells and nodes that a point may be in or on.
@@ -46,10 +53,10 @@ class BoxTree:
         for start, (rows, columns) in zip(starts[-2::-1], shapes[::-1], strict=True):
             level = self.boxes[start : start + rows * columns].reshape(rows, columns, 6, 4)
             joined = np.empty((6, rows, columns), np.float32)
-            for band in bands(rows, 4 * columns):
-                lines = slice(2 * band.start, 2 * band.stop)
+            for batch in row_batches(rows, 4 * columns):
+                lines = slice(2 * batch.start, 2 * batch.stop)
                 children = self._leaves(cells, lines) if below is None else below[:, lines]
-                joined[:, band] = _join(children, level[band])
+                joined[:, batch] = _join(children, level[batch])
             below = joined
 
     def bounds(self, probes: Probes) -> Array:
@@ -61,7 +68,7 @@ class BoxTree:
         return bounds
 
     def candidates(self, probes: Probes) -> Iterator[tuple[Indices, Indices, Indices]]:
-        """The point, j and i of every leaf whose box holds a point, for runs of whole points."""
+        """The point, j and i of every leaf whose box holds a point, in batches of whole points."""
         bounds = self.bounds(probes)[:, :, None]
         root = np.zeros(len(bounds), np.int64)
         return self._descend(bounds, 0, np.arange(len(bounds)), root, root)
@@ -129,7 +136,7 @@ def _join(children: Array, parents: Array) -> Array:
     return np.fmin(pairs[..., ::2], pairs[..., 1::2])
 
 
-# --- The node that a point is on, or else the cell that it is in if the cells had straight sides.
+# --- Choosing among the candidates.
 
 #: A point that misses a cell by less than this part of it is inside: the rest is rounding.
 INSIDE = 1e-9

@@ -1,4 +1,9 @@
-"""How a grid joins up with itself: periodic seams, halos, folds and polar caps.
+"""The surface that a curvilinear grid lies on, and how the grid joins up with itself.
+
+`Space` holds all the arithmetic in which the sphere and the plane differ. `directions_of` finds,
+for each of the indices j and i, a `Direction`: whether it is periodic, which stored lines are only
+a *halo* (copies of others), and whether an end is open, a *cap* (a ring of nodes round a pole) or a
+*fold* (a row that meets itself run backward, as in the north of a tripolar ocean grid).
 
 All is found from the places of the nodes. Each test asks most lines of nodes to agree, not all,
 since models put what they like on land.
@@ -15,7 +20,7 @@ from gridspline_cli.engine.axis import Axis
 # --- The plane and the sphere, both as surfaces in three dimensions.
 #
 # A *place* is a vector `[3, ...]`: a unit vector on the sphere, which has no date line and no pole,
-# or (first, second, 0) in a plane. This file holds all the arithmetic in which the two differ.
+# or (first, second, 0) in a plane.
 
 _EPS = float(np.finfo(np.float64).eps)
 #: Tools print a float32 with seven digits, which moves it by up to this part of itself.
@@ -164,9 +169,9 @@ def cross(a: Floats, b: Floats) -> Floats:
     return a[0] * b[1] - a[1] * b[0]
 
 
-# --- How a grid joins up with itself: periodic seams, halos, folds and polar caps.
+# --- Seams, halos, folds and caps.
 
-#: The share of the lines of nodes that must show a trait.
+#: The fraction of the lines of nodes that must show a trait.
 _MOST = 0.6
 #: Two nodes are copies if they are closer than this part of a cell.
 _SAME = 0.05

@@ -1,4 +1,11 @@
-"""The interface between true coordinates and places along a grid's own two axes."""
+"""The interface between true coordinates and places along a grid's own two axes.
+
+On a curvilinear, rotated or projected grid, latitude and longitude are not the axes along which a
+field is stored. A `Locator` turns points into places on those axes, as a `Located`, and gives the
+slopes by which derivatives and vectors are turned to east and north. There are two kinds: `stored`
+inverts a file's 2-D coordinates, and `projection` applies a formula. A new kind of grid needs the
+abstract methods here.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

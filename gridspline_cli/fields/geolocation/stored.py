@@ -1,4 +1,8 @@
-"""Finding the 2-D coordinates that a dataset stores, and reading them."""
+"""Curvilinear grids, whose true coordinates a dataset stores as 2-D variables.
+
+`sphere_pairs` and `plane_pairs` find the variables that could be such coordinates, each two as a
+`StoredPair`, which reads them. `MeshLocator` then places points on the grid, using `Mesh`.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -28,7 +32,7 @@ from gridspline_cli.polynomials.scheme import Scheme
 #: What models call the coordinates of a plane.
 _PLANE_NAMES = {"y": r"y(c|2d|_\w{1,4})?|northing", "x": r"x(c|2d|_\w{1,4})?|easting"}
 _CORNERS = r".*(bnds|bounds|vertices|corners?).*"
-#: Copies of a coordinate agree to this share of its size: a few roundings of float32.
+#: Copies of a coordinate agree to this fraction of its size: a few roundings of float32.
 _SAME = 1e-6
 
 
@@ -189,7 +193,7 @@ def _grid_dims(lookup: AxisLookup, pair: tuple[str, str]) -> list[str]:
     return dims if is_grid and lookup.lists.keys().isdisjoint(dims) else []
 
 
-# --- True places on a grid that stores the coordinates of its nodes.
+# --- Placing points.
 
 
 class MeshLocator(Locator):

@@ -62,8 +62,8 @@ def test_sorting_changes_no_result(path, monkeypatch, shape):
     block = random.random(shape, np.float32)[2:]
     points = random.uniform(-0.1, 1.1, (100_000, rank)) * shape
     points[:4, -1] = np.nan, np.inf, -np.inf, 1e300
-    orders, by_tile = [], launch.by_tile
-    monkeypatch.setattr(launch, "by_tile", lambda *a: orders.append(by_tile(*a)) or orders[-1])
+    orders, by_bucket = [], launch.by_bucket
+    monkeypatch.setattr(launch, "by_bucket", lambda *a: orders.append(by_bucket(*a)) or orders[-1])
 
     def results(sort_bytes):
         monkeypatch.setattr(launch, "_SORT_BYTES", sort_bytes)
@@ -78,7 +78,7 @@ def test_sorting_changes_no_result(path, monkeypatch, shape):
 @compiled
 def test_points_that_follow_each_other_are_not_sorted(path, monkeypatch):
     monkeypatch.setattr(launch, "_SORT_BYTES", 0)
-    monkeypatch.setattr(launch, "by_tile", None)
+    monkeypatch.setattr(launch, "by_bucket", None)
     x = np.linspace(0, 999, 5000)
     assert_allclose(GridSpline([range(1000)], np.arange(1000.0))(x), x, atol=1e-12)
 
