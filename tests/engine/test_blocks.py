@@ -98,7 +98,7 @@ def test_a_grid_from_the_entries_that_it_needs(path, field, dtype, x):
     y, x = np.array([9.5, 9, 8.25]), np.array(x, float)
     held = [np.unique(b.stencil(t)[0]) for b, t in zip(recipe.bases, (y, x), strict=True)]
     block = np.flip(np.flip(taken(field, [*held, slice(None)]).T).copy())
-    out, _ = grids.on_grid(recipe, block, {2: y, 1: x}, dtype, 1, held)
+    out, _ = grids.GridSums(recipe, {2: y, 1: x}, held)(block, dtype, 1)
     flat = np.repeat(y, len(x)), np.tile(x, len(y))
     true, _ = BlockAtPoints(recipe, field, (0, 0)).results(flat, 1)
     assert out.dtype == dtype

@@ -3,7 +3,7 @@
 `kernels/columns` loads it when a batch has such columns. It takes a *group* of `GROUP` columns at a
 time. Most targets lie in their column's longest monotonic span, where the vector search of
 `column_routines` finds them; the rest are sought here, level by level. Either way a cell is named
-by its *key* (see `key_of`), and the routine `cell_sums` n_turning keys into results.
+by its *key* (see `key_of`), and the routine `cell_sums` turns keys into results.
 
 In the small functions, `x` is `[level, column]` and `c` is a column.
 """

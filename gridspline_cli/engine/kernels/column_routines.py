@@ -365,7 +365,7 @@ class _CellSums:
     def _windows(
         self, array: Any, stride: Any, levels: Any, dtype: str, prefetch: bool = False
     ) -> list[list[Lanes]]:
-        """An array's numbers at the levels of both windows; `prefetch` asks for the next group's."""
+        """An array's numbers at the levels of both windows; `prefetch` is for the next group."""
         v, size = self.v, np.dtype(dtype).itemsize
         start = v.moved(array, self.column, size)
         rows = [[v.moved(start, self.builder.mul(k, stride)) for k in window] for window in levels]
