@@ -1,8 +1,16 @@
-"""A recipe's results at points.
+"""Interpolation at scattered points, from a block of the field that is in memory.
+
+`PointSum` is the bare sum: each point's stencil of nodes, times the product of its weights along
+each axis. `BlockAtPoints` adds a `Recipe`'s rules: where a stencil meets a missing node it tries
+the narrower schemes (the *tiers* of the recipe's *ladder*), and then it clips. Both run on NumPy,
+until enough work has been asked of them to pay for the kernel in `kernels/points`.
 
 If one block holds all the points' stencils, `BlockAtPoints.results` finishes them. If a stencil
 spans several blocks, each gives `partial_sums` over the nodes that it holds, and `PartialSums` adds
 those up. That is the paper's parallel scheme, and needs no overlap between blocks.
+
+Results are `[nu, point, slice]`: a derivative, a point, and a node of the axes that are carried
+along, such as one time and level.
 """
 
 from collections.abc import Sequence
@@ -24,7 +32,7 @@ if TYPE_CHECKING:
     from gridspline_cli.engine.kernels.points import Launcher
 
 
-# --- The tensor sum at points, over the nodes that one block holds: on NumPy, or by the kernel.
+# --- The bare sum.
 
 #: Nodes that NumPy gathers at once: 1 MB of float64, about a second-level cache. Fewer would spend
 #: more of the time in Python.
@@ -115,17 +123,17 @@ class PointSum:
         return nodes.reshape(*weights.shape, self.slices), weights[..., None]
 
     def batches(self, count: int) -> list[slice]:
-        """Runs of points whose stencils NumPy can gather in little memory."""
+        """Batches of points whose stencils NumPy can gather in little memory."""
         return ranges(count, max(_GATHERED // max(self.nodes, 1), 1))
 
     def _with_numpy(self, points: Points, out: Floats) -> None:
         """Weights serve all slices, so they are found for more points at once than nodes are."""
-        slots = {pair for nu in self.nus for pair in enumerate(nu)}
-        for run in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
-            stencils = {(a, k): self._stencil(a, points[a][run], k) for a, k in slots}
-            for batch in self.batches(run.stop - run.start):
+        slots = {pair for nu in self.nus for pair in enumerate(nu)}  # (axis, order)
+        for rows in ranges(len(points[0]), max(_GATHERED // prod(self._variant.widths), 1)):
+            stencils = {(a, k): self._stencil(a, points[a][rows], k) for a, k in slots}
+            for batch in self.batches(rows.stop - rows.start):
                 gathered: list[Indices] = []
-                for result, nu in zip(out[:, run], self.nus, strict=True):
+                for result, nu in zip(out[:, rows], self.nus, strict=True):
                     entries = [stencils[pair][0][batch] for pair in enumerate(nu)]
                     # Derivatives share their nodes, except past the end ones.
                     if not (gathered and all(map(np.array_equal, entries, gathered))):
@@ -177,96 +185,29 @@ def _contracted(nodes: Floats, weights: list[Floats]) -> Floats:
     return nodes
 
 
-# --- A recipe's finished results at points, by the kernel alone.
-#
-# `BlockAtPoints` has the complete rules, as steps on whole arrays. Here the same rules are stages
-# of
-# the kernel, which mends a batch of points while its nodes are in the cache, and only in the slices
-# that lack a result. Results go straight to their final type and place.
-
-
-class CompiledPoints:
-    """The kernel's stages for one recipe, on the block of `sums`. Each is loaded on first need."""
-
-    def __init__(self, recipe: Recipe, sums: PointSum) -> None:
-        self.recipe, self.sums = recipe, sums
-        self._launchers: dict[Any, Launcher | None] = {}
-
-    def finish(self, points: Points, steps: Array | None, out: Array) -> Tally | None:
-        """Fill `out[nu, point, slice]`, in which points past the end nodes are missing.
-
-        Gives None, and leaves `out` unfinished, if a result is infinite or a kernel cannot be had.
-        """
-        recipe = self.recipe
-        highest = 0 if steps is None else int(steps.max(initial=0))
-        steps = steps if highest else None
-        if (first := self._launcher("sum", highest, out)) is None:
-            return None
-        arranged, tally = first.arranged(points), Tally()
-        # Most fields have no hole, and never need the narrower tiers to be built.
-        report = first.run(arranged, out, steps, stop_at_hole=True)
-        corner_tasks: list[PointTask] = []
-        if report.met_hole:
-            if (ladder := self._launcher("mend", highest, out)) is None:
-                return None
-            tally = Tally(narrowed=ladder.run(arranged, out, steps, report.stopped).changed)
-            if np.isinf(out).any():
-                return None
-            recipe.hide_derivatives(out)
-            if recipe.missing == "partial":
-                corner_tasks.append("partial")
-        if recipe.clip == "cell":
-            corner_tasks.append("clip")
-        for task in corner_tasks:
-            if (rule := self._launcher(task, 0, out)) is None:
-                return None
-            changed = rule.run(arranged, out).changed
-            tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
-        if recipe.clip is not None and recipe.clip != "cell":
-            tally += clip_between(out[0], *recipe.clip)
-        return tally
-
-    def _launcher(self, task: PointTask, highest_step: int, out: Array) -> "Launcher | None":
-        key = task, highest_step, out.dtype
-        if key not in self._launchers:
-            recipe = self.recipe
-            if task in ("sum", "mend"):
-                stages, nus = self._ladder(highest_step, mends=task == "mend"), recipe.nus
-            else:
-                stages, nus = [PointStage(recipe.linear, task)], ((0,) * len(recipe.bases),)
-            self._launchers[key] = self.sums.launcher(stages, nus, out.dtype)
-        return self._launchers[key]
-
-    def _ladder(self, highest_step: int, mends: bool) -> list[PointStage]:
-        """The first tier for each step and, if it `mends`, each narrower one that differs."""
-        stages: dict[Any, PointStage] = {}
-        for number, tier in enumerate(self.recipe.tiers if mends else self.recipe.tiers[:1]):
-            for step in range(highest_step + 1):
-                bases = self.recipe.stepped(tier, step)
-                stage = PointStage(bases, "mend" if number else "sum", step)
-                stages.setdefault((step, *(basis.scheme for basis in bases)), stage)
-        return list(stages.values())
-
-
-# --- A recipe's results at points.
+# --- A recipe's results: sums, mended and clipped.
 
 #: Nodes to sum that make it worth waking another thread: some tenths of a millisecond's work.
-_SHARE_NODES = 1 << 19
-#: The most points, and results, in one thread's turn. They bound its scratch arrays to tens of MB;
-#: smaller turns would give the kernel's sort fewer neighbours to bring together.
+_THREAD_NODES = 1 << 19
+#: The most points, and results, in a thread's batch. They bound its scratch arrays to tens of MB;
+#: smaller batches would give the kernel's sort fewer neighbours to bring together.
 _MOST_POINTS = 1 << 20
 _MOST_RESULTS = 1 << 22
 
 
 class BlockAtPoints:
-    """A recipe applied to one block, which is laid out as for `PointSum`."""
+    """A recipe applied to one block, at any number of sets of points.
+
+    The block's first axes are those of the recipe's bases, and along each it starts at the entry
+    `held`. Its other axes are the slices. The sums and kernels are set up on first need, and kept.
+    """
 
     def __init__(self, recipe: Recipe, block: Array, held: tuple[int, ...]) -> None:
         self.recipe, self.block, self.held = recipe, block, held
         self._sums: dict[tuple[Scheme, ...], PointSum] = {}
-        self._corners: PointSum | None = None
+        self._launchers: dict[Any, Launcher | None] = {}
+        #: The sums of the schemes that were asked for.
         self.first = self._sum_of(recipe.bases)
-        self._compiled = CompiledPoints(recipe, self.first)
 
     def _sum_of(self, bases: Bases) -> PointSum:
         key = tuple(basis.scheme for basis in bases)
@@ -277,7 +218,7 @@ class BlockAtPoints:
     def _tier(
         self, number: int, points: Points, steps: Array | None, out: Floats | None = None
     ) -> Floats:
-        """The sums of one tier of the ladder."""
+        """The sums of `recipe.tiers[number]`, narrowed further for the points that have `steps`."""
         bases = self.recipe.tiers[number]
         out = self._sum_of(bases)(points, out)
         if steps is not None:
@@ -287,13 +228,10 @@ class BlockAtPoints:
                     out[:, rows] = stepped(chosen(points, rows))
         return out
 
-    @property
+    @cached_property
     def corners(self) -> PointSum:
-        """The linear value."""
-        if self._corners is None:
-            nus = ((0,) * len(self.held),)
-            self._corners = PointSum(self.recipe.linear, self.block, self.held, nus)
-        return self._corners
+        """The linear value, whose stencil is the corners of the cell."""
+        return PointSum(self.recipe.linear, self.block, self.held, ((0,) * len(self.held),))
 
     def results(
         self,
@@ -313,83 +251,149 @@ class BlockAtPoints:
         self.first.expect(count)
         results = np.empty((len(self.recipe.nus), count, self.first.slices)) if out is None else out
 
-        def share(rows: slice) -> Tally:
+        def fill(rows: slice) -> Tally:
             part = results[:, rows]
-            tally = self._finish(chosen(points, rows), _some(steps, rows), part)
+            tally = self._finish(chosen(points, rows), _chosen_steps(steps, rows), part)
             return tally + value_counts(part[0]) if counted else tally
 
-        if count * self.first.nodes <= _SHARE_NODES:
-            return results, share(slice(None))
-        return results, sum(in_threads(share, self._shares(count, threads), threads), Tally())
+        if count * self.first.nodes <= _THREAD_NODES:
+            return results, fill(slice(None))
+        return results, sum(
+            in_threads(fill, self._thread_batches(count, threads), threads), Tally()
+        )
 
     def partial_sums(
         self, points: Points, threads: int, steps: Array | None = None
     ) -> "PartialSums":
-        """This block's share of all that the points' results may need."""
+        """This block's terms of all that the points' results may need."""
         count = len(points[0])
         sums = PartialSums(self.recipe, count, self.first.slices)
         # A block cannot know whether another holds a hole, so it sums every tier.
         for bases in self.recipe.tiers:
             self._sum_of(bases).expect(count)
 
-        def share(rows: slice) -> None:
+        def fill(rows: slice) -> None:
             for number, out in enumerate(sums.tiers):
-                self._tier(number, chosen(points, rows), _some(steps, rows), out[:, rows])
+                self._tier(number, chosen(points, rows), _chosen_steps(steps, rows), out[:, rows])
             if sums.corners.size:
                 sums.corners[:, rows] = self._corner_terms(chosen(points, rows))
 
-        in_threads(share, self._shares(count, threads), threads)
+        in_threads(fill, self._thread_batches(count, threads), threads)
         return sums
 
-    def _shares(self, count: int, threads: int) -> list[slice]:
-        """The threads' turns: runs of points, of equal length and as few as the limits allow."""
+    def _thread_batches(self, count: int, threads: int) -> list[slice]:
+        """Batches of points for the threads, of equal length and as few as the limits allow."""
         most = min(_MOST_POINTS, max(_MOST_RESULTS // max(self.first.slices, 1), BATCH))
-        turns = threads * max(-(-count // (threads * most)), 1)
-        return ranges(count, max(-(-count // turns), _SHARE_NODES // max(self.first.nodes, 1), 1))
+        batches = threads * max(-(-count // (threads * most)), 1)
+        return ranges(
+            count, max(-(-count // batches), _THREAD_NODES // max(self.first.nodes, 1), 1)
+        )
 
     def _finish(self, points: Points, steps: Array | None, out: Array) -> Tally:
         """Fill `out`, by the kernel where it can, and else in steps."""
         by_kernel = self.first.compiled and out.dtype in RESULT_TYPES
-        tally = self._compiled.finish(points, steps, out) if by_kernel else None
+        tally = self._finish_by_kernel(points, steps, out) if by_kernel else None
         if tally is None:
             return self._finish_in_steps(points, steps, out)
         if (rows := self.first.rows_beyond(points)).size:
             beyond = out[:, rows]
-            tally += self._finish_in_steps(chosen(points, rows), _some(steps, rows), beyond)
+            tally += self._finish_in_steps(chosen(points, rows), _chosen_steps(steps, rows), beyond)
             out[:, rows] = beyond
         return tally
 
+    def _finish_by_kernel(self, points: Points, steps: Array | None, out: Array) -> Tally | None:
+        """Fill `out[nu, point, slice]`, in which points past the end nodes are missing.
+
+        The rules of `_finish_in_steps` are here stages of the kernel, which mends a batch of points
+        while its nodes are in the cache, and only in the slices that lack a result. Results go
+        straight to their final type and place.
+
+        Gives None, and leaves `out` unfinished, if a result is infinite or a kernel cannot be had.
+        """
+        recipe = self.recipe
+        highest = 0 if steps is None else int(steps.max(initial=0))
+        steps = steps if highest else None
+        if (first := self._launcher("sum", highest, out)) is None:
+            return None
+        arranged, tally = first.arranged(points), Tally()
+        # Most fields have no hole, and never need the narrower tiers to be built.
+        stopped, _, met_hole = first.run(arranged, out, steps, stop_at_hole=True)
+        corner_tasks: list[PointTask] = []
+        if met_hole:
+            if (ladder := self._launcher("mend", highest, out)) is None:
+                return None
+            _, narrowed, _ = ladder.run(arranged, out, steps, stopped)
+            tally = Tally(narrowed=narrowed)
+            if np.isinf(out).any():
+                return None
+            recipe.hide_derivatives(out)
+            if recipe.missing == "partial":
+                corner_tasks.append("partial")
+        if recipe.clip == "cell":
+            corner_tasks.append("clip")
+        for task in corner_tasks:
+            if (rule := self._launcher(task, 0, out)) is None:
+                return None
+            _, changed, _ = rule.run(arranged, out)
+            tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
+        if recipe.clip is not None and recipe.clip != "cell":
+            tally += clip_between(out[0], *recipe.clip)
+        return tally
+
+    def _launcher(self, task: PointTask, highest_step: int, out: Array) -> "Launcher | None":
+        """The kernel, set up for one task on first need; None if it cannot be loaded."""
+        key = task, highest_step, out.dtype
+        if key not in self._launchers:
+            recipe = self.recipe
+            if task in ("sum", "mend"):
+                stages, nus = self._ladder(highest_step, mends=task == "mend"), recipe.nus
+            else:
+                stages, nus = [PointStage(recipe.linear, task)], ((0,) * len(recipe.bases),)
+            self._launchers[key] = self.first.launcher(stages, nus, out.dtype)
+        return self._launchers[key]
+
+    def _ladder(self, highest_step: int, mends: bool) -> list[PointStage]:
+        """The first tier for each step and, if it `mends`, each narrower one that differs."""
+        stages: dict[Any, PointStage] = {}
+        for number, tier in enumerate(self.recipe.tiers if mends else self.recipe.tiers[:1]):
+            for step in range(highest_step + 1):
+                bases = self.recipe.stepped(tier, step)
+                stage = PointStage(bases, "mend" if number else "sum", step)
+                stages.setdefault((step, *(basis.scheme for basis in bases)), stage)
+        return list(stages.values())
+
     def _finish_in_steps(self, points: Points, steps: Array | None, out: Array) -> Tally:
+        """Fill `out` by the complete rules, as steps on whole arrays: sum, mend, then clip."""
         sums = out if out.dtype == np.float64 else np.empty(out.shape)
         valid = np.isfinite(self._tier(0, points, steps, sums))
         tally = Tally() if valid.all() else self._repair(points, steps, sums, valid)
         if sums is not out:
             with np.errstate(over="ignore"):  # past the largest float32 is infinite, on both paths
                 out[...] = sums
-        return tally + self.recipe.bound(out[0], lambda: _extremes(self._corner_terms(points)))
+        return tally + self.recipe.bound(out[0], lambda: self._corner_terms(points)[2:])
 
     def _repair(self, points: Points, steps: Array | None, out: Floats, valid: Mask) -> Tally:
         """`Recipe.repair`, for only the points that lack a result."""
-        rows = np.flatnonzero(~_all(valid))
+        rows = np.flatnonzero(~_all_by_point(valid))
         points = chosen(points, rows)
         if self.recipe.has_value and self.recipe.missing != "partial" and not np.isinf(out).any():
             # Most holes are wide. Where a corner is missing, no tier can help.
-            hopeful = np.flatnonzero(~_all(np.isnan(self.corners(points))))
+            hopeful = np.flatnonzero(~_all_by_point(np.isnan(self.corners(points))))
             if len(out) > 1:
                 out[:, np.delete(rows, hopeful)] = np.nan
             rows, points = rows[hopeful], chosen(points, hopeful)
         results = out[:, rows]
         tally = self.recipe.repair(
             results,
-            lambda number: self._tier(number, points, _some(steps, rows)),
-            lambda: _valid_sums(self._corner_terms(points)),
+            lambda number: self._tier(number, points, _chosen_steps(steps, rows)),
+            lambda: self._corner_terms(points)[:2],
             lambda: _on_node(self.recipe, points),
         )
         out[:, rows] = results
         return tally
 
     def _corner_terms(self, points: Points) -> Floats:
-        """This block's share of `PartialSums.corners`."""
+        """This block's terms of `PartialSums.corners`."""
         terms = np.empty((4, len(points[0]), self.first.slices))
         for batch in self.corners.batches(len(points[0])):
             nodes, weights = self.corners.corners(chosen(points, batch))
@@ -427,30 +431,19 @@ class PartialSums:
         """Finish the results, once every block has been added."""
         out = self.tiers[0]
         tally = recipe.repair(
-            out,
-            self.tiers.__getitem__,
-            lambda: _valid_sums(self.corners),
-            lambda: _on_node(recipe, points),
+            out, self.tiers.__getitem__, lambda: self.corners[:2], lambda: _on_node(recipe, points)
         )
-        return out, tally + recipe.bound(out[0], lambda: _extremes(self.corners))
-
-
-def _valid_sums(terms: Floats) -> tuple[Floats, Floats]:
-    return terms[0], terms[1]
-
-
-def _extremes(terms: Floats) -> tuple[Floats, Floats]:
-    return terms[2], terms[3]
+        return out, tally + recipe.bound(out[0], lambda: self.corners[2:])
 
 
 def _on_node(recipe: Recipe, points: Points) -> Mask:
     return np.all([b.on_node(x) for b, x in zip(recipe.bases, points, strict=True)], 0)[:, None]
 
 
-def _all(mask: Mask) -> Mask:
+def _all_by_point(mask: Mask) -> Mask:
     """For each point of `mask[nu, point, slice]`, whether all is true."""
     return mask[0, :, 0] if mask.size == mask.shape[1] else np.asarray(mask.all(axis=(0, 2)))
 
 
-def _some(steps: Array | None, rows: Indices | slice) -> Array | None:
+def _chosen_steps(steps: Array | None, rows: Indices | slice) -> Array | None:
     return None if steps is None else steps[rows]
