@@ -335,6 +335,15 @@ def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
 
 
+def warn_of_land_masks(masks: Mapping[str, str | None]) -> None:
+    """Warn of the variables that are masked by a model's habit. `masks` has the mask of each."""
+    if masks:
+        warn(
+            f"{listing(masks)}: taken as missing on land, as in any ROMS file, by the zeros of "
+            f"{listing(sorted(set(map(str, masks.values()))))}"
+        )
+
+
 def warn_of_variable(name: str, variable: xr.Variable, memory: int) -> None:
     """Give every warning that the variable's attributes and storage call for."""
     words = " ".join(str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))

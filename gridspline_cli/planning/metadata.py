@@ -20,6 +20,7 @@ from gridspline_cli.fields.cf.attributes import (
     text_attribute,
 )
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
+from gridspline_cli.fields.cf.models import NCAR_TERM_KEYS, ROMS_LEVELS, WRF_HORIZONTAL, WRF_LEVELS
 from gridspline_cli.fields.cf.packing import (
     FLAG_ATTRIBUTES,
     STORAGE,
@@ -56,6 +57,7 @@ _PROJECTION = (
     r"jPointsAreConsecutive)|grid_type|map_projection|proj4(text|string|_params)?|"
     r"esri_pe_string|pyproj_srs"
 )
+_LEVEL_PREFIXES = ("lev", "plev", "depth", "height", "altitude", *WRF_LEVELS, *ROMS_LEVELS)
 _MAPPING_KEYS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
 #: CF's feature types, by whether each point has a series of times and a column of levels.
 _FEATURE_TYPES = {
@@ -171,9 +173,9 @@ def _aspect(name: Hashable, variable: xr.Variable) -> str:
     if kind := coordinate_kind(name, variable) or sphere_kind(name, variable):
         return "time" if kind == "time" else "horizontal"
     axis = str(variable.attrs.get("axis", "")).upper()
-    if axis in ("X", "Y") or re.match("south_north|west_east", str(name)):
+    if axis in ("X", "Y") or str(name).startswith(WRF_HORIZONTAL):
         return "horizontal"
-    is_named = re.match(r"(p?lev|depth|height|altitude|bottom_top|s_rho|s_w)", str(name).lower())
+    is_named = str(name).lower().startswith(_LEVEL_PREFIXES)
     is_marked = axis == "Z" or "positive" in variable.attrs
     return (
         "vertical" if is_named or is_marked or measure_of(units_of(variable)) == "pressure" else ""
@@ -193,8 +195,6 @@ _OF_OWN_TYPE = {
     "valid_min",
     "valid_max",
 }
-#: How NCAR's older files name the terms of their hybrid levels.
-_NAMING = ("A_var", "B_var", "P0_var", "PS_var")
 
 
 def fresh_attributes(variable: xr.Variable) -> dict[str, Any]:
@@ -246,7 +246,7 @@ def assembled(
                     store[key] = kept
                 else:
                     del store[key]
-        for key in _NAMING:
+        for key in NCAR_TERM_KEYS:
             if text_attribute(variable, key) in gone:
                 del variable.attrs[key]
     result = xr.Dataset(variables, attrs=dict(dataset.attrs))

@@ -11,6 +11,7 @@ import xarray as xr
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.models import has_lost_roms_land
 from gridspline_cli.fields.cf.packing import (
     DEFAULT_FILLS,
     STORAGE,
@@ -18,17 +19,12 @@ from gridspline_cli.fields.cf.packing import (
     enum_members,
     is_category,
 )
-from gridspline_cli.fields.cf.roles import (
-    asked_names,
-    formula_terms_of,
-    lacks_land_mask,
-    land_mask_of,
-)
+from gridspline_cli.fields.cf.roles import formula_terms_of
 from gridspline_cli.fields.geolocation import vectors
 from gridspline_cli.fields.vertical.definitions import level_definitions
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
-from gridspline_cli.planning.checks import warn_of_variable
+from gridspline_cli.planning.checks import warn_of_land_masks, warn_of_variable
 from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.planning.query import (
     VALUE,
@@ -160,7 +156,7 @@ def pairs_to_turn(
     """The (x, y) components that are to be turned. `obstacles` says why a variable was skipped."""
     pairs = []
     for words in query.options.vectors:
-        x, y = (asked_names(query.grid.dataset, [word])[0] for word in words)
+        x, y = (query.grid.names.roles.asked([word])[0] for word in words)
         if not _needs_turning(query, x, y):
             continue
         for name in (x, y):
@@ -318,7 +314,7 @@ class Selection:
             raise CallError(f"complex values cannot be interpolated to {levels.name}")
         # The coordinate has the precision of the results, which says how near a level is on it.
         dtype = np.dtype(query.options.dtype or Packing.of(variable).dtype)
-        key = levels, dtype, land_mask_of(self.dataset, name)
+        key = levels, dtype, query.grid.names.roles.land_mask(name)
         source = self._levels.get(key) or sources.levels_source(query, levels, name, dtype)
         placed = source.locator.dims if source.locator and locator else ()
         if foreign := [dim for dim in levels.dims if dim not in (*variable.dims, *placed)]:
@@ -347,11 +343,7 @@ class Selection:
             note(f"{listing(names)} {holds} the nearest node")
         for name in (name for name, t in treatments.items() if not t.is_category):
             warn_of_variable(name, self.dataset.variables[name], query.options.memory_bytes)
-        if names := [name for name in treatments if lacks_land_mask(self.dataset, name)]:
-            warn(
-                f"{listing(names)}: land is taken for water, as ROMS's mask is not here; give the "
-                "whole dataset, with mask_rho, mask_u and mask_v"
-            )
+        self._warn_of_land()
         jumping = {
             f"{query.lookup.name_of(key)} above order {query.scheme(key).m}"
             for t in treatments.values()
@@ -361,3 +353,16 @@ class Selection:
         }
         if jumping:
             warn(f"derivatives along {listing(sorted(jumping))} jump between cells")
+
+    def _warn_of_land(self) -> None:
+        """Name the variables that ROMS's land is cut out of, and those whose land is unknown."""
+        roles, variables = self.query.grid.names.roles, self.dataset.variables
+        masks = {name: roles.land_mask(name) for name in self.treatments}
+        warn_of_land_masks(
+            {n: masks[n] for n, t in self.treatments.items() if t.source.codec.has_land_mask}
+        )
+        if names := [n for n in masks if not masks[n] and has_lost_roms_land(n, variables[n])]:
+            warn(
+                f"{listing(names)}: land is taken for water, as ROMS's mask is not here; give the "
+                "whole dataset, with mask_rho, mask_u and mask_v"
+            )

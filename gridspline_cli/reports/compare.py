@@ -19,13 +19,14 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
 from gridspline_cli.fields.cf.packing import Packing, is_category
-from gridspline_cli.fields.cf.roles import is_numeric, land_mask_of
+from gridspline_cli.fields.cf.roles import is_numeric
 from gridspline_cli.fields.cf.units import units_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Budget, Region, chunk_shape, grown
+from gridspline_cli.planning.checks import warn_of_land_masks
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, QUINTIC, Scheme
 
@@ -193,17 +194,16 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
     meshes = {name: _mesh(geolocation, name, dims) for name in names.data}
     of_meshes = {d: c for mesh in meshes.values() if mesh for d, c in mesh.coordinates.items()}
     coordinates = of_meshes | grid.coordinates([dim for dim in dims if dim not in of_meshes])
-    found, skipped = [], []
+    found, skipped, masks = [], [], {}
     for name in names.data:
         variable = dataset.variables[name].isel(within, missing_dims="ignore")
         usable = is_numeric(variable) and not is_category(variable) and variable.size
         comparison = None
         if usable and not set(variable.dims).isdisjoint(coordinates):
             source = Source.for_reading(variable, coordinates)
-            if mask := land_mask_of(dataset, name):
-                source = source.masked_by(
-                    dataset.variables[mask].isel(within, missing_dims="ignore")
-                )
+            if mask := names.roles.land_mask(name):
+                masks[name], land = mask, dataset.variables[mask]
+                source = source.masked_by(land.isel(within, missing_dims="ignore"))
             comparison = _compared(name, source, grid, meshes[name])
         if comparison:
             found.append(comparison)
@@ -214,6 +214,7 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
         raise (CallError if names.asked else DataError)(f"nothing to compare in {reason}")
     if skipped:
         note(f"skipped {reason}")
+    warn_of_land_masks(masks)
     return found
 
 

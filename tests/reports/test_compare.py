@@ -33,7 +33,7 @@ def test_nothing_is_predicted_across_the_gap_of_a_swath(cli):
 
 
 def test_zeros_under_a_land_mask_are_not_values(cli):
-    field = on(bent, 41, 41)
+    field = on(bent, 41, 41).assign_attrs(type="ROMS/TOMS history file")
     field["mask_rho"] = 1.0 * (field.j + field.i > 20)
     field["t"] = field.t * field.mask_rho
     assert scores(cli, field)[1]["quintic"] < 1e-2

@@ -29,7 +29,7 @@ from gridspline_cli.fields.axes.lookup import (
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
 from gridspline_cli.fields.cf.coordinates import TURN, bare_name, is_full_circle, kind_from_name
 from gridspline_cli.fields.cf.packing import coordinate_values, with_given_fills
-from gridspline_cli.fields.cf.roles import asked_names, data_names
+from gridspline_cli.fields.cf.roles import Roles
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import DAY, conversion_factor, is_time_since, split_since
 from gridspline_cli.fields.text import finite_number
@@ -126,7 +126,8 @@ class Grid:
         self.options = options
         dataset, self._given_nodes = _with_coordinates(dataset, options)
         if options.fills:
-            data = {*data_names(dataset), *asked_names(dataset, options.variables)}
+            roles = Roles(dataset)
+            data = {*roles.data, *roles.asked(options.variables)}
             dataset = with_given_fills(dataset, data - set(dataset.dims), options.fills)
         self.dataset = dataset
         self.names = names = AxisLookup(dataset, options.variables)

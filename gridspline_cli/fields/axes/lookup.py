@@ -22,8 +22,9 @@ from gridspline_cli.fields.cf.coordinates import (
     nearest_turn,
     sphere_kind,
 )
+from gridspline_cli.fields.cf.models import VALID_TIME_NAMES, XY_DIMS
 from gridspline_cli.fields.cf.packing import coordinate_values, degrees_of
-from gridspline_cli.fields.cf.roles import asked_names, data_names, is_numeric, is_text, texts_of
+from gridspline_cli.fields.cf.roles import Roles, is_numeric, is_text, spells_dates, texts_of
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.cf.unstructured import list_dims
@@ -168,13 +169,11 @@ def _differs(
 
 # --- Dates that an axis has beside its own coordinate: a forecast's `valid_time`, WRF's `Times`.
 
-_DATE_NAMES = ("valid_time", "times", "xtime")  # the last is MPAS' text
-
 
 def is_valid_time(name: str, variable: xr.Variable) -> bool:
     """Whether a variable is meant as the time at which the data holds."""
     standard_name = text_attribute(variable, "standard_name")
-    is_named = bare_name(name) in _DATE_NAMES or kind_from_name(name) == "time"
+    is_named = bare_name(name) in VALID_TIME_NAMES or kind_from_name(name) == "time"
     return standard_name == "time" or (is_named and standard_name != "forecast_reference_time")
 
 
@@ -183,10 +182,7 @@ def dates_along(dataset: xr.Dataset, dim: str, own: str | None) -> str | None:
     for name, variable in dataset.variables.items():
         if name == own or variable.dims[:1] != (dim,) or not is_valid_time(str(name), variable):
             continue
-        if is_text(variable) and variable.size:
-            if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", texts_of(variable[:1])[0]):
-                return str(name)
-        elif variable.ndim == 1 and TimeUnits.of(variable):
+        if spells_dates(variable) or (variable.ndim == 1 and TimeUnits.of(variable)):
             return str(name)
     return None
 
@@ -244,8 +240,9 @@ class AxisLookup:
         self, dataset: xr.Dataset, asked: list[str], chosen: Mapping[str, str] | None = None
     ) -> None:
         self.dataset = dataset
-        self.asked = asked_names(dataset, asked)
-        self.data = self.asked or data_names(dataset)
+        self.roles = Roles(dataset)
+        self.asked = self.roles.asked(asked)
+        self.data = self.asked or self.roles.data
         self._variables = [dataset.variables[name] for name in self.data]
         # The variable of highest rank comes first, so that its order is kept.
         ranked = sorted(filter(is_numeric, self._variables), key=lambda variable: -variable.ndim)
@@ -393,7 +390,7 @@ class AxisLookup:
             and set(variable.dims) <= set(self.dims)
             and is_numeric(variable)
             and name not in self.coordinate_names.values()
-            and coordinate_kind(name, variable) in ("lat", "lon")
+            and self.roles.kind(name) in ("lat", "lon")
         ]
 
     @cached_property
@@ -446,20 +443,13 @@ class AxisLookup:
         found = [
             str(name)
             for name, variable in variables.items()
-            if variable.dims == (dim,)
-            and name not in self.asked
-            and coordinate_kind(name, variable)
+            if variable.dims == (dim,) and name not in self.asked and self.roles.kind(name)
         ]
         return found[0] if len(found) == 1 else None
 
 
 # --- Which of a grid's dimensions is its x and which its y.
 
-#: Names in common use, with whatever marks a staggered copy: xi_u, west_east_stag, srlon, x_2.
-_XY_NAMES = {
-    "x": r"(n?[xi]|x[chqtu]|xgrid|xi|im|[nsr]*lon|longitude|west_east|easting|col(umn)?s?)",
-    "y": r"(n?[yj]|y[chqtu]|ygrid|eta|jm|[nsr]*lat|latitude|south_north|northing|rows?)",
-}
 _XY_KINDS = {"x": ("x", "rlon", "lon"), "y": ("y", "rlat", "lat")}
 
 
@@ -471,7 +461,7 @@ def axis_letter(lookup: AxisLookup, dim: str) -> str | None:
     for letter, kinds in _XY_KINDS.items():
         if lookup.kinds.get(dim) in kinds or declared == letter:
             return letter
-    for letter, pattern in _XY_NAMES.items():
+    for letter, pattern in XY_DIMS.items():
         if any(re.fullmatch(pattern + r"(_\w+|\d+)?", word.lower()) for word in (dim, name)):
             return letter
     return None

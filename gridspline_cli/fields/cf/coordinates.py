@@ -9,6 +9,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.models import LATITUDE_NAMES, LONGITUDE_NAMES
 from gridspline_cli.fields.cf.units import (
     heading_of,
     in_degrees,
@@ -25,13 +26,6 @@ _KIND_OF_NAME: dict[str, CoordinateKind] = {
     **dict.fromkeys(("lat", "latitude"), "lat"),
     **dict.fromkeys(("lon", "long", "lng", "longitude"), "lon"),
     **dict.fromkeys(("time", "date", "datetime"), "time"),
-}
-#: What models call their true coordinates: XLAT_M, nav_lon, lat_rho, TLONG, gphit, clat, latCell.
-_PREFIX = r"([xtuvce]|nav_|geo|grid_?|grid_center_)?"
-_SUFFIX = r"(2d|c|cell|edge|vertex|_\w{1,4})?"
-_MODEL_NAMES: dict[CoordinateKind, str] = {
-    "lat": rf"{_PREFIX}lat(itude)?s?{_SUFFIX}|gphi[tuvf]",
-    "lon": rf"{_PREFIX}lon(g|gitude)?s?{_SUFFIX}|glam[tuvf]",
 }
 _STANDARD: dict[str, CoordinateKind] = {
     "latitude": "lat",
@@ -102,8 +96,9 @@ def sphere_kind(name: Hashable, variable: xr.Variable | None = None) -> Coordina
 
 def kind_from_model_name(name: Hashable) -> CoordinateKind | None:
     """Which of "lat" and "lon" a name is, in the habits of any common model."""
-    spelled = str(name).lower()
-    return next((kind for kind, form in _MODEL_NAMES.items() if re.fullmatch(form, spelled)), None)
+    if re.fullmatch(LATITUDE_NAMES, str(name).lower()):
+        return "lat"
+    return "lon" if re.fullmatch(LONGITUDE_NAMES, str(name).lower()) else None
 
 
 # --- Longitudes are angles: whether they close the circle, and where a regional run begins.

@@ -17,6 +17,7 @@ from gridspline_cli.fields.cf.coordinates import (
     kind_from_name,
     sphere_kind,
 )
+from gridspline_cli.fields.cf.models import MESH_DIMS
 from gridspline_cli.fields.cf.packing import coordinate_values, degrees_of
 from gridspline_cli.fields.cf.units import measure_of, units_of
 
@@ -31,8 +32,6 @@ _RAGGED = (
     "{dim} is a list in a ragged array of stations, profiles or tracks ({why}), not an axis; "
     "expand it with cf-python or cfdm"
 )
-#: What ICON, MPAS, FESOM and FVCOM call their lists. Their output often has no coordinates.
-_MESH_DIMS = ("ncells", "nedges", "nvertices", "nod2", "nod2d", "nele")
 _GRID_TYPE_KEYS = ("CDI_grid_type", "grid_type", "GRIB_gridType")
 _MESH_TYPES = ("unstructured", "reduced", "healpix", "gme")
 #: A list is told from a path by its first places, so that a large one is not read whole.
@@ -54,7 +53,7 @@ def list_dims(dataset: xr.Dataset) -> dict[str, str]:
 def _declared_lists(dataset: xr.Dataset) -> Iterator[tuple[str, str, str]]:
     """The lists that attributes or names mark, each with the form and the reason of its refusal."""
     for dim in map(str, dataset.sizes):
-        if dim.lower() in _MESH_DIMS and not _is_measured(dataset, dim):
+        if dim.lower() in MESH_DIMS and not _is_measured(dataset, dim):
             yield dim, _MESH, f"its dimension is {dim}"
     for name, variable in dataset.variables.items():
         attrs, dims = variable.attrs, list(map(str, variable.dims))

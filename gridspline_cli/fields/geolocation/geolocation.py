@@ -15,6 +15,7 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinates import TURN, bare_name, nearest_turn, sphere_kind
+from gridspline_cli.fields.cf.models import STAGGERED_DIMS
 from gridspline_cli.fields.cf.units import (
     DEGREES_EAST,
     DEGREES_NORTH,
@@ -220,8 +221,8 @@ class Geolocation:
 
 
 def _is_staggered(georeference: Georeference) -> bool:
-    """Whether a grid's dimensions are named as WRF, ROMS or COSMO name those of cells' sides."""
-    return any(re.fullmatch(r".*_(stag|u|v|psi)|srl(at|on)", dim) for dim in georeference.dims)
+    """Whether a grid's dimensions are named as those of cells' sides or corners."""
+    return any(re.fullmatch(STAGGERED_DIMS, dim) for dim in georeference.dims)
 
 
 # --- Whether two grids lie in one projection.

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.fields.cf.models import is_model_component
 
 #: CF's names, such as x_wind, sea_water_y_velocity and surface_downward_x_stress.
 _ALONG_GRID = re.compile(
@@ -15,11 +16,6 @@ _ALONG_GRID = re.compile(
     r"(?=_\w*(?:wind|velocity|stress|transport|displacement|flux))"
 )
 _GRIB_COMPONENT = re.compile(r"\d*[uv]|[uv]\d+|[uv](?:stm|flx|gust)|v[uv]csh")
-#: For models that do not use CF's names: a dimension that only they have, and their components.
-_MODEL_COMPONENTS = {
-    "west_east": ("U", "V", "U10", "V10", "UU", "VV"),
-    "xi_": ("u", "v", "ubar", "vbar", "sustr", "svstr", "bustr", "bvstr", "uice", "vice"),
-}
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
 _TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
@@ -38,10 +34,7 @@ def is_along_grid(name: str, variable: xr.Variable) -> bool:
         return True
     if re.search("eastward|northward", f"{standard_name} {attrs.get('long_name')}".lower()):
         return False
-    return any(
-        name in components and any(str(dim).startswith(prefix) for dim in variable.dims)
-        for prefix, components in _MODEL_COMPONENTS.items()
-    )
+    return is_model_component(name, variable)
 
 
 def is_east_or_north(name: str, variable: xr.Variable) -> bool:

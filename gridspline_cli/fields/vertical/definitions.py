@@ -11,8 +11,15 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.attributes import bounds_of, formula_terms, linked, text_attribute
+from gridspline_cli.fields.cf.models import (
+    CDO_HYBRID_DIMS,
+    HYBRID_PAIRS,
+    LOG_SURFACE_PRESSURE,
+    ROMS_LEVELS,
+    SURFACE_PRESSURES,
+    WRF_LEVELS,
+)
 from gridspline_cli.fields.cf.packing import coordinate_values
-from gridspline_cli.fields.cf.roles import HYBRID_PAIRS
 from gridspline_cli.fields.cf.units import conversion_factor, measure_of, units_of
 from gridspline_cli.fields.vertical.formulas import (
     DEFAULTS,
@@ -23,13 +30,6 @@ from gridspline_cli.fields.vertical.formulas import (
     WRF_MASS,
     WRF_STAGGERED,
 )
-
-WRF_DIMS = {"bottom_top": WRF_MASS, "bottom_top_stag": WRF_STAGGERED}
-#: For each of ROMS's level dimensions: the stretching curve, and the old name of its coordinate.
-ROMS_DIMS = {"s_rho": ("Cs_r", "sc_r"), "s_w": ("Cs_w", "sc_w")}
-#: The logarithm of the surface pressure in Pa, which ECMWF stores in its place.
-LOG_SURFACE_PRESSURE = "lnsp"
-_SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", LOG_SURFACE_PRESSURE)
 
 
 class LevelDefinition(NamedTuple):
@@ -94,7 +94,7 @@ def _by_hybrid_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
             if name in dataset.variables and dataset.variables[name].ndim == 1:
                 dim = str(dataset.variables[name].dims[0])
                 terms = {"a": a, "b": b, "ps": "PS", "p0": "P0"}
-                if dim not in ("nhym", "nhyi"):  # CDO's, on which no data lie
+                if dim not in CDO_HYBRID_DIMS:
                     yield _settled(dataset, LevelDefinition(dim, HYBRID_PRESSURE, terms))
 
 
@@ -109,7 +109,7 @@ def _settled(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinitio
             for name, variable in dataset.variables.items()
             if text_attribute(variable, "standard_name") == "surface_air_pressure"
         ]
-        others = [name for name in (*_SURFACE_PRESSURES, *standard) if name in dataset.variables]
+        others = [name for name in (*SURFACE_PRESSURES, *standard) if name in dataset.variables]
         terms["ps"] = str(others[0]) if others else terms["ps"]
     if terms.get("a") in dataset.variables and _is_pressure(dataset.variables[terms["a"]]):
         terms["ap"], kind = terms.pop("a"), HYBRID_PRESSURE_AP
@@ -124,14 +124,14 @@ def _is_pressure(a: xr.Variable) -> bool:
 
 
 def _by_wrf_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
-    for dim, kind in WRF_DIMS.items():
+    for dim, kind in zip(WRF_LEVELS, (WRF_MASS, WRF_STAGGERED), strict=True):
         if dim in dataset.dims:
             terms = [term for formula in KINDS[kind].formulas.values() for term in formula.terms]
             yield LevelDefinition(dim, kind, {term: term.partition("_")[0] for term in terms})
 
 
 def _by_roms_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
-    for dim, (curve, old_name) in ROMS_DIMS.items():
+    for dim, (curve, old_name) in ROMS_LEVELS.items():
         if dim in dataset.dims:
             s = old_name if old_name in dataset.variables else dim
             terms = {"s": s, "c": curve, "eta": "zeta", "depth": "h", "depth_c": "hc"}
@@ -189,9 +189,9 @@ def _coefficients(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
     if "ps" in definition.terms:
         # CDO keeps these on dimensions of their own, whether the formula names them or not.
         pairs = {name for pair in HYBRID_PAIRS for name in pair} & set(variables)
-        named.update(name for name in pairs if variables[name].dims in [("nhym",), ("nhyi",)])
+        named.update(n for n in pairs for own in CDO_HYBRID_DIMS if variables[n].dims == (own,))
     names = {name for name in named & set(variables) if variables[name].ndim < 2}
-    if dim in WRF_DIMS and "west_east" in dataset.dims:
+    if dim in WRF_LEVELS and "west_east" in dataset.dims:
         # WRF has a dozen such variables, and repeats them at each time.
         names.update(name for name, v in variables.items() if set(v.dims) - {"Time"} == {dim})
     for bounds in filter(None, [bounds_of(dataset, name) for name in names]):

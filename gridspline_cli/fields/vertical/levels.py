@@ -14,6 +14,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, kind_from_name
+from gridspline_cli.fields.cf.models import ROMS_HORIZONTAL, WRF_HORIZONTAL
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.vertical.definitions import (
     ConvertedFormula,
@@ -28,9 +29,9 @@ from gridspline_cli.fields.vertical.formulas import ATTRIBUTES, KINDS
 # --- Which of a variable's dimensions is the vertical one.
 
 _VERTICAL_NAMES = ("z", "lev", "ilev", "plev", "level", *ATTRIBUTES)
-#: Horizontal dimensions that seldom have a coordinate variable: plain ones, WRF's and ROMS's.
+#: Horizontal dimensions that often have no coordinate variable.
 _HORIZONTAL_NAMES = ("x", "y")
-_HORIZONTAL_PREFIXES = ("west_east", "south_north", "xi_", "eta_")
+_HORIZONTAL_PREFIXES = (*WRF_HORIZONTAL, *ROMS_HORIZONTAL)
 
 
 def known_vertical_dims(dataset: xr.Dataset, model_levels: Collection[str]) -> set[str]:

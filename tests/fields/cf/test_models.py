@@ -1,4 +1,4 @@
-"""ROMS' land, which its files may fill with ordinary numbers."""
+"""Models' habits apply to their own files, with a warning, and to no others."""
 
 import numpy as np
 import pytest
@@ -44,3 +44,54 @@ def test_a_packed_variable_without_its_mask_is_warned_of(caplog, fill, is_lost):
     assert "land is taken" not in caplog.text
     interpolate(field.temp, at)
     assert ("temp: land is taken for water" in caplog.text) is is_lost
+
+
+def test_masking_is_warned_of(caplog):
+    resample(ocean(), factor=2)
+    (warning,) = (r.message for r in caplog.records if r.levelname == "WARNING")
+    assert "temp, zeta: taken as missing on land" in warning
+
+
+#: Names that some model gives to what is dropped, or to a mask.
+NAMES = (
+    "Hz pm pn dndx mask_rho mask_u mask_psi gw w_stag datesec mcsec times Times TAREA DXT HTN dz "
+    "dzt e1t e3t e3w_0 MAPFAC_M AREA2D DN RDNW FNM dxC rA drF area_t dxt delp delz hyai U10 ubar"
+)
+
+
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(NAMES.split())))
+def test_a_models_name_changes_nothing_in_another_file(caplog, seed, name):
+    random, sizes = np.random.default_rng(seed), {"time": 3, "z": 4, "y": 5, "x": 4}
+    for dims in (["time"], ["z"], ["y"], ["y", "x"], list(sizes)):
+        variables = {
+            "a": (list(sizes), random.random(list(sizes.values()))),
+            "plain": (dims, random.integers(0, 2, [sizes[dim] for dim in dims])),
+        }
+        field = xr.Dataset(variables, {dim: np.arange(float(n)) for dim, n in sizes.items()})
+        factor = {dim: 2 for dim in sizes if dim in dims or random.random() < 0.5}
+        result = resample(field.rename(plain=name), factor=factor).rename({name: "plain"})
+        xr.testing.assert_equal(result, resample(field, factor=factor))
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "dims", "beside", "attrs"),
+    [
+        ("Hz", "s_rho y x", [], {}),
+        ("Hz", "z y x", [], {"type": "ROMS/TOMS history file"}),
+        ("pm", "eta_rho xi_rho", [], {}),
+        ("MAPFAC_M", "south_north west_east", [], {}),
+        ("e1t", "y x", ["e2t"], {}),
+        ("e3t", "deptht y x", [], {}),
+        ("gw", "y", ["hyam", "hybm"], {}),
+        ("gw", "y", [], {"source": "CAM"}),
+        ("dz", "z_t", [], {}),
+        ("rA", "j i", ["XC", "YC"], {}),
+        ("delp", "pfull y x", [], {}),
+    ],
+)
+def test_any_one_sign_shows_a_model_and_dropping_is_warned_of(caplog, name, dims, beside, attrs):
+    ones = xr.Variable(dims.split(), np.ones([4] * len(dims.split())))
+    field = xr.Dataset({"a": ones, name: ones} | dict.fromkeys(beside, 1.0), attrs=attrs)
+    assert name not in resample(field, factor=dict.fromkeys(ones.dims, 2))
+    assert any(r.levelname == "WARNING" and f"dropped {name}" in r.message for r in caplog.records)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridspline_cli.fields.cf.roles import cell_quantities, formula_terms_of, land_mask_of
+from gridspline_cli.fields.cf.roles import Roles, formula_terms_of
 
 
 def model(**variables):
@@ -36,7 +36,7 @@ CLIMATE = model(
     **dict.fromkeys(("hyai", "hybi", "ilev"), "ilev"),
     ps="time y x",
     date="time",
-)
+).assign_attrs(source="WRF coupled to NEMO")
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,12 @@ CLIMATE = model(
     ],
 )
 def test_what_a_change_makes_wrong(dim, expected):
-    assert cell_quantities(CLIMATE, [dim]) == set(expected.split())
+    assert Roles(CLIMATE).cell_quantities([dim]) == set(expected.split())
 
 
 def test_interfaces_stay_for_the_fields_on_them():
     with_flux = CLIMATE.assign(flux=(("ilev", "x"), np.zeros((2, 2))))
-    assert "hyai" not in cell_quantities(with_flux, ["lev"])
+    assert "hyai" not in Roles(with_flux).cell_quantities(["lev"])
 
 
 def test_formula_terms_go_with_fields_on_the_levels():
@@ -65,5 +65,5 @@ def test_formula_terms_go_with_fields_on_the_levels():
 def test_each_roms_variable_has_the_mask_of_its_own_grid():
     rho, u = "eta_rho xi_rho", "eta_rho xi_u"
     roms = model(mask_rho=rho, mask_u=u, h=rho, temp=f"t s {rho}", ubar=f"t {u}", Cs_r="s")
-    masks = {name: land_mask_of(roms, name) for name in roms}
+    masks = {name: Roles(roms).land_mask(name) for name in roms}
     assert {k: v for k, v in masks.items() if v} == {"temp": "mask_rho", "ubar": "mask_u"}
