@@ -14,13 +14,8 @@ from gridspline_cli.engine.recipe import Clip, Tally
 from gridspline_cli.errors import CallError, DataError, OutsidePoint, listing
 from gridspline_cli.fields.axes.lookup import as_time_coordinate
 from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
-from gridspline_cli.fields.cf.roles import (
-    WRF_DATES,
-    data_names,
-    formula_terms_of,
-    is_numeric,
-    with_support,
-)
+from gridspline_cli.fields.cf.models import WRF_DATES
+from gridspline_cli.fields.cf.roles import formula_terms_of, is_numeric
 from gridspline_cli.fields.geolocation.locator import Located, Locator
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region, in_order, shape_of
@@ -291,14 +286,14 @@ class Interpolation:
     def _kept_support(self) -> dict[str, xr.Variable]:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
-        gone = (set(data_names(self.dataset)) - {WRF_DATES}) | set(self._treatments)
+        gone = (set(self.grid.names.roles.data) - {WRF_DATES}) | set(self._treatments)
         for dim in query.level_dims:
             gone |= query.lookup.levels.supporting(dim)
         if query.true:
             gone |= {n for v in variables.values() for n in linked(v, ["grid_mapping"])}
         kept = {
             name: variables[name]
-            for name in with_support(self.dataset, list(self._treatments))
+            for name in self.grid.names.roles.with_support(list(self._treatments))
             if name not in gone and query.replaced_dims.isdisjoint(variables[name].dims)
         }
         return kept | {

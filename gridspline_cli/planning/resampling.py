@@ -25,16 +25,13 @@ from gridspline_cli.fields.cf.attributes import (
 )
 from gridspline_cli.fields.cf.coordinates import TURN, coordinate_kind, holds_dates, nearest_turn
 from gridspline_cli.fields.cf.roles import (
-    cell_quantities,
-    data_names,
     formula_terms_of,
     is_numeric,
-    with_support,
 )
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import TICKS, in_degrees
 from gridspline_cli.fields.geolocation.locator import Located, Locator
-from gridspline_cli.notes import note
+from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.checks import warn_of_sums
 from gridspline_cli.planning.interpolation import PointSampler
@@ -337,14 +334,16 @@ class Resampling:
         self._changed = self._gone | {dim for dim in targets.axes if not self._keeps_nodes(dim)}
         names = self._needed_names()
         # Areas, weights and the like belong to the old cells.
-        stale = cell_quantities(self.dataset, self._changed) - set(self.grid.names.asked)
+        stale = self.grid.names.roles.cell_quantities(self._changed) - set(self.grid.names.asked)
         data = self._data(names, stale)
         selection = Selection(self.query, data)
         #: The treatments of the data variables, and the pairs of them that are vectors.
         self.data, self.vectors = selection.treatments, selection.vectors
         warn_of_sums(self.grid, list(self.data), self._changed & set(targets.axes))
         rest = [name for name in names if name not in data and name not in stale]
-        self.plan = self._plan(names, rest, dropped=[name for name in names if name in stale])
+        if dropped := [name for name in names if name in stale]:
+            warn(f"dropped {listing(dropped)}, which would be wrong for the new cells")
+        self.plan = self._plan(names, rest)
 
     def preview(self, name: str, picks: Mapping[str, slice]) -> xr.Variable:
         """A small part of one data variable's result, by slices of the result's dimensions."""
@@ -357,7 +356,11 @@ class Resampling:
     def _needed_names(self) -> list[str]:
         """The variables to carry over, less those that the new grid or levels replace outright."""
         dataset, query, asked = self.dataset, self.query, self.grid.names.asked
-        names = with_support(dataset, asked) if asked else list(map(str, dataset.variables))
+        names = (
+            self.grid.names.roles.with_support(asked)
+            if asked
+            else list(map(str, dataset.variables))
+        )
         replaced = {self.grid.names.name_of(dim) for dim in self._gone}
         if self.targets.grid:
             replaced |= {*query.lookup.geolocation.stored_names}
@@ -373,7 +376,7 @@ class Resampling:
     def _data(self, names: list[str], stale: set[str]) -> list[str]:
         """Those of the variables that are data along the axes of the query, and not `stale`."""
         lookup, variables = self.grid.names, self.dataset.variables
-        wanted = set(lookup.asked or data_names(self.dataset))
+        wanted = set(lookup.asked or lookup.roles.data)
         data = [name for name in names if name in wanted]
         fields = [
             name
@@ -392,13 +395,14 @@ class Resampling:
             )
         return [name for name in fields if name not in stale]
 
-    def _plan(self, names: list[str], rest: list[str], dropped: list[str]) -> Plan:
+    def _plan(self, names: list[str], rest: list[str]) -> Plan:
         """The plan for the variables `names`, of which the `rest` are no data."""
         dataset, new = self.dataset, self._new
         changing = [n for n in rest if not self._changed.isdisjoint(dataset.variables[n].dims)]
         jobs, made = self._made(list(filter(self._can_follow, changing)))
         spaced = self.grid.spaced([d for d in self.grid.names.dims if d not in self._gone])
         variables = {dim: xr.Variable(dim, nodes) for dim, nodes in spaced.items()}
+        dropped = []
         for name in dict.fromkeys([*(name for name in made if name not in names), *names]):
             if name in made:
                 variables |= made[name]

@@ -16,10 +16,8 @@ from gridspline_cli.engine.spline import interleaved, orders_needed
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.cf.attributes import formula_terms
 from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
-from gridspline_cli.fields.cf.roles import land_mask_of
 from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
@@ -309,7 +307,7 @@ def supporting_source(query: Query, name: str, variable: xr.Variable) -> Source:
     if coordinate_kind(name, variable) == "lon" and in_degrees(variable):
         return replace(source, codec=SphereCodec(source.codec.packings, source.codec.dtype))
     # ROMS' sea surface is a term, and has land as data do. Coordinates hold on land too.
-    is_term = any(name in formula_terms(v).values() for v in query.grid.dataset.variables.values())
+    is_term = name in query.grid.names.roles.terms
     return _with_land_mask(query, name, source) if is_term else source
 
 
@@ -365,7 +363,7 @@ def locator_of(query: Query, variable: xr.Variable) -> Locator | None:
 def _with_land_mask(query: Query, name: str, source: Source) -> Source:
     """The source, with holes where the land mask of the variable `name` has land."""
     dataset = query.grid.dataset
-    mask = dataset.variables.get(land_mask_of(dataset, name))
+    mask = dataset.variables.get(query.grid.names.roles.land_mask(name))
     if mask is None or not set(mask.dims) <= set(source.dims):
         return source
     return source.masked_by(mask)

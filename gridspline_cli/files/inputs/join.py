@@ -27,6 +27,7 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup, dates_along
 from gridspline_cli.fields.cf.attributes import bounds_of, formula_terms, linked
 from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn, sphere_kind
+from gridspline_cli.fields.cf.models import PLACEHOLDER_DEGREES
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric, is_text, texts_of
 from gridspline_cli.fields.cf.time import TimeUnits
@@ -122,8 +123,6 @@ def _mappings(member: JoinMember) -> dict[str | None, GridMapping]:
 
 #: Two files' coordinates agree to this many degrees, which is a few roundings of float32.
 _SAME_DEGREES = 1e-4
-#: What NEMO and ROMS write for the coordinates of nodes that they did not compute.
-_PLACEHOLDERS = (0, -1)
 #: This much of one row is enough to tell two grids apart.
 _COMPARED_NODES = 4096
 
@@ -180,7 +179,7 @@ def require_same_places(name: str, parts: Parts) -> None:
 def _middle_row(variable: xr.Variable) -> Array:
     middle = tuple(size // 2 for size in variable.shape[:-1])
     row = coordinate_values(variable[(*middle, slice(_COMPARED_NODES))]).astype(float)
-    return np.where(np.isin(row, _PLACEHOLDERS) | np.isinf(row), np.nan, row)
+    return np.where(np.isin(row, PLACEHOLDER_DEGREES) | np.isinf(row), np.nan, row)
 
 
 def _is_grid_file(
