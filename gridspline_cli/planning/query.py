@@ -17,7 +17,6 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.roles import Roles
 from gridspline_cli.fields.cf.units import split_since
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
@@ -331,7 +330,7 @@ class Query:
                         f"--method {word}={scheme.name}: a variable can only be marked as nearest; "
                         "for another scheme, run it alone with --var"
                     )
-                categories.update(Roles(dataset).asked([word]))
+                categories.update(self.grid.names.roles.asked([word]))
                 del methods[word]
         return categories
 

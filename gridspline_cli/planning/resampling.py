@@ -356,11 +356,8 @@ class Resampling:
     def _needed_names(self) -> list[str]:
         """The variables to carry over, less those that the new grid or levels replace outright."""
         dataset, query, asked = self.dataset, self.query, self.grid.names.asked
-        names = (
-            self.grid.names.roles.with_support(asked)
-            if asked
-            else list(map(str, dataset.variables))
-        )
+        roles = self.grid.names.roles
+        names = roles.with_support(asked) if asked else list(map(str, dataset.variables))
         replaced = {self.grid.names.name_of(dim) for dim in self._gone}
         if self.targets.grid:
             replaced |= {*query.lookup.geolocation.stored_names}
