@@ -1,5 +1,7 @@
-"""Fields as xarray holds them: what their coordinates mean, and plans that evaluate them.
+"""What a dataset means: its variables, axes, true places and levels.
 
-Start with `api`, the two public functions. They build a `Grid` (`axes/`), hand it to a planner
-(`interpolation/` or `resampling/`), and run the plan (`execution/`). Nothing here opens a file.
+Start with `Grid` in `axes/grid.py`, which holds a dataset and what has been read of it. `cf/` reads
+attributes and names, `geolocation/` places curved grids on the Earth, `vertical/` gives pressure or
+height on model levels, and `text.py` parses what people type. Nothing here opens a file or plans a
+computation.
 """

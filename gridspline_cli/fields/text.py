@@ -1,4 +1,8 @@
-"""Numbers as people type them, alone or followed by a unit."""
+"""Numbers, angles and dates as people type them.
+
+These parsers see only text. They know no axis, table of units or calendar: `axes/typed_values.py`
+turns what they find into numbers on a coordinate.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -95,7 +99,7 @@ def whole_number(what: str, value: Any, remedy: str = "") -> int:
     return int(result)
 
 
-# --- Latitudes and longitudes in degrees, minutes and seconds, or with a hemisphere.
+# --- Angles in degrees, minutes and seconds, or with a hemisphere
 
 #: The letters of the positive and of the negative hemisphere.
 NORTH_SOUTH, EAST_WEST = "ns", "ew"
@@ -152,7 +156,7 @@ def parse_angle(text: str, hemispheres: str) -> float | None:
     return -degrees if match["sign"] == "-" or letter == hemispheres[1] else degrees
 
 
-# --- Dates as people spell them, read without regard to any calendar.
+# --- Dates, in no particular calendar
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),

@@ -1,4 +1,9 @@
-"""Warnings for requests that are answered as they stand, but may well mean something else."""
+"""Checks for requests that can be answered as they stand, but may well mean something else.
+
+They cover the words that name times and levels, the places that are asked for, and each variable's
+values and attributes. All give warnings, except `check_repeats`, which refuses a variable that has
+two different values at one node.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -63,9 +68,8 @@ def warn_of_columns(grid: Grid, matched: Mapping[str, str], unmatched_words: Ite
                 axes = listing(grid.names.name_of(str(dim)) for dim in variables[valid].dims)
                 warn(f"{word} is not used: {valid} is not an axis, but varies with {axes}")
         elif level := _scalar_level(grid.dataset, word):
-            warn(
-                f"{word} is not used: the field has one {level} only, {_text_of(variables[level])}"
-            )
+            only = _text_of(variables[level])
+            warn(f"{word} is not used: the field has one {level} only, {only}")
 
 
 def warn_of_period_edges(grid: Grid, c: Coordinate, numbers: Array) -> bool:
@@ -156,9 +160,8 @@ def _scalar_level(dataset: xr.Dataset, word: str) -> str | None:
 def _text_of(variable: xr.Variable) -> str:
     """A variable's one value, as a date or with its units."""
     if time_units := TimeUnits.of(variable):
-        return time_units.texts(
-            np.ravel(coordinate_numbers(variable, time_units)[0]).astype(float)
-        )[0]
+        numbers, _ = coordinate_numbers(variable, time_units)
+        return time_units.texts(np.ravel(numbers).astype(float))[0]
     return f"{coordinate_values(variable).ravel()[0]} {units_of(variable)}".strip()
 
 
@@ -177,14 +180,14 @@ def _are_among(x: Array, ascending: Array, slack: float) -> Array:
     return np.searchsorted(ascending, x + slack) > np.searchsorted(ascending, x - slack)
 
 
-# --- Warnings about where points or targets lie. Each is given once, however many batches come.
+# --- Where points or targets lie
 
 #: No pressure at the ground passes this many hPa.
 _HIGHEST_HPA = 1100
 
 
 class PlaceWarnings:
-    """The warnings of one request."""
+    """Warnings about where points or targets lie, each given once however many batches come."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
@@ -207,21 +210,20 @@ class PlaceWarnings:
         worst = int(cells[magnifications.argmax()])
         first, last = c.texts(c.nodes()[[worst, (worst + 1) % c.axis.size]])
         others = f" (and {len(cells) - 1:,} more)" if len(cells) > 1 else ""
+        remedy = "the default scheme would step down there, and --method linear never magnifies"
+        if basis.guarded:
+            remedy = "a lower order is used there"
         warn(
             f"{c.name} has a gap from {first} to {last}{others}, where {basis.scheme.name} "
-            f"magnifies noise {magnifications.max():,.0f} times; {_remedy(basis.guarded)}"
+            f"magnifies noise {magnifications.max():,.0f} times; {remedy}"
         )
 
     def of_pressures(self, c: Coordinate, numbers: Array) -> None:
         """Warn of pressures that were probably meant in hPa."""
         known = numbers[np.isfinite(numbers)]
-        in_pascals = c.units and same_units(c.units, "Pa")
-        if (
-            in_pascals
-            and known.size
-            and known.max() <= _HIGHEST_HPA
-            and ("hPa", c.dim) not in self._given
-        ):
+        if ("hPa", c.dim) in self._given or not (c.units and same_units(c.units, "Pa")):
+            return
+        if known.size and known.max() <= _HIGHEST_HPA:
             self._given.add(("hPa", c.dim))
             warn(
                 f"{c.name} is in Pa, so {known.max():g} is {known.max() / 100:g} hPa; "
@@ -229,14 +231,7 @@ class PlaceWarnings:
             )
 
 
-def _remedy(is_guarded: bool) -> str:
-    """What was done about a wide cell, or what the user can do."""
-    if is_guarded:
-        return "a lower order is used there"
-    return "the default scheme would step down there, and --method linear never magnifies"
-
-
-# --- Checks of a variable's values and attributes, for what would make its results misleading.
+# --- A variable's values and attributes
 
 #: Slices are compared this many nodes at a time, which takes some tens of MB.
 _NODES = 1 << 21

@@ -1,4 +1,9 @@
-"""The attributes of a result: which of its source's still hold, and how they are written."""
+"""The attributes of a result: which of its source's still hold, and how they are written.
+
+A result loses the attributes that describe the old grid's extent, spacing or projection, those that
+describe how values were stored, and links to variables that it lacks. A result at points is marked
+as one of CF's discrete sampling geometries.
+"""
 
 import re
 from collections.abc import Collection, Hashable
@@ -19,7 +24,12 @@ from gridspline_cli.fields.cf.attributes import (
     linked,
     text_attribute,
 )
-from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
+from gridspline_cli.fields.cf.coordinates import (
+    HORIZONTAL,
+    coordinate_kind,
+    is_vertical,
+    sphere_kind,
+)
 from gridspline_cli.fields.cf.models import NCAR_TERM_KEYS, ROMS_LEVELS, WRF_HORIZONTAL, WRF_LEVELS
 from gridspline_cli.fields.cf.packing import (
     FLAG_ATTRIBUTES,
@@ -27,16 +37,16 @@ from gridspline_cli.fields.cf.packing import (
     declare_given_fills,
     missing_flags,
 )
-from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, measure_of, units_of
+from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, units_of
 
-# --- Attributes that describe a grid, which a result on another grid or at points must lose.
+# --- Attributes that describe the old grid
 
 #: Of one variable or axis: how many nodes it has, and where. No result keeps these.
 NODE_ATTRIBUTES = re.compile(
     r"node_offset|GeoTransform|CDI_grid_(type|num_LPE)|point_spacing|modulo|"
     r"GRIB_(N[xy]?|numberOfPoints|[ij]DirectionIncrementInDegrees|\w+GridPointInDegrees)"
 )
-#: What else gives the extent or the spacing along each kind of axis.
+#: The attributes that give the grid's extent or spacing, by the *aspect* of it that they describe.
 _EXTENTS = {
     "lat": r"geospatial_lat_(min|max|resolution)|(north|south)ernmost_(latitude|northing)|"
     r"lat(itude)?_(step|resolution|min|max)|sw_point_latitude|number_of_lines",
@@ -78,7 +88,7 @@ def drop_old_geometry(
     aspects = {aspect for c in changed for aspect in _aspects(result, c)}
     if replaced:
         aspects |= {"lat", "lon", "horizontal"}
-    _drop(result, aspects, replaced)
+    _drop_stale(result, aspects, replaced)
 
 
 def as_point_file(result: xr.Dataset, point_dim: str) -> None:
@@ -93,7 +103,7 @@ def as_point_file(result: xr.Dataset, point_dim: str) -> None:
     }
     aspects = set(at_points.values())
     is_placed = list(at_points.values()).count("horizontal") > 1
-    _drop(result, aspects | ({"lat", "lon"} if "horizontal" in aspects else set()), is_placed)
+    _drop_stale(result, aspects | ({"lat", "lon"} if "horizontal" in aspects else set()), is_placed)
     for key in ("featureType", "cdm_data_type"):
         result.attrs.pop(key, None)
     fields = [v for v in result.data_vars.variables.values() if point_dim in v.dims]
@@ -112,7 +122,8 @@ def as_point_file(result: xr.Dataset, point_dim: str) -> None:
         result.attrs["Conventions"] = f"CF-1.8 {rest}".strip()
 
 
-def _drop(result: xr.Dataset, aspects: set[str], replaced: bool) -> None:
+def _drop_stale(result: xr.Dataset, aspects: set[str], replaced: bool) -> None:
+    """Remove the `_EXTENTS` of these aspects and, if the grid is `replaced`, its projection."""
     patterns = [_EXTENTS[aspect] for aspect in aspects if aspect in _EXTENTS]
     stale = re.compile("|".join([*patterns, _PROJECTION] if replaced else patterns), re.I)
     result.attrs = {
@@ -169,20 +180,17 @@ def _dim_aspect(result: xr.Dataset, dim: Hashable) -> str:
 
 
 def _aspect(name: Hashable, variable: xr.Variable) -> str:
-    """The same for a coordinate, by its attributes or by the names that common models use."""
+    """Whether a coordinate is "time", "horizontal" or "vertical"; else ""."""
     if kind := coordinate_kind(name, variable) or sphere_kind(name, variable):
         return "time" if kind == "time" else "horizontal"
     axis = str(variable.attrs.get("axis", "")).upper()
     if axis in ("X", "Y") or str(name).startswith(WRF_HORIZONTAL):
         return "horizontal"
     is_named = str(name).lower().startswith(_LEVEL_PREFIXES)
-    is_marked = axis == "Z" or "positive" in variable.attrs
-    return (
-        "vertical" if is_named or is_marked or measure_of(units_of(variable)) == "pressure" else ""
-    )
+    return "vertical" if is_named or axis == "Z" or is_vertical(variable) else ""
 
 
-# --- The attributes of a result: which of its source's still hold, and how they are written.
+# --- Attributes of variables, and links between them
 
 _RANGES = ("actual_range", "unpacked_valid_range", "data_min", "data_max", "vmin", "vmax")
 _PRECISION = ("least_significant_digit", "precision", "_ChunkSizes", "_Netcdf4Dimid")
@@ -234,7 +242,10 @@ def coordinate_variable(
 def assembled(
     dataset: xr.Dataset, variables: dict[str, xr.Variable], coords: Collection[str]
 ) -> xr.Dataset:
-    """A result of `dataset` that holds these variables, and whose attributes name no other."""
+    """The result that holds these variables, with the global attributes of its source `dataset`.
+
+    Links such as `bounds` or `coordinates` lose the names of variables that it does not hold.
+    """
     variables = {name: variable.copy(deep=False) for name, variable in variables.items()}
     gone = set(dataset.variables) - set(variables)
     for variable in variables.values():

@@ -1,4 +1,9 @@
-"""What becomes of one variable: as data, as categories, or as something that describes data."""
+"""Which variables a request applies to, and what is to be done with each.
+
+A `Treatment` says how one variable is read and summed, and which outputs come of it. Data get the
+request's scheme, derivatives and clipping; categories take the nearest node; coordinates and
+formula terms get the scheme alone. `Selection` makes the treatments of all the data variables.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,9 +24,7 @@ from gridspline_cli.fields.cf.packing import (
     enum_members,
     is_category,
 )
-from gridspline_cli.fields.cf.roles import formula_terms_of
 from gridspline_cli.fields.geolocation import vectors
-from gridspline_cli.fields.vertical.definitions import level_definitions
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
 from gridspline_cli.planning.checks import warn_of_land_masks, warn_of_variable
@@ -39,7 +42,10 @@ from gridspline_cli.planning.sources import CategoryCodec, Source, SphereCodec
 
 @dataclass(frozen=True, eq=False)
 class Treatment:
-    """One input variable's source, and the outputs that are to come of it."""
+    """What is to be done with one variable: how it is read and summed, and what comes of it.
+
+    It holds no points and no values, so one treatment serves every batch and every target grid.
+    """
 
     name: str
     source: Source
@@ -54,10 +60,10 @@ class Treatment:
     #: Whether the user is told what happened to its results.
     is_reported: bool = False
 
-    def within(self, cuts: Mapping[str, slice]) -> "Treatment":
-        """This treatment on part of the carried axes."""
-        levels = self.levels and (self.levels[0].within(cuts), self.levels[1])
-        return replace(self, source=self.source.within(cuts), levels=levels)
+    def within(self, region: Mapping[str, slice]) -> "Treatment":
+        """This treatment on a region of the carried axes."""
+        levels = self.levels and (self.levels[0].within(region), self.levels[1])
+        return replace(self, source=self.source.within(region), levels=levels)
 
     @property
     def lacks_fill_value(self) -> bool:
@@ -82,9 +88,8 @@ class Treatment:
             DEFAULT_FILLS[dtype.str[1:]] if dtype == codec.dtype else np.iinfo(dtype).min
         )
         source = replace(self.source, codec=replace(codec, dtype=dtype, fill=fill))
-        return replace(
-            self, source=source, outputs={name: ({**attrs, "_FillValue": fill}, encoding)}
-        )
+        outputs = {name: ({**attrs, "_FillValue": fill}, encoding)}
+        return replace(self, source=source, outputs=outputs)
 
 
 def data_treatment(query: Query, name: str, keys: list[str]) -> Treatment:
@@ -147,7 +152,7 @@ def _category_treatment(query: Query, name: str, variable: xr.Variable) -> Treat
     return treatment.with_fill_value() if packing.may_have_holes else treatment
 
 
-# --- Which pairs of ``--vector`` are turned, and what each result says of its direction.
+# --- The pairs of ``--vector``, and what each result says of its direction
 
 
 def pairs_to_turn(
@@ -182,16 +187,17 @@ def with_directions(
         changed[x] = vectors.turned_attributes(treatments[x].outputs[x][0], "east")
         changed[y] = vectors.turned_attributes(treatments[y].outputs[y][0], "north")
     is_grid_relative = query.lookup.geolocation.is_grid_relative
-    if query.true and (
-        names := [n for n in treatments if n not in changed and is_grid_relative(n)]
-    ):
+    names = [n for n in treatments if query.true and n not in changed and is_grid_relative(n)]
+    if names:
         warn(
             f"{listing(names)}: these components lie along the grid's axes, not east and north; "
             "--vector U,V turns a pair"
         )
         changed |= {n: vectors.unturned_attributes(treatments[n].outputs[n][0]) for n in names}
-    return {
-        n: _with_attributes(t, changed[n]) if n in changed else t for n, t in treatments.items()
+    return dict(treatments) | {
+        n: replace(t, outputs=t.outputs | {n: (changed[n], t.outputs[n][1])})
+        for n, t in treatments.items()
+        if n in changed
     }
 
 
@@ -204,7 +210,7 @@ def _needs_turning(query: Query, x: str, y: str) -> bool:
             "cannot be turned here; give --vector when you resample that grid"
         )
     if not query.lookup.geolocation.names:
-        if not {"lat", "lon"} <= set(query.grid.names.kinds.values()):
+        if not query.grid.names.has_true_axes:
             raise CallError("--vector needs a grid's true coordinates; --crs may give them")
         note(f"{x} and {y} need no turning: the grid's axes point east and north")
         return False
@@ -220,11 +226,7 @@ def _needs_turning(query: Query, x: str, y: str) -> bool:
     return True
 
 
-def _with_attributes(t: Treatment, attrs: dict[str, Any]) -> Treatment:
-    return replace(t, outputs=t.outputs | {t.name: (attrs, t.outputs[t.name][1])})
-
-
-# --- Which data variables a query can be applied to, and the treatments of all of them.
+# --- Selecting the data variables
 
 
 def keys_of(query: Query, variable: xr.Variable) -> list[str]:
@@ -271,7 +273,7 @@ class Selection:
         first_obstacle = None
         # A bound that is meant for the data would ruin the surface pressure beside them.
         is_clipped, asked = self.query.options.bounds is not None, self.query.grid.names.asked
-        terms = self._terms(names) - set(asked) if is_clipped else set()
+        terms = self.query.lookup.levels.terms_of(names) - set(asked) if is_clipped else set()
         for name in names:
             try:
                 levels = self._checked_levels(name)
@@ -288,15 +290,6 @@ class Selection:
         for reason, group in skipped.items():
             (warn if asked else note)(f"skipped {listing(group)}: {reason}")
         return usable
-
-    def _terms(self, names: list[str]) -> set[str]:
-        """The variables that define the levels of the others, by CF or by a model's own names."""
-        terms, variables = set(formula_terms_of(self.dataset, names)), self.dataset.variables
-        for dim, definition in level_definitions(self.dataset).items():
-            own = set(definition.terms.values())
-            if any(dim in variables[name].dims for name in names if name not in own):
-                terms |= own
-        return terms
 
     def _checked_levels(self, name: str) -> tuple[Source, str] | None:
         """A variable's `Treatment.levels`; raises whatever keeps the query from applying to it."""
@@ -335,12 +328,8 @@ class Selection:
         """Give the notes and warnings about the variables, each kind in one line."""
         query, treatments = self.query, self.treatments
         if names := [name for name, t in treatments.items() if t.is_category]:
-            holds = (
-                "holds flags or categories: it takes"
-                if len(names) == 1
-                else "hold flags or categories: they take"
-            )
-            note(f"{listing(names)} {holds} the nearest node")
+            holds, take = ("holds", "it takes") if len(names) == 1 else ("hold", "they take")
+            note(f"{listing(names)} {holds} flags or categories: {take} the nearest node")
         for name in (name for name, t in treatments.items() if not t.is_category):
             warn_of_variable(name, self.dataset.variables[name], query.options.memory_bytes)
         self._warn_of_land()
@@ -355,7 +344,7 @@ class Selection:
             warn(f"derivatives along {listing(sorted(jumping))} jump between cells")
 
     def _warn_of_land(self) -> None:
-        """Name the variables that ROMS's land is cut out of, and those whose land is unknown."""
+        """Name the variables that are masked as ROMS's land, and those whose land is unknown."""
         roles, variables = self.query.grid.names.roles, self.dataset.variables
         masks = {name: roles.land_mask(name) for name in self.treatments}
         warn_of_land_masks(

@@ -1,5 +1,5 @@
 """The facts behind `gridspline info`, `gridspline compare` and `resample --plot`.
 
-Start at ``info.py``, ``compare.py`` or ``plot_data.py``. Each gives plain data; printing and
-drawing belong to the layers above.
+Start with `info.py`, `compare.py` or `views.py`, one for each. Each gives plain data;
+printing and drawing belong to the layers above.
 """

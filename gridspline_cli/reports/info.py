@@ -15,61 +15,6 @@ from gridspline_cli.fields.geolocation.stored import MeshLocator, StoredPair
 from gridspline_cli.fields.vertical.levels import Levels
 from gridspline_cli.planning.blocks import chunk_shape
 
-# --- For ``gridspline info``: what kind of horizontal grid a field has, and where it lies.
-
-
-def grid_kind(lookup: AxisLookup, grids: list[dict[str, Any]]) -> str:
-    """One word for the horizontal grid, given the `grid_facts` of its georeferences."""
-    if grids:
-        return str(grids[0]["kind"])
-    is_flat = any(lookup.dataset.variables[name].ndim == 1 for name in lookup.auxiliary_latlon)
-    if (lookup.lists or is_flat) and not _has_true_axes(lookup):
-        return "unstructured"
-    return (
-        "curvilinear" if lookup.auxiliary_latlon and not _has_true_axes(lookup) else "rectilinear"
-    )
-
-
-def grid_facts(geolocation: Geolocation, georeference: Georeference) -> dict[str, Any]:
-    """One grid of true places, in JSON's types. A staggered field has several.
-
-    If its places cannot be found, "problem" says why, and "extent" is None.
-    """
-    lookup = geolocation.grid.names
-    if isinstance(georeference, StoredPair):
-        stored, mapping = list(georeference.variables), geolocation.mapping_beside(georeference)
-    else:
-        stored, mapping = [], georeference
-    kind = "projected" if mapping else "curvilinear"
-    if mapping and "rlon" in (lookup.kinds[dim] for dim in mapping.dims):
-        kind = "rotated"
-    facts: dict[str, Any] = {
-        "kind": kind,
-        "axes": [lookup.name_of(dim) for dim in georeference.dims],
-        "stored": stored,
-        "grid_mapping": mapping and mapping.name,
-        "extent": None,
-        "periodic": False,
-        "fold": False,
-        "problem": None,
-    }
-    try:
-        locator = geolocation.locator_of(georeference)
-        facts["extent"] = dict(zip(locator.names, map(list, locator.extent), strict=True))
-    except DataError as error:
-        return facts | {"problem": str(error)}
-    facts["periodic"] = any(c.axis.period for c in locator.coordinates.values())
-    if isinstance(locator, MeshLocator):
-        return facts | {"fold": locator.mesh.has_fold}
-    return facts | {"kind": locator.kind, "stored": []}
-
-
-def _has_true_axes(lookup: AxisLookup) -> bool:
-    return {"lat", "lon"} <= set(lookup.kinds.values())
-
-
-# --- For ``gridspline info``: a field's variables, axes, grid and levels, as they are understood.
-
 
 def described(grid: Grid) -> dict[str, Any]:
     """What ``info`` shows, in JSON's types.
@@ -80,8 +25,8 @@ def described(grid: Grid) -> dict[str, Any]:
     names, geolocation = grid.names, Geolocation(grid)
     geolocation.check_crs()
     axes = [_axis(grid, dim) for dim in names.dims]
-    grids = [grid_facts(geolocation, found) for found in geolocation.georeferences()]
-    kind = grid_kind(names, grids)
+    grids = [_grid_facts(geolocation, found) for found in geolocation.georeferences()]
+    kind = _grid_kind(names, grids)
     offered = Levels(grid.dataset).offered
     levels = {names.name_of(dim): offered[dim] for dim in names.dims if dim in offered}
     queries = [
@@ -113,6 +58,7 @@ def _variable(grid: Grid, name: str) -> dict[str, Any]:
         packing = Packing.of(variable)
         is_packed = packing.scale is not None or packing.offset is not None
         kind = "category" if is_category(variable) else "packed" if is_packed else "plain"
+    long_name = variable.attrs.get("long_name", variable.attrs.get("standard_name", ""))
     return {
         "name": name,
         "axes": [grid.names.name_of(str(dim)) for dim in variable.dims],
@@ -121,8 +67,7 @@ def _variable(grid: Grid, name: str) -> dict[str, Any]:
         "kind": kind,
         "chunks": chunks if max(chunks, default=1) > 1 else None,
         "units": units_of(variable) or None,
-        "long_name": str(variable.attrs.get("long_name", variable.attrs.get("standard_name", "")))
-        or None,
+        "long_name": str(long_name) or None,
     }
 
 
@@ -153,3 +98,51 @@ def _axis(grid: Grid, dim: str) -> dict[str, Any]:
         "period": axis.period,
         "calendar": c.time_units.calendar if c.time_units else None,
     }
+
+
+# --- The horizontal grid: its kind, and where it lies
+
+
+def _grid_kind(lookup: AxisLookup, grids: list[dict[str, Any]]) -> str:
+    """One word for the horizontal grid, given the `_grid_facts` of its georeferences."""
+    if grids:
+        return str(grids[0]["kind"])
+    if lookup.has_true_axes:
+        return "rectilinear"
+    if lookup.lists or any(lookup.dataset.variables[n].ndim == 1 for n in lookup.auxiliary_latlon):
+        return "unstructured"
+    return "curvilinear" if lookup.auxiliary_latlon else "rectilinear"
+
+
+def _grid_facts(geolocation: Geolocation, georeference: Georeference) -> dict[str, Any]:
+    """One grid of true places, in JSON's types. A staggered field has several.
+
+    If its places cannot be found, "problem" says why, and "extent" is None.
+    """
+    lookup = geolocation.grid.names
+    if isinstance(georeference, StoredPair):
+        stored, mapping = list(georeference.variables), geolocation.mapping_beside(georeference)
+    else:
+        stored, mapping = [], georeference
+    kind = "projected" if mapping else "curvilinear"
+    if mapping and "rlon" in (lookup.kinds[dim] for dim in mapping.dims):
+        kind = "rotated"
+    facts: dict[str, Any] = {
+        "kind": kind,
+        "axes": [lookup.name_of(dim) for dim in georeference.dims],
+        "stored": stored,
+        "grid_mapping": mapping and mapping.name,
+        "extent": None,
+        "periodic": False,
+        "fold": False,
+        "problem": None,
+    }
+    try:
+        locator = geolocation.locator_of(georeference)
+        facts["extent"] = dict(zip(locator.names, map(list, locator.extent), strict=True))
+    except DataError as error:
+        return facts | {"problem": str(error)}
+    facts["periodic"] = any(c.axis.period for c in locator.coordinates.values())
+    if isinstance(locator, MeshLocator):
+        return facts | {"fold": locator.mesh.has_fold}
+    return facts | {"kind": locator.kind, "stored": []}

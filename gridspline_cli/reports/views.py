@@ -27,7 +27,7 @@ from gridspline_cli.planning.like import TargetGrid
 from gridspline_cli.planning.resampling import Resampling
 from gridspline_cli.planning.targets import TargetOptions
 
-# --- For ``resample --plot``: the dimensions of a result, and which of them a picture shows.
+# --- The dimensions of a result, and which of them a picture shows
 
 #: A picture has fewer pixels than this across, so more nodes are thinned.
 _MOST_NODES = 1500
@@ -146,7 +146,7 @@ def _map_axis(
 
 
 def _over_the_field(c: Coordinate, nodes: Floats, policy: str) -> slice:
-    """The run of nodes that the field covers, so that a region is not lost on a global map."""
+    """The span of nodes that the field covers, so that a region is not lost on a global map."""
     inside = np.flatnonzero(~c.is_outside(nodes))
     if policy != "missing" or not inside.size:
         return slice(0, len(nodes))
@@ -165,7 +165,7 @@ def _is_downward(c: Coordinate, attrs: dict[str, Any]) -> bool:
     return str(attrs.get("positive")).lower() == "down" or measure_of(c.units) == "pressure"
 
 
-# --- For ``resample --plot``: a plane or a line of a field, before and after, small enough to draw.
+# --- The two panels
 
 #: The options that say what the field is, and what may be spent on it, but not how it is summed.
 _FIELD_OPTIONS = ("spacing", "origin", "coord", "periodic", "fill", "crs", "threads", "memory")
@@ -190,7 +190,7 @@ class View(NamedTuple):
 def views(resampling: Resampling) -> tuple[View, View]:
     """The panels "before" and "after" of the first variable that has all the new dimensions.
 
-    A horizontal dimension that is not shown is cut in the middle, and any other at its first node.
+    A horizontal dimension that is not shown is fixed at its middle node, any other at its first.
     """
     name = _drawn_variable(resampling)
     variable = resampling.dataset.variables[name]
@@ -198,8 +198,8 @@ def views(resampling: Resampling) -> tuple[View, View]:
     with withheld_notes():
         axes = plot_axes(resampling, name)
         shown = shown_axes(resampling, axes)
-        cuts = [_cut(axis) for axis in axes if axis.dim not in [a.dim for a in shown]]
-        by_dim = {axis.dim: axis for axis in (*shown, *cuts)}
+        fixed = [_at_one_node(axis) for axis in axes if axis.dim not in [a.dim for a in shown]]
+        by_dim = {axis.dim: axis for axis in (*shown, *fixed)}
         before = _before(resampling, name, [by_dim[axis.dim] for axis in axes])
         after = resampling.preview(name, {dim: axis.rows for dim, axis in by_dim.items()})
         dims = [axis.dim for axis in shown]
@@ -207,7 +207,9 @@ def views(resampling: Resampling) -> tuple[View, View]:
         if (grid := resampling.targets.grid) and grid.links and tuple(dims) == grid.dims:
             planes[1] = _at_pixels(grid, planes[1], shown)
 
-    title = ", ".join([str(variable.attrs.get("long_name", name)), *_cut_texts(resampling, cuts)])
+    title = ", ".join(
+        [str(variable.attrs.get("long_name", name)), *_fixed_texts(resampling, fixed)]
+    )
     coordinates = [axis.coordinate for axis in shown if axis.coordinate]
 
     def view(side: int, nodes: list[Floats]) -> View:
@@ -233,7 +235,7 @@ def _drawn_variable(resampling: Resampling) -> str:
     return max(resampling.data, key=lambda n: len(new & set(result_of(resampling, n).dims)))
 
 
-def _cut(axis: PlotAxis) -> PlotAxis:
+def _at_one_node(axis: PlotAxis) -> PlotAxis:
     """An axis that is not shown, at one node."""
     at = len(axis.after) // 2 if axis.is_horizontal else 0
     index, after = range(axis.sizes[1])[axis.rows][at], axis.after[at : at + 1]
@@ -241,9 +243,9 @@ def _cut(axis: PlotAxis) -> PlotAxis:
     return replace(axis, rows=slice(index, index + 1), after=after, before=before)
 
 
-def _cut_texts(resampling: Resampling, cuts: Sequence[PlotAxis]) -> Iterator[str]:
-    """Where the picture cuts each other axis, and the field's nearest node if that is elsewhere."""
-    for axis in cuts:
+def _fixed_texts(resampling: Resampling, fixed: Sequence[PlotAxis]) -> Iterator[str]:
+    """Where each axis that is not shown is fixed, and the field's nearest node if that differs."""
+    for axis in fixed:
         c = axis.coordinate
         if axis.before is None and axis.sizes[1] == 1:
             continue

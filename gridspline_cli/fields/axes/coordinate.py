@@ -1,4 +1,8 @@
-"""One axis of a field as it is understood: from what a user typed to a place among its nodes."""
+"""One axis of a field: its stored nodes, tied to the ascending axis that the engine needs.
+
+`stored_coordinate` makes a `Coordinate` from a coordinate variable, in whatever order and rounding
+that has. `Grid` then gives it its period.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -86,16 +90,15 @@ class Coordinate:
     @property
     def ends(self) -> Floats:
         """The first and the last node, in the field's own direction."""
-        return np.concatenate([self.nodes(slice(1)), self.nodes(slice(-1, None))])[
-            :: self.direction
-        ]
+        ends = np.concatenate([self.nodes(slice(1)), self.nodes(slice(-1, None))])
+        return ends[:: self.direction]
 
     def with_outside(self, policy: Outside) -> "Coordinate":
         """This coordinate, under a policy for points beyond its nodes."""
         return replace(self, axis=self.axis.bounded(policy))
 
     def place(self, numbers: Array) -> Floats:
-        """Where the engine is to evaluate: angles and seasons moved to the nodes' own turn."""
+        """Where the engine is to evaluate: angles and seasons moved by whole periods."""
         axis, x = self.axis, numbers.astype(np.float64, copy=False)
         if self.is_angle and not axis.period:
             x = np.where(axis.is_outside(x), nearest_turn(x, (axis.start + axis.stop) / 2), x)
@@ -158,9 +161,9 @@ class Coordinate:
         return numbers
 
 
-# --- From a coordinate variable, in whatever order and rounding, to an ascending axis.
+# --- Making a `Coordinate` from a variable
 
-#: A longer axis is checked in slices and, if it is even, its nodes are not kept.
+#: A longer axis is checked a span at a time and, if it is even, its nodes are not kept.
 _HELD_NODES = 1 << 20
 
 
@@ -178,16 +181,8 @@ def stored_coordinate(
         if step and _is_even(variable, time_units, first, step):
             axis = Axis.even(name, min(first, last), abs(step), variable.size)
             dtype = ends.dtype if variable.dtype.kind in "iuf" else variable.dtype
-            return Coordinate(
-                dim,
-                axis,
-                range(variable.size)[:: 1 if step > 0 else -1],
-                None,
-                dtype,
-                kind,
-                units,
-                time_units,
-            )
+            indices = range(variable.size)[:: 1 if step > 0 else -1]
+            return Coordinate(dim, axis, indices, None, dtype, kind, units, time_units)
     numbers, units = coordinate_numbers(variable, time_units)
     if not (known := np.isfinite(numbers)).all():
         raise DataError(
@@ -250,7 +245,7 @@ def stored_rounding(nodes: Array) -> Floats:
 def _is_even(
     variable: xr.Variable, time_units: TimeUnits | None, first: float, step: float
 ) -> bool:
-    """Whether every node is `first + i * step`, to rounding; read a slice at a time."""
+    """Whether every node is `first + i * step`, to rounding; read a span at a time."""
     slack = 2 * np.spacing(max(abs(first), abs(first + step * variable.size)))
     for rows in ranges(variable.size, _HELD_NODES):
         line = first + step * np.arange(rows.start, rows.stop)

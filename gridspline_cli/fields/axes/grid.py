@@ -1,4 +1,8 @@
-"""A field's axes, ready for interpolation: their order, their period and how far they reach."""
+"""A field's axes, ready for interpolation: their order, their period and how far they reach.
+
+`Grid` is where every request begins. An axis has a period if it is a full circle of longitude, or
+if ``--periodic`` asks for one: a given length, a calendar year, or nodes x step.
+"""
 
 from collections.abc import Mapping
 from copy import copy
@@ -36,10 +40,10 @@ from gridspline_cli.fields.text import finite_number
 from gridspline_cli.notes import note, warn
 from gridspline_cli.options import Options, per_axis
 
-# --- Closing an axis by its period: a circle of longitude, a year, or what ``--periodic`` says.
+# --- Periods
 
-#: Cells that differ by less than this share count as even, so that nodes x step can be the period.
-#: It admits coordinates that were rounded to a few decimals.
+#: Cells that differ by less than this fraction count as even, so that nodes x step can be the
+#: period. It admits coordinates that were rounded to a few decimals.
 _NEARLY_EVEN = 0.025
 
 
@@ -53,7 +57,7 @@ class Periodic(Enum):
     YES = auto()
 
 
-def closed(c: Coordinate, asked: Periodic | Any) -> Coordinate:
+def _with_period(c: Coordinate, asked: Periodic | Any) -> Coordinate:
     """The coordinate with its period, if it has one. `asked` may be the period, as it was typed.
 
     Nodes that lie a period or more beyond the first are left out, and noted for checking.
@@ -110,7 +114,7 @@ def _year(axis: Axis, time_units: TimeUnits) -> float | None:
     return year if is_closed or abs(span - year) < axis.step / 2 else None
 
 
-# --- A field's axes, ready for interpolation: their order, their period and how far they reach.
+# --- The grid
 
 _POLE = 90.0
 
@@ -119,7 +123,8 @@ class Grid:
     """A dataset together with the options that describe its axes and its missing values.
 
     `dataset` is the one given, with ``--coord`` and ``--fill`` applied, and `names` finds its axes.
-    A `Coordinate` is made only for an axis that is asked for, so a fault in another does no harm.
+    `coordinate` gives one of those as the engine needs it: ascending, with its period, and reaching
+    to the poles if it is global. It is made only on demand, so a fault in another does no harm.
     """
 
     def __init__(self, dataset: xr.Dataset, options: Options) -> None:
@@ -162,12 +167,8 @@ class Grid:
         if not chosen:
             return self
         grid = copy(self)
-        grid.dataset = self.dataset.assign_coords(
-            {
-                name: as_time_coordinate(name, self.dataset.variables[name])
-                for name in chosen.values()
-            }
-        )
+        dates = {n: as_time_coordinate(n, self.dataset.variables[n]) for n in chosen.values()}
+        grid.dataset = self.dataset.assign_coords(dates)
         grid.names = AxisLookup(grid.dataset, self.options.variables, chosen)
         return grid
 
@@ -209,7 +210,7 @@ class Grid:
         if refusal and (not at_points or options.derivative or options.gradient or options.hessian):
             raise DataError(refusal)
         c = self._stored(dim) if dim in names.coordinate_names else self._stepped(dim)
-        c = closed(c, self._period(dim))
+        c = _with_period(c, self._period(dim))
         return replace(c, axis=c.axis.bounded("missing", *self._poles(c)), between_nodes=refusal)
 
     def is_indexed(self, dim: str) -> bool:

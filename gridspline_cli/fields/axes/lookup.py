@@ -1,21 +1,26 @@
-"""A field's axes by name: which variable holds each one's nodes, and what a user's word means."""
+"""A field's axes by name: which variable holds each one's nodes, and what a user's word means.
+
+Some axes claim to be more than they are. A rotated axis may be called "lat", an ocean model may
+give its rows a nominal latitude beside the true 2-D one, and plain indices may be marked as
+projection coordinates. Taken at their word, they would put every point in the wrong place, so
+`AxisLookup` sets each claim against the rest of the dataset.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE
 from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
-from gridspline_cli.fields.cf.attributes import grid_mappings, linked, text_attribute
+from gridspline_cli.fields.cf.attributes import grid_mappings, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     CoordinateKind,
     bare_name,
-    coordinate_kind,
     holds_dates,
     kind_from_model_name,
     kind_from_name,
@@ -29,195 +34,6 @@ from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.cf.unstructured import list_dims
 from gridspline_cli.fields.text import DateReader, parse_number
-
-# --- What kind each axis is, given that some claim to be more than they are.
-#
-# A rotated axis may be called "lat", an ocean model may give its rows a nominal latitude beside the
-# true 2-D one, and plain indices may be marked as projection coordinates. Taken at their word, they
-# would put every point in the wrong place.
-
-#: Two-dimensional coordinates are compared with the axes at about this many nodes along each.
-_SAMPLES = 64
-#: In steps of the axis, how far a mere copy may stray: two decimals of a quarter-degree grid do
-#: by 0.02. Variables that are not named as coordinates may be places observed within each cell.
-_STRAY, _STRAY_IF_UNLINKED = 0.05, 1.0
-
-
-class AxisKinds(NamedTuple):
-    """By dimension: what its coordinate says of itself, and what it is."""
-
-    claimed: dict[str, CoordinateKind | None]
-    true: dict[str, CoordinateKind | None]
-    #: The axes that a latitude or longitude must not name, with the word that does: "rlat" if
-    #: it is rotated, "y" if it is in metres, or else "nominal_lat".
-    nominal: dict[str, str]
-
-
-def axis_kinds(
-    dataset: xr.Dataset,
-    dims: list[str],
-    coordinate_names: Mapping[str, str],
-    data: list[xr.Variable],
-) -> AxisKinds:
-    """Judge the `dims` of the variables in `data`, whose nodes are in `coordinate_names`."""
-    claimed: dict[str, CoordinateKind | None] = dict.fromkeys(dims)
-    true = dict(claimed)
-    is_mapped = any(map(grid_mappings, data))
-    for dim, name in coordinate_names.items():
-        variable = dataset.variables[name]
-        claimed[dim] = coordinate_kind(name, variable)
-        letter = str(variable.attrs.get("axis", dim)).lower()
-        if claimed[dim] is None and is_mapped and letter in ("x", "y"):
-            claimed[dim] = "x" if letter == "x" else "y"
-        true[dim] = _corrected(dataset, name, claimed[dim], data)
-    seeming = {
-        dim: kind
-        for dim in dims
-        for kind in (kind_from_name(dim), kind_from_name(coordinate_names.get(dim)), claimed[dim])
-        if kind and kind in ("lat", "lon")
-    }
-    explained = {dim for dim in seeming if true[dim] in ("rlat", "rlon", "y", "x")}
-    unexplained = {dim: kind for dim, kind in seeming.items() if dim not in explained}
-    contradicted = _contradicted_dims(dataset, unexplained, coordinate_names)
-    nominal = {dim: str(true[dim]) for dim in seeming if dim in explained}
-    nominal |= {dim: f"nominal_{seeming[dim]}" for dim in seeming if dim in contradicted}
-    return AxisKinds(claimed, true | dict.fromkeys(contradicted), nominal)
-
-
-def _corrected(
-    dataset: xr.Dataset, name: str, claimed: CoordinateKind | None, data: Iterable[xr.Variable]
-) -> CoordinateKind | None:
-    """The kind of a coordinate variable, once its units and its data's mapping are considered."""
-    variable = dataset.variables[name]
-    units = units_of(variable)
-    if claimed in ("x", "y"):
-        return None if units in ("", "1") and _counts(variable) else claimed
-    if claimed not in ("lat", "lon"):
-        return claimed
-    if measure_of(units) == "length":
-        return "y" if claimed == "lat" else "x"
-    if _is_rotated(dataset, name, data):
-        return "rlat" if claimed == "lat" else "rlon"
-    return claimed
-
-
-def _contradicted_dims(
-    dataset: xr.Dataset, claims: Mapping[str, CoordinateKind], coordinate_names: Mapping[str, str]
-) -> set[str]:
-    """Those dimensions that claim "lat" or "lon" but have true 2-D coordinates that differ."""
-    named = {*dataset.coords}
-    for variable in dataset.variables.values():
-        named.update(linked(variable, ["coordinates"]))
-    wrong: set[str] = set()
-    for name, variable in dataset.variables.items():
-        dims = {claims[str(dim)]: str(dim) for dim in variable.dims if dim in claims}
-        if len(dims) < 2 or not variable.size or variable.dtype.kind not in "iuf":
-            continue
-        is_coordinate = kind_from_model_name(name) or "standard_name" in variable.attrs
-        if (kind := sphere_kind(name, variable)) and (name in named or is_coordinate):
-            dim, size = dims[kind], dataset.sizes[dims[kind]]
-            indices = xr.Variable(dim, np.arange(size))
-            axis = dataset.variables[coordinate_names[dim]] if dim in coordinate_names else indices
-            limit = _STRAY if name in named else _STRAY_IF_UNLINKED
-            if _differs(variable, axis, list(dims.values()), kind, limit):
-                wrong.update(dims.values())
-    return wrong
-
-
-def _counts(variable: xr.Variable) -> bool:
-    """Whether a coordinate only counts its nodes, from 0 or from 1."""
-    if variable.dtype.kind not in "iuf" or variable.size < 2:
-        return False
-    first, last = coordinate_values(variable[:: variable.size - 1])
-    return first in (0, 1) and last == first + variable.size - 1
-
-
-def _is_rotated(dataset: xr.Dataset, name: str, data: Iterable[xr.Variable]) -> bool:
-    """Whether an axis that looks like a latitude or longitude is measured about a moved pole."""
-    axis = dataset.variables[name]
-    if "rotated" in text_attribute(axis, "long_name").lower():
-        return True
-    if text_attribute(axis, "standard_name") in ("latitude", "longitude"):
-        return False  # tools that remap a field often leave its old mapping behind
-    return any(
-        text_attribute(dataset.variables[mapping], "grid_mapping_name").startswith("rotated_lat")
-        for variable in data
-        if axis.dims[0] in variable.dims
-        for mapping, coordinates in grid_mappings(variable).items()
-        if mapping in dataset.variables and (name in coordinates or not coordinates)
-    )
-
-
-def _differs(
-    true: xr.Variable, axis: xr.Variable, dims: list[str], kind: CoordinateKind, limit: float
-) -> bool:
-    """Whether a 2-D coordinate strays from a 1-D axis by more than `limit` of its step."""
-    if axis.dtype.kind not in "iuf":
-        return True
-    picks = {
-        dim: slice(None, None, max((size - 1) // _SAMPLES, 1)) if dim in dims else 0
-        for dim, size in true.sizes.items()
-    }
-    dim, sample = axis.dims[0], true.isel(picks)
-    values, nodes = degrees_of(sample.transpose(..., dim)), degrees_of(axis)
-    step = np.median(np.abs(np.diff(nodes))) if len(nodes) > 1 else 1
-    known = np.abs(values) <= (90 if kind == "lat" else 720)  # the rest are fill values
-    offsets = np.where(known, values, np.nan) - nodes[picks[dim]]
-    offsets = nearest_turn(offsets, 0) if kind == "lon" else offsets
-    return bool((np.abs(offsets) > limit * step).any())
-
-
-# --- Dates that an axis has beside its own coordinate: a forecast's `valid_time`, WRF's `Times`.
-
-
-def is_valid_time(name: str, variable: xr.Variable) -> bool:
-    """Whether a variable is meant as the time at which the data holds."""
-    standard_name = text_attribute(variable, "standard_name")
-    is_named = bare_name(name) in VALID_TIME_NAMES or kind_from_name(name) == "time"
-    return standard_name == "time" or (is_named and standard_name != "forecast_reference_time")
-
-
-def dates_along(dataset: xr.Dataset, dim: str, own: str | None) -> str | None:
-    """The variable, other than its `own` coordinate, that gives the date of each node of `dim`."""
-    for name, variable in dataset.variables.items():
-        if name == own or variable.dims[:1] != (dim,) or not is_valid_time(str(name), variable):
-            continue
-        if spells_dates(variable) or (variable.ndim == 1 and TimeUnits.of(variable)):
-            return str(name)
-    return None
-
-
-def as_time_coordinate(name: str, variable: xr.Variable) -> xr.Variable:
-    """A variable of dates that is text, as numbers with CF's units. Any other stays as it is."""
-    if not is_text(variable):
-        return variable
-    texts = texts_of(variable)
-    units = f"seconds since {texts[0][:10]}"
-    attrs = {"standard_name": "time", "units": units, "calendar": "proleptic_gregorian"}
-    try:
-        if not (time_units := TimeUnits.of(xr.Variable((), 0.0, attrs))):
-            raise UnreadableValue(f"{texts[0]!r} is not a date")
-        return xr.Variable(variable.dims[:1], time_units.numbers(DateReader()(texts)), attrs)
-    except UnreadableValue as error:
-        raise DataError(f"{name} cannot be read at index {error.index}: {error}") from None
-
-
-def is_plain_number(sample: Any) -> bool:
-    """Whether what was given for an axis is a number, or a list or range of them, and no date."""
-    if isinstance(sample, slice):
-        return all(is_plain_number(x) for x in (sample.start, sample.stop) if x is not None)
-    values = np.ravel(np.asarray(sample, object) if isinstance(sample, tuple) else sample)
-    first = next((x for x in values if x is not None and x == x and str(x).strip()), None)
-    if first is None or values.dtype.kind in "Mm":
-        return False
-    # Eight digits, or a year before a slash, begin a date.
-    is_date = re.match(r"\s*([0-9]{8}|[12][0-9]{3}/[01]?[0-9]/)", str(first))
-    return not is_date and all(
-        parse_number(part) is not None for part in re.split("[/,]", str(first))
-    )
-
-
-# --- A field's axes by name: which variable holds each one's nodes, and what a user's word means.
 
 #: The rank of a word that names an axis only through its other dates.
 BY_OTHER_DATES = 3
@@ -234,6 +50,9 @@ class AxisLookup:
     An axis is keyed by its dimension. Its nodes are in a variable, usually of the same name, or it
     has only indices. `chosen` names that variable for a dimension that has several. No data is
     read, and coordinates only where their attributes leave a doubt.
+
+    `data` names the variables and `dims` their axes. `find` and `require` turn a user's word into
+    one of those, `kinds` says what each is, and `roles` what the dataset's variables are for.
     """
 
     def __init__(
@@ -269,18 +88,24 @@ class AxisLookup:
         )
 
     @cached_property
-    def _judged(self) -> AxisKinds:
-        return axis_kinds(self.dataset, self.dims, self.coordinate_names, self._variables)
-
-    @property
     def kinds(self) -> dict[str, CoordinateKind | None]:
         """What each axis truly is: None for indices, nominal degrees, levels and all else."""
-        return self._judged.true
+        return self._corrected | dict.fromkeys(self._contradicted)
+
+    @cached_property
+    def nominal(self) -> dict[str, str]:
+        """The axes that only seem to be latitude or longitude, with the word that names each.
+
+        That is "rlat" if the axis is rotated, "y" if it is in metres, or else "nominal_lat".
+        """
+        seeming = self._seeming.items()
+        words = {d: str(self.kinds[d]) for d, _ in seeming if self.kinds[d] in _NOT_TRUE_DEGREES}
+        return words | {d: f"nominal_{kind}" for d, kind in seeming if d in self._contradicted}
 
     @property
-    def nominal(self) -> dict[str, str]:
-        """The axes that only seem latitude or longitude, with the word that names each."""
-        return self._judged.nominal
+    def has_true_axes(self) -> bool:
+        """Whether true latitude and longitude are two of the axes."""
+        return {"lat", "lon"} <= set(self.kinds.values())
 
     @cached_property
     def lists(self) -> dict[str, str]:
@@ -403,7 +228,7 @@ class AxisLookup:
             spanned = {dim for dim in spanned if kind_from_name(str(dim)) != "time"}
         return [
             dim
-            for dim, kind in self._judged.claimed.items()
+            for dim, kind in self._claimed.items()
             if kind in HORIZONTAL or (dim in spanned and kind != "time")
         ]
 
@@ -447,14 +272,175 @@ class AxisLookup:
         ]
         return found[0] if len(found) == 1 else None
 
+    @cached_property
+    def _claimed(self) -> dict[str, CoordinateKind | None]:
+        """What each axis' coordinate variable says of itself."""
+        claimed: dict[str, CoordinateKind | None] = dict.fromkeys(self.dims)
+        is_mapped = any(map(grid_mappings, self._variables))
+        for dim, name in self.coordinate_names.items():
+            claimed[dim] = self.roles.kind(name)
+            letter = str(self.dataset.variables[name].attrs.get("axis", dim)).lower()
+            if claimed[dim] is None and is_mapped and letter in ("x", "y"):
+                claimed[dim] = "x" if letter == "x" else "y"
+        return claimed
 
-# --- Which of a grid's dimensions is its x and which its y.
+    @cached_property
+    def _corrected(self) -> dict[str, CoordinateKind | None]:
+        """The claims, once each coordinate's units and its data's grid mapping are considered."""
+        kinds = dict(self._claimed)
+        for dim, name in self.coordinate_names.items():
+            variable, kind = self.dataset.variables[name], kinds[dim]
+            if kind in ("x", "y") and units_of(variable) in ("", "1") and _counts(variable):
+                kinds[dim] = None
+            elif kind in ("lat", "lon") and measure_of(units_of(variable)) == "length":
+                kinds[dim] = "y" if kind == "lat" else "x"
+            elif kind in ("lat", "lon") and _is_rotated(self.dataset, name, self._variables):
+                kinds[dim] = "rlat" if kind == "lat" else "rlon"
+        return kinds
+
+    @cached_property
+    def _seeming(self) -> dict[str, CoordinateKind]:
+        """The axes that look like a latitude or a longitude, by a name or by their claim."""
+        return {
+            dim: kind
+            for dim in self.dims
+            for kind in (kind_from_name(dim), kind_from_name(self.name_of(dim)), self._claimed[dim])
+            if kind and kind in ("lat", "lon")
+        }
+
+    @cached_property
+    def _contradicted(self) -> set[str]:
+        """The seeming latitudes and longitudes beside which are true 2-D ones that differ."""
+        variables, wrong = self.dataset.variables, set[str]()
+        claims = {
+            d: k for d, k in self._seeming.items() if self._corrected[d] not in _NOT_TRUE_DEGREES
+        }
+        named = {*self.dataset.coords, *self.roles.named_by("coordinates")}
+        for name, variable in variables.items():
+            dims = {claims[str(dim)]: str(dim) for dim in variable.dims if dim in claims}
+            if len(dims) < 2 or not variable.size or variable.dtype.kind not in "iuf":
+                continue
+            is_coordinate = kind_from_model_name(name) or "standard_name" in variable.attrs
+            if (kind := sphere_kind(name, variable)) and (name in named or is_coordinate):
+                dim = dims[kind]
+                indices = xr.Variable(dim, np.arange(self.dataset.sizes[dim]))
+                axis = variables[self.name_of(dim)] if dim in self.coordinate_names else indices
+                limit = _STRAY if name in named else _STRAY_IF_UNLINKED
+                if _differs(variable, axis, list(dims.values()), kind, limit):
+                    wrong.update(dims.values())
+        return wrong
+
+
+# --- Tests of what an axis claims to be
+
+_NOT_TRUE_DEGREES = ("rlat", "rlon", "y", "x")
+#: Two-dimensional coordinates are compared with the axes at about this many nodes along each.
+_SAMPLES = 64
+#: In steps of the axis, how far a mere copy may stray: two decimals of a quarter-degree grid do
+#: by 0.02. Variables that are not named as coordinates may be places observed within each cell.
+_STRAY, _STRAY_IF_UNLINKED = 0.05, 1.0
+
+
+def _counts(variable: xr.Variable) -> bool:
+    """Whether a coordinate only counts its nodes, from 0 or from 1."""
+    if variable.dtype.kind not in "iuf" or variable.size < 2:
+        return False
+    first, last = coordinate_values(variable[:: variable.size - 1])
+    return first in (0, 1) and last == first + variable.size - 1
+
+
+def _is_rotated(dataset: xr.Dataset, name: str, data: Iterable[xr.Variable]) -> bool:
+    """Whether an axis that looks like a latitude or longitude is measured about a moved pole."""
+    axis = dataset.variables[name]
+    if "rotated" in text_attribute(axis, "long_name").lower():
+        return True
+    if text_attribute(axis, "standard_name") in ("latitude", "longitude"):
+        return False  # tools that remap a field often leave its old mapping behind
+    return any(
+        text_attribute(dataset.variables[mapping], "grid_mapping_name").startswith("rotated_lat")
+        for variable in data
+        if axis.dims[0] in variable.dims
+        for mapping, coordinates in grid_mappings(variable).items()
+        if mapping in dataset.variables and (name in coordinates or not coordinates)
+    )
+
+
+def _differs(
+    true: xr.Variable, axis: xr.Variable, dims: list[str], kind: CoordinateKind, limit: float
+) -> bool:
+    """Whether a 2-D coordinate strays from a 1-D axis by more than `limit` of its step."""
+    if axis.dtype.kind not in "iuf":
+        return True
+    picks = {
+        dim: slice(None, None, max((size - 1) // _SAMPLES, 1)) if dim in dims else 0
+        for dim, size in true.sizes.items()
+    }
+    dim, sample = axis.dims[0], true.isel(picks)
+    values, nodes = degrees_of(sample.transpose(..., dim)), degrees_of(axis)
+    step = np.median(np.abs(np.diff(nodes))) if len(nodes) > 1 else 1
+    known = np.abs(values) <= (90 if kind == "lat" else 720)  # the rest are fill values
+    offsets = np.where(known, values, np.nan) - nodes[picks[dim]]
+    offsets = nearest_turn(offsets, 0) if kind == "lon" else offsets
+    return bool((np.abs(offsets) > limit * step).any())
+
+
+# --- Dates beside an axis' own coordinate: a forecast's `valid_time`, WRF's `Times`
+
+
+def is_valid_time(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable is meant as the time at which the data holds."""
+    standard_name = text_attribute(variable, "standard_name")
+    is_named = bare_name(name) in VALID_TIME_NAMES or kind_from_name(name) == "time"
+    return standard_name == "time" or (is_named and standard_name != "forecast_reference_time")
+
+
+def dates_along(dataset: xr.Dataset, dim: str, own: str | None) -> str | None:
+    """The variable, other than its `own` coordinate, that gives the date of each node of `dim`."""
+    for name, variable in dataset.variables.items():
+        if name == own or variable.dims[:1] != (dim,) or not is_valid_time(str(name), variable):
+            continue
+        if spells_dates(variable) or (variable.ndim == 1 and TimeUnits.of(variable)):
+            return str(name)
+    return None
+
+
+def as_time_coordinate(name: str, variable: xr.Variable) -> xr.Variable:
+    """A variable of dates that is text, as numbers with CF's units. Any other stays as it is."""
+    if not is_text(variable):
+        return variable
+    texts = texts_of(variable)
+    units = f"seconds since {texts[0][:10]}"
+    attrs = {"standard_name": "time", "units": units, "calendar": "proleptic_gregorian"}
+    try:
+        if not (time_units := TimeUnits.of(xr.Variable((), 0.0, attrs))):
+            raise UnreadableValue(f"{texts[0]!r} is not a date")
+        return xr.Variable(variable.dims[:1], time_units.numbers(DateReader()(texts)), attrs)
+    except UnreadableValue as error:
+        raise DataError(f"{name} cannot be read at index {error.index}: {error}") from None
+
+
+def is_plain_number(sample: Any) -> bool:
+    """Whether what was given for an axis is a number, or a list or range of them, and no date."""
+    if isinstance(sample, slice):
+        return all(is_plain_number(x) for x in (sample.start, sample.stop) if x is not None)
+    values = np.ravel(np.asarray(sample, object) if isinstance(sample, tuple) else sample)
+    first = next((x for x in values if x is not None and x == x and str(x).strip()), None)
+    if first is None or values.dtype.kind in "Mm":
+        return False
+    # Eight digits, or a year before a slash, begin a date.
+    is_date = re.match(r"\s*([0-9]{8}|[12][0-9]{3}/[01]?[0-9]/)", str(first))
+    return not is_date and all(
+        parse_number(part) is not None for part in re.split("[/,]", str(first))
+    )
+
+
+# --- Which of a grid's dimensions is its x and which its y
 
 _XY_KINDS = {"x": ("x", "rlon", "lon"), "y": ("y", "rlat", "lat")}
 
 
 def axis_letter(lookup: AxisLookup, dim: str) -> str | None:
-    """ "x" or "y", if a dimension's coordinate or its name says which it is."""
+    """Which of "x" and "y" a dimension is, if its coordinate or its name says so."""
     name = lookup.name_of(dim)
     variable = lookup.dataset.variables.get(name)
     declared = "" if variable is None else str(variable.attrs.get("axis", "")).lower()

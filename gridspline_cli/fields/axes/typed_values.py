@@ -1,4 +1,8 @@
-"""Reading what a user gives for a coordinate, be it numbers, dates or text, in its units."""
+"""Reading what a user gives for a coordinate, be it numbers, dates or text, in its units.
+
+Start at `CoordinateReader`, which turns a column of values into numbers on one axis. It leaves the
+column's units to `GivenUnits`, labels to `LabelReader`, and dates to `TimeReader`.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +31,7 @@ from gridspline_cli.fields.text import (
 )
 from gridspline_cli.notes import warn
 
-# --- Numbers that are given in other units than their coordinate's: converted, or refused.
+# --- Numbers in other units than their coordinate's: converted, or refused
 
 #: The degrees that each kind of angle counts.
 DEGREES_OF_KIND = {
@@ -171,7 +175,7 @@ def _mentions_other_angle(units: str) -> bool:
     )
 
 
-# --- Text that picks entries from an axis of labels, such as seasons or ensemble members.
+# --- Labels, such as seasons or ensemble members
 
 
 class LabelReader:
@@ -216,7 +220,7 @@ def _loosely(text: str) -> str:
     return cleaned(text).casefold()
 
 
-# --- Dates and bare numbers that are given for an axis of dates.
+# --- Dates, and bare numbers on an axis of dates
 
 #: A date written as one number has from 8 digits, YYYYMMDD, to 14, with the time of day.
 _DATE_NUMBERS = (10**7, 10**14)
@@ -300,7 +304,7 @@ class TimeReader:
         return counts
 
 
-# --- Reading what a user gives for a coordinate, be it numbers, dates or text, in its units.
+# --- Values of any kind
 
 #: Longitudes this large, such as -999, usually stand for a gap.
 _SENTINEL = 999

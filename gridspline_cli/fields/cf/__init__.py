@@ -1,7 +1,7 @@
-"""What the CF conventions, and the habits of common models, say about one variable.
+"""What the CF conventions, and the habits of common models, say about a dataset's variables.
 
-Start with `variable_roles`, which tells data from the variables that describe it.
-`coordinate_kinds` recognises latitude, longitude and time, `packing` turns stored numbers into
-values, and `time_units` numbers into dates. All spellings of units are in `units`, and all reading
-of one variable's links to others is in `attributes`.
+Start with `roles.py`, which tells data from the variables that describe it. `coordinates.py`
+recognises latitude, longitude and time, `packing.py` turns stored numbers into values, and
+`time.py` numbers into dates. `unstructured.py` finds dimensions that are no axes. Links between
+variables are read in `attributes.py`, units in `units.py`, and models' own names in `models.py`.
 """

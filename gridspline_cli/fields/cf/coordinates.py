@@ -1,4 +1,8 @@
-"""What a coordinate stands for, by the CF conventions or, failing those, by its name."""
+"""What a coordinate stands for, by the CF conventions or, failing those, by its name.
+
+Each function judges one variable alone. The arithmetic of longitudes follows: whether they close
+the circle, and where a regional grid that crosses the seam begins.
+"""
 
 import re
 from collections.abc import Hashable
@@ -80,6 +84,12 @@ def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | N
     return kind or kind_from_name(name)
 
 
+def is_vertical(variable: xr.Variable) -> bool:
+    """Whether CF takes a coordinate for a vertical one: by its attributes, or as a pressure."""
+    is_marked = text_attribute(variable, "axis") == "Z" or "positive" in variable.attrs
+    return is_marked or measure_of(units_of(variable)) == "pressure"
+
+
 def sphere_kind(name: Hashable, variable: xr.Variable | None = None) -> CoordinateKind | None:
     """Which of "lat" and "lon" a variable or a bare name is, knowing models' own names too."""
     kind = kind_from_name(name) if variable is None else coordinate_kind(name, variable)
@@ -101,7 +111,7 @@ def kind_from_model_name(name: Hashable) -> CoordinateKind | None:
     return "lon" if re.fullmatch(LONGITUDE_NAMES, str(name).lower()) else None
 
 
-# --- Longitudes are angles: whether they close the circle, and where a regional run begins.
+# --- Longitudes
 
 TURN = 360.0
 #: A gap this many times as wide as every other is the outside of a regional grid.

@@ -7,6 +7,8 @@ The commands see a variable as it is stored. The Python functions may get one th
 decoded: unpacked, with its declared fill values masked, but with no regard to its valid range or to
 NetCDF's default fill. Its numbers are then recovered by undoing the packing that xarray keeps in
 the encoding, so that the same comparisons find the same holes.
+
+Start at `Packing`, which the earlier sections serve. `is_category` tells codes from quantities.
 """
 
 import re
@@ -23,7 +25,7 @@ from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.attributes import GIVEN_FILLS, attribute, numbers_in, text_attribute
 from gridspline_cli.fields.cf.units import conversion_factor, units_of
 
-# --- A variable's valid range: what its attributes say, and whether that can be believed.
+# --- Valid ranges, and whether they can be believed
 
 #: The least and the greatest valid number. None leaves that side open.
 Limits = tuple[Any, Any]
@@ -51,13 +53,9 @@ def implies_unsigned(limits: Limits, stored: np.dtype[Any]) -> bool:
     For a byte that is 0 to 255, which the byte's own type can only write as 0 to -1.
     """
     low, high = limits
-    if (
-        stored.kind != "i"
-        or low is None
-        or high is None
-        or not are_integer_limits(limits)
-        or low < 0
-    ):
+    if stored.kind != "i" or low is None or high is None:
+        return False
+    if not are_integer_limits(limits) or low < 0:
         return False
     largest = 2 ** (8 * stored.itemsize) - 1
     if stored.itemsize == 1:
@@ -96,7 +94,7 @@ def has_stale_range(variable: xr.Variable) -> bool:
     return has_mixed_packings(variable) or (limit.itemsize <= 2 and has_lost_encoding(variable))
 
 
-# --- The numbers that a file stores for a variable: their type, and how they are scaled.
+# --- The stored numbers' type and scaling
 
 
 class Scaling(NamedTuple):
@@ -112,17 +110,18 @@ class Scaling(NamedTuple):
         return (value - self.offset) / self.scale
 
 
-def packing_factor(store: Any, key: str) -> Any:
-    """A scale factor or an offset, in its own type."""
-    numbers = numbers_in(store, key)
-    if not numbers and isinstance(text := store.get(key), str | bytes) and text.strip():
-        raise DataError(f"the attribute {key} is {text!r}; it must be a number")
-    return numbers[0] if numbers else None
+def _scale_and_offset(store: Any) -> Iterator[Any]:
+    """The scale factor and then the offset, each in its own type, or None if it is lacking."""
+    for key in ("scale_factor", "add_offset"):
+        numbers = numbers_in(store, key)
+        if not numbers and isinstance(text := store.get(key), str | bytes) and text.strip():
+            raise DataError(f"the attribute {key} is {text!r}; it must be a number")
+        yield numbers[0] if numbers else None
 
 
 def scaling_in(store: Any) -> Scaling:
     """The packing in a variable's attributes or encoding; (1, 0) if there is none."""
-    scale, offset = (packing_factor(store, key) for key in ("scale_factor", "add_offset"))
+    scale, offset = _scale_and_offset(store)
     return Scaling(float(scale or 1), float(offset or 0))
 
 
@@ -162,7 +161,7 @@ def as_stored_number(number: Any, stored: np.dtype[Any]) -> Any:
     return np.asarray(number).item()
 
 
-# --- The stored numbers that mean "missing": those of the file, and those that ``--fill`` names.
+# --- Fill values: the file's own, and those of ``--fill``
 
 #: What NetCDF leaves where nothing was written, by type.
 DEFAULT_FILLS = {
@@ -220,17 +219,17 @@ def given_numbers(
     return [int(number) for number in numbers if limits.min <= number <= limits.max]
 
 
-def given_spans(given: Sequence[float], scaling: Scaling) -> tuple[tuple[float, float], ...]:
+def given_intervals(given: Sequence[float], scaling: Scaling) -> tuple[tuple[float, float], ...]:
     """The values that ``--fill`` may mean among floats, where equality would miss them."""
-    spans = [(fill, _TYPED_DIGITS) for fill in given if _HUGE < abs(fill) < 1e38]
+    intervals = [(fill, _TYPED_DIGITS) for fill in given if _HUGE < abs(fill) < 1e38]
     if scaling != (1, 0):  # 1e-6 allows for unpacking in float32
-        spans += [
+        intervals += [
             (x, 1e-6) for fill in given for x in (fill, scaling.value(fill)) if abs(x) < _HUGE
         ]
-    return tuple((x - abs(x) * slack, x + abs(x) * slack) for x, slack in spans)
+    return tuple((x - abs(x) * slack, x + abs(x) * slack) for x, slack in intervals)
 
 
-# --- Which variables hold categories: codes, such as soil types, between which there is nothing.
+# --- Categories: codes, such as soil types, between which there is nothing
 
 FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 _STANDARD_ENDINGS = (
@@ -292,7 +291,7 @@ def enum_members(variable: xr.Variable) -> dict[str, int]:
     return dict((dtype.metadata or {}).get("enum", {}))
 
 
-# --- From stored numbers to values: packing, fill values and valid ranges, as CF defines them.
+# --- Unpacking
 
 #: The attributes that describe stored numbers, not values.
 STORAGE = (
@@ -324,8 +323,8 @@ class Packing:
     decoded: Scaling | None = None
     #: Whether xarray read them as signed, though the valid range says that they are not.
     has_wrong_sign: bool = False
-    #: Spans of values that mean "missing", for given fills that no one stored number stands for.
-    fill_spans: tuple[tuple[float, float], ...] = ()
+    #: Intervals of missing values, for given fills that no one stored number stands for.
+    fill_intervals: tuple[tuple[float, float], ...] = ()
     #: Whether more is missing than the fill value marks: flagged, or named by ``--fill``.
     has_other_fills: bool = False
     #: A valid range that is not applied, since no data could lie in it.
@@ -334,9 +333,7 @@ class Packing:
     @classmethod
     def of(cls, variable: xr.Variable) -> "Packing":
         """The packing that a variable's attributes and encoding describe."""
-        scale, offset = (
-            packing_factor(variable.attrs, key) for key in ("scale_factor", "add_offset")
-        )
+        scale, offset = _scale_and_offset(variable.attrs)
         native = variable.dtype.newbyteorder("=")
         decoded = decoded_integers(variable)
         in_file = np.dtype(variable.encoding["dtype"]) if decoded else native
@@ -361,7 +358,7 @@ class Packing:
             offset,
             decoded,
             bool(decoded) and stored.kind != in_file.kind and "_Unsigned" not in variable.encoding,
-            given_spans(given, scaling) if stored.kind == "f" else (),
+            given_intervals(given, scaling) if stored.kind == "f" else (),
             bool(given or flags),
             impossible,
         )
@@ -404,7 +401,7 @@ class Packing:
     def _holes(self, numbers: Array, values: Array) -> Iterator[Mask]:
         """A mask for each rule that finds something missing."""
         masks = [numbers == fill for fill in self.fills]
-        masks += [(low <= values) & (values <= high) for low, high in self.fill_spans]
+        masks += [(low <= values) & (values <= high) for low, high in self.fill_intervals]
         for array, (low, high) in ((numbers, self.stored_range), (values, self.value_range)):
             masks += [] if low is None else [array < low]
             masks += [] if high is None else [array > high]
@@ -424,11 +421,8 @@ def declare_given_fills(variable: xr.Variable) -> None:
         return
     fills = np.array(added, with_given.stored).astype(variable.dtype)
     own = attribute(variable, "_FillValue")
-    if (
-        len(fills) == 1
-        and attribute(variable, "missing_value") is None
-        and (own is None or own != own)
-    ):
+    has_none = attribute(variable, "missing_value") is None and (own is None or own != own)
+    if len(fills) == 1 and has_none:
         store = variable.encoding if "_FillValue" in variable.encoding else variable.attrs
         store["_FillValue"] = fills[0]  # the one that every tool reads
     elif "missing_value" not in variable.encoding:

@@ -1,4 +1,8 @@
-"""A time axis' numbers as dates in its own calendar, and back."""
+"""A time axis' numbers as dates in its own calendar, and back.
+
+`TimeUnits` does this for CF's "UNIT since DATE", in any of CF's calendars. `decoded_dates` first
+brings to that form an axis that codes its dates in digits, as 20240131.5.
+"""
 
 import re
 import warnings
@@ -18,7 +22,7 @@ from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
 from gridspline_cli.fields.cf.units import DAY, TICKS, measure_of, split_since, tick_of, units_of
 from gridspline_cli.fields.text import Date, reference_date
 
-# --- CF's calendars: their names, and a running count of the days in each.
+# --- Calendars: their names, and a running count of the days in each
 
 #: Spellings that cftime lacks. Leap seconds are not counted in any calendar.
 _SPELLINGS = {**dict.fromkeys(("", "gregorian", "utc", "tai"), "standard"), "no_leap": "noleap"}
@@ -66,7 +70,7 @@ def date_of_day(calendar: str, number: Any) -> Any:
         return cftime.datetime.fromordinal(int(number) - 0.5, calendar=calendar)  # it counts noons
 
 
-# --- A time axis' numbers as dates in its own calendar, and back.
+# --- Times since a date
 
 
 @dataclass(frozen=True)
@@ -149,7 +153,8 @@ class TimeUnits:
         known = np.isfinite(numbers)
         days, nanoseconds = self._split(np.where(known, numbers, 0))
         unique, inverse = np.unique(days, return_inverse=True)
-        dates = [f"{d.year:04}-{d.month:02}-{d.day:02}" for d in map(self._date, unique)]
+        midnights = (date_of_day(self.calendar, day) for day in unique)
+        dates = [f"{d.year:04}-{d.month:02}-{d.day:02}" for d in midnights]
         unit = _coarsest_unit(nanoseconds)
         stamps = np.datetime_as_string((nanoseconds // TICKS[unit]).astype(f"M8[{unit}]"))
         rows = zip(inverse.tolist(), stamps.tolist(), known.tolist(), strict=True)
@@ -162,32 +167,32 @@ class TimeUnits:
         if like.kind != "M":
             times = (nanoseconds // 1000).astype("m8[us]").tolist()
             # Through num2date, as only it gives the class of the calendar, which xarray indexes.
-            since = f"days since {self._date(self.day).isoformat()}"
+            since = f"days since {date_of_day(self.calendar, self.day).isoformat()}"
             midnights = cftime.num2date(days - self.day, since, self.calendar)
             dates = [midnight + time for midnight, time in zip(midnights, times, strict=True)]
             return np.where(known, np.array(dates, object), np.array(None))
         unit = _coarsest_unit(nanoseconds)
         times = (nanoseconds // TICKS[unit]).astype(f"m8[{unit}]")
-        stamps = (days - self._day_number(1970, 1, 1)).astype("M8[D]") + times
+        stamps = (days - day_number(self.calendar, 1970, 1, 1)).astype("M8[D]") + times
         return np.where(
             known, stamps.astype(np.result_type(like, stamps)), np.datetime64("NaT", "s")
         )
 
     def year_from(self, start: float) -> float:
         """The length of the year that begins at `start`."""
-        first = self._date(self._split(np.array([start]))[0][0])
-        ends = [self._day_number(first.year + k, first.month, 1) for k in (0, 1)]
+        first = date_of_day(self.calendar, self._split(np.array([start]))[0][0])
+        ends = [day_number(self.calendar, first.year + k, first.month, 1) for k in (0, 1)]
         return (ends[1] - ends[0]) * DAY / self.tick
 
     def in_year_from(self, start: float, numbers: Floats) -> Floats:
         """The same months, days and times in the year that begins at `start`."""
-        first = self._date(self._split(np.array([start]))[0][0])
+        first = date_of_day(self.calendar, self._split(np.array([start]))[0][0])
         days, inverse = np.unique(self._split(numbers)[0], return_inverse=True)
         moves = []
         for day in days:
-            date = self._date(day)
+            date = date_of_day(self.calendar, day)
             year = first.year + ((date.month, date.day) < (first.month, first.day))
-            moves.append(self._day_number(year, date.month, 1) + date.day - 1 - day)
+            moves.append(day_number(self.calendar, year, date.month, 1) + date.day - 1 - day)
         return numbers + np.array(moves)[inverse] * (DAY / self.tick)
 
     def _instants(self, dates: Array | Sequence[Date]) -> tuple[Floats, Array]:
@@ -213,7 +218,7 @@ class TimeUnits:
             return np.nan
         year, month, day = map(int, fields)
         try:
-            return self._day_number(year, month, day)
+            return day_number(self.calendar, year, month, day)
         except ValueError:
             raise UnreadableValue(
                 f"the {self.calendar} calendar has no date {year:04}-{month:02}-{day:02}",
@@ -232,12 +237,6 @@ class TimeUnits:
         grain = int(10 ** np.clip(np.ceil(np.log10(blur)), 0, 9))
         nanoseconds = np.round(rest / grain).astype(np.int64) * grain + self.nanoseconds
         return days.astype(np.int64) + nanoseconds // DAY + self.day, nanoseconds % DAY
-
-    def _day_number(self, year: int, month: int, day: int) -> int:
-        return day_number(self.calendar, year, month, day)
-
-    def _date(self, day: Any) -> Any:
-        return date_of_day(self.calendar, day)
 
 
 def _coarsest_unit(nanoseconds: Indices) -> str:
@@ -258,11 +257,10 @@ def _as_date(date: Any) -> Date | None:
     return Date(date.year, date.month, date.day, nanoseconds)
 
 
-# --- Dates that are coded in the digits of a number, as 20240131.5, 202401 or 2024013118.
+# --- Dates that are coded in the digits of a number, as 20240131.5, 202401 or 2024013118
 #
 # Such numbers are no linear axis: halfway from 20240131 to 20240201 is not 20240166. CDO writes
-# them
-# with units such as ``day as %Y%m%d.%f``; other files give no units, or only say "YYYYMMDD".
+# them with units such as ``day as %Y%m%d.%f``; other files give no units, or only say "YYYYMMDD".
 
 #: The forms, by the number of digits before the point.
 _FORMS = {

@@ -1,8 +1,13 @@
-"""What true coordinates a dataset offers, and the locator of each of its variables."""
+"""What true coordinates a dataset offers, and the locator of each of its variables.
+
+*True* coordinates are latitude and longitude, or a plane's y and x, where they are not the grid's
+own axes. A *georeference* says what ties the nodes to them: a stored pair of 2-D coordinates, or a
+grid mapping. A *locator* is built from one, and finds where on the grid a true place lies.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -113,7 +118,9 @@ class Geolocation:
         }
         return attrs | ({"units": units} if (units := units_of(variable)) else {})
 
-    def locator(self, dims: Collection[str], variable: xr.Variable | None = None) -> Locator | None:
+    def locator(
+        self, dims: Collection[Hashable], variable: xr.Variable | None = None
+    ) -> Locator | None:
         """The locator of a variable with these dimensions, or None if it has no true places.
 
         Variables that share their coordinates get the same object. Unusable coordinates raise a
@@ -145,7 +152,7 @@ class Geolocation:
         raise errors[0] if errors else DataError("no variable lies on the true coordinates")
 
     def georeference(
-        self, dims: Collection[str], variable: xr.Variable | None = None
+        self, dims: Collection[Hashable], variable: xr.Variable | None = None
     ) -> Georeference | None:
         """What would give a variable with these dimensions its locator. Nothing is read."""
         named = set() if variable is None else set(linked(variable, ["coordinates"]))
@@ -168,7 +175,7 @@ class Geolocation:
 
     def georeferences(self) -> list[Georeference]:
         """Those of the data: unstaggered ones first, and then those of the most variables."""
-        found = (self.georeference(list(map(str, v.dims)), v) for v in self._data)
+        found = (self.georeference(v.dims, v) for v in self._data)
         counts = Counter(filter(None, found))
         return sorted(counts, key=lambda g: (_is_staggered(g), -counts[g]))
 
@@ -178,7 +185,7 @@ class Geolocation:
         if not self.names or not is_along_grid(name, variable):
             return False
         try:
-            locator = self.locator(list(map(str, variable.dims)), variable)
+            locator = self.locator(variable.dims, variable)
         except DataError:
             return True
         return locator is not None and locator.on_sphere and not locator.is_aligned()
@@ -225,7 +232,7 @@ def _is_staggered(georeference: Georeference) -> bool:
     return any(re.fullmatch(STAGGERED_DIMS, dim) for dim in georeference.dims)
 
 
-# --- Whether two grids lie in one projection.
+# --- Whether two grids lie in one projection
 
 #: Two projections are one if they put every node within this many degrees, about 1 cm.
 _SAME_PLACE = 1e-7

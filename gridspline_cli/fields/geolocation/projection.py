@@ -1,4 +1,9 @@
-"""A map projection, between true degrees and the numbers on a grid's axes."""
+"""True places on a grid whose axes are those of a map projection or a rotated pole.
+
+A declared grid mapping first becomes one of pyproj's CRSs. `Projection` converts with it between
+true degrees and the numbers on the grid's axes, and `ProjectionLocator` places points by that.
+Importing this module imports pyproj, so others do so only on need.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -32,7 +37,7 @@ from gridspline_cli.fields.geolocation.locator import LAT_LON, Located, Locator
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
 
-# --- From a declared projection to pyproj's CRS. Importing this module imports pyproj.
+# --- From a declared projection to pyproj's CRS
 
 _EARTH_KEYS = (
     "earth_radius",
@@ -143,7 +148,7 @@ def _plain(value: Any) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers or value
 
 
-# --- A map projection, between true degrees and the numbers on a grid's axes.
+# --- Between true degrees and the numbers on a grid's axes
 
 #: A point must come back from the map within this many degrees, about 100 m. Truncated series
 #: miss by less, and a point that was drawn over another, from the far side, by far more.
@@ -233,7 +238,7 @@ class Projection:
         return None
 
 
-# --- True places on a grid whose axes are those of a map projection or a rotated pole.
+# --- The locator
 
 #: In cells. A node's latitude and longitude come back from PROJ within the first, and must still
 #: give that node's value beside a missing one. An outer node's, rounded to float32, come back

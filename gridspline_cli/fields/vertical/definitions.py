@@ -1,4 +1,9 @@
-"""How datasets say which formula places their levels: by CF, or in the ways of some models."""
+"""Which formula places a dataset's levels, and which variables are its terms.
+
+`level_definitions` finds the formula of each dimension, by CF's `formula_terms` or by the names of
+CAM, ECHAM, WRF and ROMS. `term_of` then fetches one term, unread, on that dimension and with the
+factor that brings it to the formula's units.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -41,19 +46,13 @@ class LevelDefinition(NamedTuple):
     #: The name of each term's variable.
     terms: dict[str, str]
     #: The variables, other than terms, that describe the levels.
-    holders: tuple[str, ...] = ()
+    coordinate_names: tuple[str, ...] = ()
 
 
 def level_definitions(dataset: xr.Dataset) -> dict[str, LevelDefinition]:
     """The definition of each dimension of model levels. CF's outranks a model's own names."""
     found: dict[str, LevelDefinition] = {}
-    for finder in (
-        _by_formula_terms,
-        _by_hybrid_names,
-        _by_wrf_names,
-        _by_roms_names,
-        _by_name_only,
-    ):
+    for finder in (_by_formula_terms, _by_hybrid_names, _by_wrf_names, _by_roms_names, _by_name):
         for definition in finder(dataset):
             found.setdefault(definition.dim, definition)
     return found
@@ -64,9 +63,8 @@ def _by_formula_terms(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
         terms = formula_terms(variable)
         if variable.ndim == 1 and terms:
             kind = _kind_of(text_attribute(variable, "standard_name"), terms)
-            yield _settled(
-                dataset, LevelDefinition(str(variable.dims[0]), kind, terms, (str(name),))
-            )
+            definition = LevelDefinition(str(variable.dims[0]), kind, terms, (str(name),))
+            yield _with_hybrid_form(dataset, definition)
 
 
 def _kind_of(standard_name: str, terms: dict[str, str]) -> str:
@@ -81,11 +79,9 @@ def _kind_of(standard_name: str, terms: dict[str, str]) -> str:
         for formula in kind.formulas.values()
         if set(formula.terms) - set(DEFAULTS) == set(terms) - set(DEFAULTS)
     }
-    return (
-        fitting.pop()
-        if len(fitting) == 1
-        else f"a formula of {', '.join(terms)} with no standard_name"
-    )
+    if len(fitting) == 1:
+        return fitting.pop()
+    return f"a formula of {', '.join(terms)} with no standard_name"
 
 
 def _by_hybrid_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
@@ -95,10 +91,10 @@ def _by_hybrid_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
                 dim = str(dataset.variables[name].dims[0])
                 terms = {"a": a, "b": b, "ps": "PS", "p0": "P0"}
                 if dim not in CDO_HYBRID_DIMS:
-                    yield _settled(dataset, LevelDefinition(dim, HYBRID_PRESSURE, terms))
+                    yield _with_hybrid_form(dataset, LevelDefinition(dim, HYBRID_PRESSURE, terms))
 
 
-def _settled(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinition:
+def _with_hybrid_form(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinition:
     """A definition of hybrid pressure, in the form and with the surface pressure at hand."""
     if definition.kind not in (HYBRID_PRESSURE, HYBRID_PRESSURE_AP):
         return definition
@@ -152,7 +148,7 @@ def _roms_kind(dataset: xr.Dataset, dim: str) -> str:
     return f"ROMS's s-coordinate with {given} (it must be 1 or 2)"
 
 
-def _by_name_only(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
+def _by_name(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
     """Levels that are called parametric, but whose terms the dataset does not name."""
     for name, variable in dataset.variables.items():
         if variable.ndim == 1:
@@ -163,28 +159,16 @@ def _by_name_only(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
                 yield LevelDefinition(str(variable.dims[0]), words, {}, (str(name),))
 
 
-# --- Which variables only define a dimension of model levels.
+# --- The variables that only define levels
 
 #: Terms that are fields in their own right, even where a single column makes them 1-D or scalar.
 _SURFACES = ("ps", "orog", "eta", "depth", "HGT")
 
 
-def supporting_names(
-    dataset: xr.Dataset, definitions: dict[str, LevelDefinition], dim: str
-) -> set[str]:
-    """The coefficients of all the dataset's levels, but for those that data off `dim` rely on."""
-    if dim not in definitions:
-        return set()
-    by_dim = {other: _coefficients(dataset, definitions[other]) for other in definitions}
-    names = set().union(*by_dim.values())
-    in_use = {d for name, v in dataset.variables.items() if name not in names for d in v.dims}
-    return names.difference(*(by_dim[other] for other in by_dim if other in in_use - {dim}))
-
-
-def _coefficients(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
+def coefficients_of(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
     """The variables that define one dimension's levels, with their bounds."""
     variables, dim = {str(name): v for name, v in dataset.variables.items()}, definition.dim
-    named = {dim, *definition.holders}
+    named = {dim, *definition.coordinate_names}
     named.update(name for key, name in definition.terms.items() if key not in _SURFACES)
     if "ps" in definition.terms:
         # CDO keeps these on dimensions of their own, whether the formula names them or not.
@@ -200,7 +184,7 @@ def _coefficients(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
     return names
 
 
-# --- A formula's terms: found in the dataset, put on the levels' dimension, and given their units.
+# --- A formula's terms
 
 #: Terms that have one number for each level.
 _COEFFICIENTS = ("a", "ap", "b", "b1", "b2", "c", "s", "sigma", "lev")

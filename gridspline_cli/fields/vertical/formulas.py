@@ -98,9 +98,8 @@ def _ocean_s(s: Array, eta: Array, depth: Array, a: Array, b: Array, depth_c: Ar
     a = np.maximum(a, 1e-12)  # without stretching, both ratios tend to a limit
     surface = np.sinh(a * s) / np.sinh(a)
     bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(0.5 * a)) - 0.5
-    return _plus(
-        eta * (1 + s), _hybrid(depth_c * s, (1 - b) * surface + b * bottom, depth - depth_c)
-    )
+    at_rest = _hybrid(depth_c * s, (1 - b) * surface + b * bottom, depth - depth_c)
+    return _plus(eta * (1 + s), at_rest)
 
 
 def _ocean_g1(s: Array, c: Array, eta: Array, depth: Array, depth_c: Array) -> Array:
@@ -157,6 +156,7 @@ HYBRID_PRESSURE = "atmosphere_hybrid_sigma_pressure_coordinate"
 #: CF has one name for two forms of hybrid pressure. This stands for the one with `ap`.
 HYBRID_PRESSURE_AP = f"{HYBRID_PRESSURE} with ap"
 WRF_MASS, WRF_STAGGERED = "WRF's mass levels", "WRF's staggered levels"
+_SIGMA = "{ptop} + {sigma} * ({ps} - {ptop})"
 _SLEVE_TERMS = "a b1 b2 ztop zsurf1 zsurf2"
 _SLEVE = "{a} * {ztop} + {b1} * {zsurf1} + {b2} * {zsurf2}"
 _AROUND = "PH_below PHB_below PH_above PHB_above"
@@ -168,12 +168,7 @@ KINDS = {
         "", {"pressure": _formula(_ln_pressure, "p0 lev", "{p0} * exp(-{lev})")}
     ),
     "atmosphere_sigma_coordinate": LevelKind(
-        "sigma",
-        {
-            "pressure": _formula(
-                _sigma_pressure, "sigma ps ptop", "{ptop} + {sigma} * ({ps} - {ptop})"
-            )
-        },
+        "sigma", {"pressure": _formula(_sigma_pressure, "sigma ps ptop", _SIGMA)}
     ),
     HYBRID_PRESSURE: LevelKind(
         "hybrid", {"pressure": _formula(_hybrid_with_p0, "a b ps p0", "{a} * {p0} + {b} * {ps}")}

@@ -1,4 +1,9 @@
-"""The vertical coordinates that a dataset lets us compute, and how to form each from blocks."""
+"""The vertical coordinates that a dataset lets us compute, and how to form each from blocks.
+
+On model levels, pressure and height differ from column to column, and are as large as the data. So
+`Levels` computes none: it gives a `VerticalCoordinate`, which holds the unread terms and the
+function that combines a block of each.
+"""
 
 import re
 from collections.abc import Callable, Collection
@@ -13,80 +18,29 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.cf.attributes import text_attribute
-from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, kind_from_name
+from gridspline_cli.fields.cf.coordinates import (
+    HORIZONTAL,
+    coordinate_kind,
+    is_vertical,
+    kind_from_name,
+)
 from gridspline_cli.fields.cf.models import ROMS_HORIZONTAL, WRF_HORIZONTAL
+from gridspline_cli.fields.cf.roles import formula_terms_of
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.vertical.definitions import (
     ConvertedFormula,
     Term,
+    coefficients_of,
     in_units,
     level_definitions,
-    supporting_names,
     term_of,
 )
 from gridspline_cli.fields.vertical.formulas import ATTRIBUTES, KINDS
-
-# --- Which of a variable's dimensions is the vertical one.
 
 _VERTICAL_NAMES = ("z", "lev", "ilev", "plev", "level", *ATTRIBUTES)
 #: Horizontal dimensions that often have no coordinate variable.
 _HORIZONTAL_NAMES = ("x", "y")
 _HORIZONTAL_PREFIXES = (*WRF_HORIZONTAL, *ROMS_HORIZONTAL)
-
-
-def known_vertical_dims(dataset: xr.Dataset, model_levels: Collection[str]) -> set[str]:
-    """The dimensions that CF's attributes, their names or a formula mark as vertical."""
-    vertical = {*model_levels, *(str(d) for d in dataset.dims if str(d).lower() in _VERTICAL_NAMES)}
-    for name, variable in dataset.variables.items():
-        is_marked = text_attribute(variable, "axis") == "Z" or "positive" in variable.attrs
-        if variable.dims == (name,) and (is_marked or measure_of(units_of(variable)) == "pressure"):
-            vertical.add(str(name))
-    return vertical
-
-
-def is_pressure_axis(name: str, variable: xr.Variable) -> bool:
-    """Whether a coordinate says that it is pressure. Units do not do: model levels have hPa too."""
-    words = " ".join([name, *(text_attribute(variable, k) for k in ("standard_name", "long_name"))])
-    return (
-        measure_of(units_of(variable)) == "pressure"
-        and bool(re.search("pressure|isobaric|plev", words, re.IGNORECASE))
-        and not re.search("hybrid|sigma|model|ref|approx", words, re.IGNORECASE)
-    )
-
-
-def possible_level_dims(dataset: xr.Dataset, name: str, vertical: set[str]) -> list[str]:
-    """The dimensions of a variable that may be its levels: one, unless that is unclear.
-
-    They are its known `vertical` ones or, failing those, all that are neither horizontal nor time.
-    """
-    variable = dataset.variables[name]
-    if name in dataset.dims or coordinate_kind(name, variable) or name in _HORIZONTAL_NAMES:
-        return []
-    dims = [str(dim) for dim in variable.dims]
-    if known := [dim for dim in dims if dim in vertical]:
-        return known
-    if variable.ndim < 2:
-        return []
-    others = _horizontal_and_time_dims(dataset)
-    return [dim for dim in dims if dim not in others]
-
-
-def _horizontal_and_time_dims(dataset: xr.Dataset) -> set[str]:
-    dims = {
-        dim
-        for dim in map(str, dataset.dims)
-        if kind_from_name(dim) or dim in _HORIZONTAL_NAMES or dim.startswith(_HORIZONTAL_PREFIXES)
-    }
-    for name, variable in dataset.variables.items():
-        kind = coordinate_kind(name, variable)
-        is_axis = variable.ndim == 1 and (kind or text_attribute(variable, "axis") in ("X", "Y"))
-        if is_axis or (kind in HORIZONTAL and variable.ndim == 2):
-            dims.update(map(str, variable.dims))
-    return dims
-
-
-# --- The vertical coordinates that a dataset lets us compute, and how to form each from blocks.
-
 #: What a variable of each standard name holds.
 _QUANTITIES = {attrs["standard_name"]: name for name, attrs in ATTRIBUTES.items()}
 _QUANTITIES["height_above_mean_sea_level"] = "altitude"
@@ -127,7 +81,6 @@ class Levels:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
         self._definitions = level_definitions(dataset)
-        self._vertical = known_vertical_dims(dataset, self._definitions)
         self._made: dict[tuple[str, str, tuple[str, ...]], VerticalCoordinate] = {}
 
     def name_of(self, word: str) -> str | None:
@@ -145,7 +98,7 @@ class Levels:
         """Those of `dims` whose nodes are true pressures, and not nominal ones of model levels."""
         variables = self._dataset.variables
         plain = [dim for dim in dims if dim in variables and dim not in self._definitions]
-        return [dim for dim in plain if is_pressure_axis(dim, variables[dim])]
+        return [dim for dim in plain if _is_pressure_axis(dim, variables[dim])]
 
     def coordinate(self, name: str, variable: xr.Variable) -> VerticalCoordinate | None:
         """The coordinate `name` on the levels of `variable`, or None if they have none.
@@ -201,7 +154,21 @@ class Levels:
 
         Those of the layers' interfaces are among them, unless data lie on the interfaces too.
         """
-        return supporting_names(self._dataset, self._definitions, dim)
+        if dim not in self._definitions:
+            return set()
+        by_dim = {d: coefficients_of(self._dataset, own) for d, own in self._definitions.items()}
+        names, variables = set().union(*by_dim.values()), self._dataset.variables
+        in_use = {d for name, v in variables.items() if name not in names for d in v.dims}
+        return names.difference(*(by_dim[other] for other in by_dim if other in in_use - {dim}))
+
+    def terms_of(self, names: Collection[str]) -> set[str]:
+        """The variables that define the levels of these, by CF or by a model's own names."""
+        terms, variables = set(formula_terms_of(self._dataset, names)), self._dataset.variables
+        for dim, definition in self._definitions.items():
+            own = set(definition.terms.values())
+            if any(dim in variables[name].dims for name in names if name not in own):
+                terms |= own
+        return terms
 
     def _is_coordinate(self, name: str) -> bool:
         if name not in ATTRIBUTES:
@@ -212,11 +179,50 @@ class Levels:
             return True
 
     def _own_dims(self, name: str) -> list[str]:
-        """The possible level dimensions of the numeric variable of this name, if there is one."""
+        """The dimensions that may be the levels of a numeric variable: one, unless that is unclear.
+
+        They are those known to be vertical or, failing those, all but horizontal ones and time.
+        """
         variable = self._dataset.variables.get(name)
         if variable is None or variable.dtype.kind not in "iuf":
             return []
-        return possible_level_dims(self._dataset, name, self._vertical)
+        if (
+            name in self._dataset.dims
+            or coordinate_kind(name, variable)
+            or name in _HORIZONTAL_NAMES
+        ):
+            return []
+        dims = list(map(str, variable.dims))
+        if (known := [dim for dim in dims if dim in self._vertical_dims]) or len(dims) < 2:
+            return known
+        return [dim for dim in dims if dim not in self._horizontal_and_time_dims]
+
+    @cached_property
+    def _vertical_dims(self) -> set[str]:
+        """The dimensions that CF's attributes, their names or a formula mark as vertical."""
+        dims = {dim for dim in map(str, self._dataset.dims) if dim.lower() in _VERTICAL_NAMES}
+        for name, variable in self._dataset.variables.items():
+            if variable.dims == (name,) and is_vertical(variable):
+                dims.add(str(name))
+        return dims | set(self._definitions)
+
+    @cached_property
+    def _horizontal_and_time_dims(self) -> set[str]:
+        dims = {
+            dim
+            for dim in map(str, self._dataset.dims)
+            if kind_from_name(dim)
+            or dim in _HORIZONTAL_NAMES
+            or dim.startswith(_HORIZONTAL_PREFIXES)
+        }
+        for name, variable in self._dataset.variables.items():
+            kind = coordinate_kind(name, variable)
+            is_axis = variable.ndim == 1 and (
+                kind or text_attribute(variable, "axis") in ("X", "Y")
+            )
+            if is_axis or (kind in HORIZONTAL and variable.ndim == 2):
+                dims.update(map(str, variable.dims))
+        return dims
 
     def _parts(self, name: str, dim: str) -> _Parts | None:
         """How to form the coordinate `name` on the levels of `dim`."""
@@ -289,3 +295,13 @@ def _ordered_dims(terms: list[Term], level_dim: str, variable: xr.Variable) -> t
         next(lacking) if dim in spare else dim for dim in order if dim in dims or dim in spare
     ]
     return (*placed, *lacking)
+
+
+def _is_pressure_axis(name: str, variable: xr.Variable) -> bool:
+    """Whether a coordinate says that it is pressure. Units do not do: model levels have hPa too."""
+    words = " ".join([name, *(text_attribute(variable, k) for k in ("standard_name", "long_name"))])
+    return (
+        measure_of(units_of(variable)) == "pressure"
+        and bool(re.search("pressure|isobaric|plev", words, re.IGNORECASE))
+        and not re.search("hybrid|sigma|model|ref|approx", words, re.IGNORECASE)
+    )

@@ -47,7 +47,7 @@ def test_a_packed_variable_without_its_mask_is_warned_of(caplog, fill, is_lost):
 
 
 def test_masking_is_warned_of(caplog):
-    resample(ocean(), factor=2)
+    resample(ocean(), factor={"xi_rho": 2}, method="linear")
     (warning,) = (r.message for r in caplog.records if r.levelname == "WARNING")
     assert "temp, zeta: taken as missing on land" in warning
 
@@ -69,8 +69,10 @@ def test_a_models_name_changes_nothing_in_another_file(caplog, seed, name):
         }
         field = xr.Dataset(variables, {dim: np.arange(float(n)) for dim, n in sizes.items()})
         factor = {dim: 2 for dim in sizes if dim in dims or random.random() < 0.5}
-        result = resample(field.rename(plain=name), factor=factor).rename({name: "plain"})
-        xr.testing.assert_equal(result, resample(field, factor=factor))
+        renamed, plain = (
+            resample(f, factor=factor, method="linear") for f in (field.rename(plain=name), field)
+        )
+        xr.testing.assert_equal(renamed.rename({name: "plain"}), plain)
     assert "WARNING" not in caplog.text
 
 
