@@ -53,15 +53,10 @@ class PlotAxis:
     is_downward: bool = False
 
 
-def result_of(resampling: Resampling, name: str) -> xr.Variable:
-    """The placeholder of a data variable's result, which has its dimensions and sizes."""
-    return resampling.plan.dataset.variables[name]
-
-
 def plot_axes(resampling: Resampling, name: str) -> list[PlotAxis]:
     """The dimensions of the result of the variable `name`, in its order."""
     targets, query = resampling.targets, resampling.query
-    old, new = resampling.dataset.variables[name], result_of(resampling, name)
+    old, new = resampling.dataset.variables[name], resampling.plan.dataset.variables[name]
     axes = []
     for dim, old_dim in zip(map(str, new.dims), map(str, old.dims), strict=True):
         sizes = old.sizes[old_dim], new.sizes[dim]
@@ -232,7 +227,8 @@ def views(resampling: Resampling) -> tuple[View, View]:
 def _drawn_variable(resampling: Resampling) -> str:
     """The first of those that have the most of the dimensions that are new or resampled."""
     new = {*resampling.targets.new_sizes} or {*resampling.targets.axes}
-    return max(resampling.data, key=lambda n: len(new & set(result_of(resampling, n).dims)))
+    results = resampling.plan.dataset.variables
+    return max(resampling.data, key=lambda name: len(new & set(results[name].dims)))
 
 
 def _at_one_node(axis: PlotAxis) -> PlotAxis:

@@ -236,14 +236,10 @@ class TimeReader:
 
     def __init__(self, coordinate: Coordinate, time_units: TimeUnits) -> None:
         self._coordinate, self._time_units = coordinate, time_units
-        self._dates = DateReader()
+        self.dates = DateReader()
         #: Whether some number in the column is no date, so that all of them are counts.
         self._has_counts = False
         self._has_warned = False
-
-    def survey_dates(self, texts: Sequence[str]) -> None:
-        """Learn from some of the column's dates whether the day or the month is first."""
-        self._dates.survey(texts)
 
     def survey_numbers(self, numbers: Array, units: GivenUnits) -> Floats | None:
         """Some of the column's numbers as dates, or None if the column's are known to be none."""
@@ -255,7 +251,7 @@ class TimeReader:
 
     def read_dates(self, texts: Sequence[str]) -> Floats:
         """Dates in any spelling."""
-        return self._time_units.numbers(self._dates(texts))
+        return self._time_units.numbers(self.dates(texts))
 
     def read_numbers(self, numbers: Array, units: GivenUnits) -> Floats:
         """Bare numbers, with NaN for gaps."""
@@ -354,7 +350,7 @@ class CoordinateReader:
         if not self._times:
             return
         if values.dtype.kind in "OU":
-            self._times.survey_dates(texts := values.tolist())
+            self._times.dates.survey(texts := values.tolist())
             values = np.array(list(map(parse_number, texts)), float)
         if values.dtype.kind in "iuf":
             self._times.survey_numbers(values, self.units)

@@ -213,7 +213,7 @@ class Projection:
         return self._radius / self.crs.axis_info[0].unit_conversion_factor / np.array(self.scales)
 
     def _scale(self, dim: str, units: str) -> float:
-        """An axis without units is taken to be in those of the CRS."""
+        """An axis' unit, in the CRS's units. An axis without units is taken to have those."""
         if not units:
             return 1.0
         size = conversion_factor(units, "m" if self.kind == "projected" else "rad")
@@ -240,10 +240,11 @@ class Projection:
 
 # --- The locator
 
-#: In cells. A node's latitude and longitude come back from PROJ within the first, and must still
-#: give that node's value beside a missing one. An outer node's, rounded to float32, come back
-#: within the second, and must not be outside.
-_ON_NODE, _ON_EDGE = 1e-6, 1e-3
+#: A place within this many cells of a node is on it. A node's own latitude and longitude come back
+#: from PROJ that near, and must still give its value beside a missing one.
+_ON_NODE = 1e-6
+#: A place within this many cells of the edge is inside, as an outer node rounded to float32 is.
+_ON_EDGE = 1e-3
 #: The half-width of centred differences, in radians of arc. Truncation and rounding then each
 #: cost about 1e-10.
 _DIFFERENCE = 1e-5
@@ -382,7 +383,7 @@ def _in_batches(
 
 
 def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
-    """Axes that only their CRS shows to be degrees, marked so to get their period and poles."""
+    """A grid of two axes that only their CRS shows to be degrees, so with a period and poles."""
     coords = {}
     for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
         coords[dim] = xr.Variable(dim, grid.nodes_in_stored_order(dim), {"standard_name": name})
