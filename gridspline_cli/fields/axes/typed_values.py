@@ -1,4 +1,8 @@
-"""Reading what a user gives for a coordinate, be it numbers, dates or text, in its units."""
+"""Reading what a user gives for a coordinate, be it numbers, dates or text, in its units.
+
+Start at `CoordinateReader`, which turns a column of values into numbers on one axis. It leaves the
+column's units to `GivenUnits`, labels to `LabelReader`, and dates to `TimeReader`.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +31,7 @@ from gridspline_cli.fields.text import (
 )
 from gridspline_cli.notes import warn
 
-# --- Numbers that are given in other units than their coordinate's: converted, or refused.
+# --- Numbers in other units than their coordinate's: converted, or refused
 
 #: The degrees that each kind of angle counts.
 DEGREES_OF_KIND = {
@@ -171,7 +175,7 @@ def _mentions_other_angle(units: str) -> bool:
     )
 
 
-# --- Text that picks entries from an axis of labels, such as seasons or ensemble members.
+# --- Labels, such as seasons or ensemble members
 
 
 class LabelReader:
@@ -216,7 +220,7 @@ def _loosely(text: str) -> str:
     return cleaned(text).casefold()
 
 
-# --- Dates and bare numbers that are given for an axis of dates.
+# --- Dates, and bare numbers on an axis of dates
 
 #: A date written as one number has from 8 digits, YYYYMMDD, to 14, with the time of day.
 _DATE_NUMBERS = (10**7, 10**14)
@@ -232,14 +236,10 @@ class TimeReader:
 
     def __init__(self, coordinate: Coordinate, time_units: TimeUnits) -> None:
         self._coordinate, self._time_units = coordinate, time_units
-        self._dates = DateReader()
+        self.dates = DateReader()
         #: Whether some number in the column is no date, so that all of them are counts.
         self._has_counts = False
         self._has_warned = False
-
-    def survey_dates(self, texts: Sequence[str]) -> None:
-        """Learn from some of the column's dates whether the day or the month is first."""
-        self._dates.survey(texts)
 
     def survey_numbers(self, numbers: Array, units: GivenUnits) -> Floats | None:
         """Some of the column's numbers as dates, or None if the column's are known to be none."""
@@ -251,7 +251,7 @@ class TimeReader:
 
     def read_dates(self, texts: Sequence[str]) -> Floats:
         """Dates in any spelling."""
-        return self._time_units.numbers(self._dates(texts))
+        return self._time_units.numbers(self.dates(texts))
 
     def read_numbers(self, numbers: Array, units: GivenUnits) -> Floats:
         """Bare numbers, with NaN for gaps."""
@@ -300,7 +300,7 @@ class TimeReader:
         return counts
 
 
-# --- Reading what a user gives for a coordinate, be it numbers, dates or text, in its units.
+# --- Values of any kind
 
 #: Longitudes this large, such as -999, usually stand for a gap.
 _SENTINEL = 999
@@ -350,7 +350,7 @@ class CoordinateReader:
         if not self._times:
             return
         if values.dtype.kind in "OU":
-            self._times.survey_dates(texts := values.tolist())
+            self._times.dates.survey(texts := values.tolist())
             values = np.array(list(map(parse_number, texts)), float)
         if values.dtype.kind in "iuf":
             self._times.survey_numbers(values, self.units)

@@ -1,4 +1,8 @@
-"""What a coordinate stands for, by the CF conventions or, failing those, by its name."""
+"""What a coordinate stands for, by the CF conventions or, failing those, by its name.
+
+Each function judges one variable alone. The arithmetic of longitudes follows: whether they close
+the circle, and where a regional grid that crosses the seam begins.
+"""
 
 import re
 from collections.abc import Hashable
@@ -9,6 +13,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.models import LATITUDE_NAMES, LONGITUDE_NAMES
 from gridspline_cli.fields.cf.units import (
     heading_of,
     in_degrees,
@@ -25,13 +30,6 @@ _KIND_OF_NAME: dict[str, CoordinateKind] = {
     **dict.fromkeys(("lat", "latitude"), "lat"),
     **dict.fromkeys(("lon", "long", "lng", "longitude"), "lon"),
     **dict.fromkeys(("time", "date", "datetime"), "time"),
-}
-#: What models call their true coordinates: XLAT_M, nav_lon, lat_rho, TLONG, gphit, clat, latCell.
-_PREFIX = r"([xtuvce]|nav_|geo|grid_?|grid_center_)?"
-_SUFFIX = r"(2d|c|cell|edge|vertex|_\w{1,4})?"
-_MODEL_NAMES: dict[CoordinateKind, str] = {
-    "lat": rf"{_PREFIX}lat(itude)?s?{_SUFFIX}|gphi[tuvf]",
-    "lon": rf"{_PREFIX}lon(g|gitude)?s?{_SUFFIX}|glam[tuvf]",
 }
 _STANDARD: dict[str, CoordinateKind] = {
     "latitude": "lat",
@@ -86,6 +84,12 @@ def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | N
     return kind or kind_from_name(name)
 
 
+def is_vertical(variable: xr.Variable) -> bool:
+    """Whether CF takes a coordinate for a vertical one: by its attributes, or as a pressure."""
+    is_marked = text_attribute(variable, "axis") == "Z" or "positive" in variable.attrs
+    return is_marked or measure_of(units_of(variable)) == "pressure"
+
+
 def sphere_kind(name: Hashable, variable: xr.Variable | None = None) -> CoordinateKind | None:
     """Which of "lat" and "lon" a variable or a bare name is, knowing models' own names too."""
     kind = kind_from_name(name) if variable is None else coordinate_kind(name, variable)
@@ -102,11 +106,12 @@ def sphere_kind(name: Hashable, variable: xr.Variable | None = None) -> Coordina
 
 def kind_from_model_name(name: Hashable) -> CoordinateKind | None:
     """Which of "lat" and "lon" a name is, in the habits of any common model."""
-    spelled = str(name).lower()
-    return next((kind for kind, form in _MODEL_NAMES.items() if re.fullmatch(form, spelled)), None)
+    if re.fullmatch(LATITUDE_NAMES, str(name).lower()):
+        return "lat"
+    return "lon" if re.fullmatch(LONGITUDE_NAMES, str(name).lower()) else None
 
 
-# --- Longitudes are angles: whether they close the circle, and where a regional run begins.
+# --- Longitudes
 
 TURN = 360.0
 #: A gap this many times as wide as every other is the outside of a regional grid.

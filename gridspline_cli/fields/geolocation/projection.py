@@ -1,4 +1,9 @@
-"""A map projection, between true degrees and the numbers on a grid's axes."""
+"""True places on a grid whose axes are those of a map projection or a rotated pole.
+
+A declared grid mapping first becomes one of pyproj's CRSs. `Projection` converts with it between
+true degrees and the numbers on the grid's axes, and `ProjectionLocator` places points by that.
+Importing this module imports pyproj, so others do so only on need.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -32,7 +37,7 @@ from gridspline_cli.fields.geolocation.locator import LAT_LON, Located, Locator
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
 
-# --- From a declared projection to pyproj's CRS. Importing this module imports pyproj.
+# --- From a declared projection to pyproj's CRS
 
 _EARTH_KEYS = (
     "earth_radius",
@@ -143,7 +148,7 @@ def _plain(value: Any) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers or value
 
 
-# --- A map projection, between true degrees and the numbers on a grid's axes.
+# --- Between true degrees and the numbers on a grid's axes
 
 #: A point must come back from the map within this many degrees, about 100 m. Truncated series
 #: miss by less, and a point that was drawn over another, from the far side, by far more.
@@ -208,7 +213,7 @@ class Projection:
         return self._radius / self.crs.axis_info[0].unit_conversion_factor / np.array(self.scales)
 
     def _scale(self, dim: str, units: str) -> float:
-        """An axis without units is taken to be in those of the CRS."""
+        """An axis' unit, in the CRS's units. An axis without units is taken to have those."""
         if not units:
             return 1.0
         size = conversion_factor(units, "m" if self.kind == "projected" else "rad")
@@ -233,12 +238,13 @@ class Projection:
         return None
 
 
-# --- True places on a grid whose axes are those of a map projection or a rotated pole.
+# --- The locator
 
-#: In cells. A node's latitude and longitude come back from PROJ within the first, and must still
-#: give that node's value beside a missing one. An outer node's, rounded to float32, come back
-#: within the second, and must not be outside.
-_ON_NODE, _ON_EDGE = 1e-6, 1e-3
+#: A place within this many cells of a node is on it. A node's own latitude and longitude come back
+#: from PROJ that near, and must still give its value beside a missing one.
+_ON_NODE = 1e-6
+#: A place within this many cells of the edge is inside, as an outer node rounded to float32 is.
+_ON_EDGE = 1e-3
 #: The half-width of centred differences, in radians of arc. Truncation and rounding then each
 #: cost about 1e-10.
 _DIFFERENCE = 1e-5
@@ -377,7 +383,7 @@ def _in_batches(
 
 
 def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
-    """Axes that only their CRS shows to be degrees, marked so to get their period and poles."""
+    """A grid of two axes that only their CRS shows to be degrees, so with a period and poles."""
     coords = {}
     for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
         coords[dim] = xr.Variable(dim, grid.nodes_in_stored_order(dim), {"standard_name": name})

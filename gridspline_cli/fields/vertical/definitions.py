@@ -1,4 +1,9 @@
-"""How datasets say which formula places their levels: by CF, or in the ways of some models."""
+"""Which formula places a dataset's levels, and which variables are its terms.
+
+`level_definitions` finds the formula of each dimension, by CF's `formula_terms` or by the names of
+CAM, ECHAM, WRF and ROMS. `term_of` then fetches one term, unread, on that dimension and with the
+factor that brings it to the formula's units.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -11,8 +16,15 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.attributes import bounds_of, formula_terms, linked, text_attribute
+from gridspline_cli.fields.cf.models import (
+    CDO_HYBRID_DIMS,
+    HYBRID_PAIRS,
+    LOG_SURFACE_PRESSURE,
+    ROMS_LEVELS,
+    SURFACE_PRESSURES,
+    WRF_LEVELS,
+)
 from gridspline_cli.fields.cf.packing import coordinate_values
-from gridspline_cli.fields.cf.roles import HYBRID_PAIRS
 from gridspline_cli.fields.cf.units import conversion_factor, measure_of, units_of
 from gridspline_cli.fields.vertical.formulas import (
     DEFAULTS,
@@ -24,13 +36,6 @@ from gridspline_cli.fields.vertical.formulas import (
     WRF_STAGGERED,
 )
 
-WRF_DIMS = {"bottom_top": WRF_MASS, "bottom_top_stag": WRF_STAGGERED}
-#: For each of ROMS's level dimensions: the stretching curve, and the old name of its coordinate.
-ROMS_DIMS = {"s_rho": ("Cs_r", "sc_r"), "s_w": ("Cs_w", "sc_w")}
-#: The logarithm of the surface pressure in Pa, which ECMWF stores in its place.
-LOG_SURFACE_PRESSURE = "lnsp"
-_SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", LOG_SURFACE_PRESSURE)
-
 
 class LevelDefinition(NamedTuple):
     """What a dataset says of one dimension of model levels. Its terms may be lacking."""
@@ -41,19 +46,13 @@ class LevelDefinition(NamedTuple):
     #: The name of each term's variable.
     terms: dict[str, str]
     #: The variables, other than terms, that describe the levels.
-    holders: tuple[str, ...] = ()
+    coordinate_names: tuple[str, ...] = ()
 
 
 def level_definitions(dataset: xr.Dataset) -> dict[str, LevelDefinition]:
     """The definition of each dimension of model levels. CF's outranks a model's own names."""
     found: dict[str, LevelDefinition] = {}
-    for finder in (
-        _by_formula_terms,
-        _by_hybrid_names,
-        _by_wrf_names,
-        _by_roms_names,
-        _by_name_only,
-    ):
+    for finder in (_by_formula_terms, _by_hybrid_names, _by_wrf_names, _by_roms_names, _by_name):
         for definition in finder(dataset):
             found.setdefault(definition.dim, definition)
     return found
@@ -64,9 +63,8 @@ def _by_formula_terms(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
         terms = formula_terms(variable)
         if variable.ndim == 1 and terms:
             kind = _kind_of(text_attribute(variable, "standard_name"), terms)
-            yield _settled(
-                dataset, LevelDefinition(str(variable.dims[0]), kind, terms, (str(name),))
-            )
+            definition = LevelDefinition(str(variable.dims[0]), kind, terms, (str(name),))
+            yield _with_hybrid_form(dataset, definition)
 
 
 def _kind_of(standard_name: str, terms: dict[str, str]) -> str:
@@ -81,11 +79,9 @@ def _kind_of(standard_name: str, terms: dict[str, str]) -> str:
         for formula in kind.formulas.values()
         if set(formula.terms) - set(DEFAULTS) == set(terms) - set(DEFAULTS)
     }
-    return (
-        fitting.pop()
-        if len(fitting) == 1
-        else f"a formula of {', '.join(terms)} with no standard_name"
-    )
+    if len(fitting) == 1:
+        return fitting.pop()
+    return f"a formula of {', '.join(terms)} with no standard_name"
 
 
 def _by_hybrid_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
@@ -94,11 +90,11 @@ def _by_hybrid_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
             if name in dataset.variables and dataset.variables[name].ndim == 1:
                 dim = str(dataset.variables[name].dims[0])
                 terms = {"a": a, "b": b, "ps": "PS", "p0": "P0"}
-                if dim not in ("nhym", "nhyi"):  # CDO's, on which no data lie
-                    yield _settled(dataset, LevelDefinition(dim, HYBRID_PRESSURE, terms))
+                if dim not in CDO_HYBRID_DIMS:
+                    yield _with_hybrid_form(dataset, LevelDefinition(dim, HYBRID_PRESSURE, terms))
 
 
-def _settled(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinition:
+def _with_hybrid_form(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinition:
     """A definition of hybrid pressure, in the form and with the surface pressure at hand."""
     if definition.kind not in (HYBRID_PRESSURE, HYBRID_PRESSURE_AP):
         return definition
@@ -109,7 +105,7 @@ def _settled(dataset: xr.Dataset, definition: LevelDefinition) -> LevelDefinitio
             for name, variable in dataset.variables.items()
             if text_attribute(variable, "standard_name") == "surface_air_pressure"
         ]
-        others = [name for name in (*_SURFACE_PRESSURES, *standard) if name in dataset.variables]
+        others = [name for name in (*SURFACE_PRESSURES, *standard) if name in dataset.variables]
         terms["ps"] = str(others[0]) if others else terms["ps"]
     if terms.get("a") in dataset.variables and _is_pressure(dataset.variables[terms["a"]]):
         terms["ap"], kind = terms.pop("a"), HYBRID_PRESSURE_AP
@@ -124,14 +120,14 @@ def _is_pressure(a: xr.Variable) -> bool:
 
 
 def _by_wrf_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
-    for dim, kind in WRF_DIMS.items():
+    for dim, kind in zip(WRF_LEVELS, (WRF_MASS, WRF_STAGGERED), strict=True):
         if dim in dataset.dims:
             terms = [term for formula in KINDS[kind].formulas.values() for term in formula.terms]
             yield LevelDefinition(dim, kind, {term: term.partition("_")[0] for term in terms})
 
 
 def _by_roms_names(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
-    for dim, (curve, old_name) in ROMS_DIMS.items():
+    for dim, (curve, old_name) in ROMS_LEVELS.items():
         if dim in dataset.dims:
             s = old_name if old_name in dataset.variables else dim
             terms = {"s": s, "c": curve, "eta": "zeta", "depth": "h", "depth_c": "hc"}
@@ -152,7 +148,7 @@ def _roms_kind(dataset: xr.Dataset, dim: str) -> str:
     return f"ROMS's s-coordinate with {given} (it must be 1 or 2)"
 
 
-def _by_name_only(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
+def _by_name(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
     """Levels that are called parametric, but whose terms the dataset does not name."""
     for name, variable in dataset.variables.items():
         if variable.ndim == 1:
@@ -163,35 +159,23 @@ def _by_name_only(dataset: xr.Dataset) -> Iterator[LevelDefinition]:
                 yield LevelDefinition(str(variable.dims[0]), words, {}, (str(name),))
 
 
-# --- Which variables only define a dimension of model levels.
+# --- The variables that only define levels
 
 #: Terms that are fields in their own right, even where a single column makes them 1-D or scalar.
 _SURFACES = ("ps", "orog", "eta", "depth", "HGT")
 
 
-def supporting_names(
-    dataset: xr.Dataset, definitions: dict[str, LevelDefinition], dim: str
-) -> set[str]:
-    """The coefficients of all the dataset's levels, but for those that data off `dim` rely on."""
-    if dim not in definitions:
-        return set()
-    by_dim = {other: _coefficients(dataset, definitions[other]) for other in definitions}
-    names = set().union(*by_dim.values())
-    in_use = {d for name, v in dataset.variables.items() if name not in names for d in v.dims}
-    return names.difference(*(by_dim[other] for other in by_dim if other in in_use - {dim}))
-
-
-def _coefficients(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
+def coefficients_of(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
     """The variables that define one dimension's levels, with their bounds."""
     variables, dim = {str(name): v for name, v in dataset.variables.items()}, definition.dim
-    named = {dim, *definition.holders}
+    named = {dim, *definition.coordinate_names}
     named.update(name for key, name in definition.terms.items() if key not in _SURFACES)
     if "ps" in definition.terms:
         # CDO keeps these on dimensions of their own, whether the formula names them or not.
         pairs = {name for pair in HYBRID_PAIRS for name in pair} & set(variables)
-        named.update(name for name in pairs if variables[name].dims in [("nhym",), ("nhyi",)])
+        named.update(n for n in pairs for own in CDO_HYBRID_DIMS if variables[n].dims == (own,))
     names = {name for name in named & set(variables) if variables[name].ndim < 2}
-    if dim in WRF_DIMS and "west_east" in dataset.dims:
+    if dim in WRF_LEVELS and "west_east" in dataset.dims:
         # WRF has a dozen such variables, and repeats them at each time.
         names.update(name for name, v in variables.items() if set(v.dims) - {"Time"} == {dim})
     for bounds in filter(None, [bounds_of(dataset, name) for name in names]):
@@ -200,7 +184,7 @@ def _coefficients(dataset: xr.Dataset, definition: LevelDefinition) -> set[str]:
     return names
 
 
-# --- A formula's terms: found in the dataset, put on the levels' dimension, and given their units.
+# --- A formula's terms
 
 #: Terms that have one number for each level.
 _COEFFICIENTS = ("a", "ap", "b", "b1", "b2", "c", "s", "sigma", "lev")
