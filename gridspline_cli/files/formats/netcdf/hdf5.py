@@ -1,4 +1,13 @@
-"""Where a NetCDF-4 variable's chunks are: its dataset in HDF5, and the chunks under a region."""
+"""Reading and writing the deflated chunks of NetCDF-4 variables on several threads.
+
+HDF5 runs its filters on one thread, with a slow zlib. So h5py is asked only to fetch and store each
+chunk's bytes, and the two usual filters are applied here. *Shuffle* lays the values out as planes:
+every value's first byte, then every second byte, and so on. NumPy does that. *Deflate* compresses
+the planes: libdeflate inflates and ISA-L deflates, as each is the faster at that. All three release
+the GIL.
+
+Start with `ChunkReader` or `ChunkWriter`.
+"""
 
 import os
 from collections import Counter, defaultdict, deque
@@ -17,9 +26,8 @@ import h5py
 import numpy as np
 from isal import isal_zlib
 
-from gridspline_cli.engine import byte_planes
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.engine.threads import in_threads
+from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.files.formats.netcdf.handles import LIBRARY_LOCK, SharedFile
 from gridspline_cli.planning.blocks import Region, moved, shape_of
 
@@ -39,17 +47,15 @@ def chunk_parts(region: Region, chunk_shape: Sequence[int]) -> Iterator[ChunkPar
     >>> [(p.corner, p.in_chunk) for p in chunk_parts((slice(3, 6),), [4])]
     [((0,), (slice(3, 4, None),)), ((4,), (slice(0, 2, None),))]
     """
-    for cuts in product(*map(_cuts, region, chunk_shape)):
-        yield ChunkPart(*zip(*cuts, strict=True))
+    for spans in product(*map(_spans_by_chunk, region, chunk_shape)):
+        yield ChunkPart(*zip(*spans, strict=True))
 
 
-def _cuts(rows: slice, length: int) -> list[tuple[int, slice, slice]]:
-    cuts = []
-    for corner in range(rows.start - rows.start % length, rows.stop, length):
-        start, stop = max(corner, rows.start), min(corner + length, rows.stop)
-        in_chunk = slice(start - corner, stop - corner)
-        cuts.append((corner, in_chunk, slice(start - rows.start, stop - rows.start)))
-    return cuts
+def _spans_by_chunk(span: slice, length: int) -> Iterator[tuple[int, slice, slice]]:
+    """The three fields of a `ChunkPart` along one axis, for each chunk that the span meets."""
+    for corner in range(span.start - span.start % length, span.stop, length):
+        common = slice(max(corner, span.start), min(corner + length, span.stop))
+        yield corner, moved(common, -corner), moved(common, -span.start)
 
 
 def dataset_path(file: Any, group: str, name: str) -> bytes:
@@ -63,129 +69,10 @@ def dataset_path(file: Any, group: str, name: str) -> bytes:
     return longer if file.links.exists(longer) else f"{folder}/{name}".encode()
 
 
-# --- The three HDF5 filters that most NetCDF-4 files use: shuffle, deflate and a checksum.
-#
-# HDF5 runs its filters on one thread, with a slow zlib. These functions do the same to the bytes of
-# one chunk: libdeflate inflates and ISA-L deflates, as each is the faster at that, and NumPy does
-# the
-# rest. All three release the GIL.
+# --- Reading
 
 #: HDF5's numbers for the filters.
-DEFLATE, SHUFFLE, FLETCHER32 = 1, 2, 3
-
-#: As fast as ISA-L's level 1, and within 4% of the size that zlib's level 1 gives; level 1 is not.
-_ISAL_LEVEL = 2
-_CHECKSUM_BYTES = 4
-#: Fletcher's sums are taken modulo this.
-_MODULUS = 0xFFFF
-#: Words in a row of the checksum's table. A row's sum then fits 32 bits.
-_ROW_WORDS = 4096
-
-
-def decode_into(
-    out: Array,
-    stored: bytes,
-    filters: Sequence[int],
-    shape: Sequence[int],
-    dtype: np.dtype[Any],
-    part: Region,
-) -> bool:
-    """Put one `part` of a stored chunk into `out`, and say whether the chunk was sound.
-
-    `filters` are those that were applied, in their order. `shape` and `dtype` are the chunk's, in
-    the file's byte order. `out` has the shape of `part`, the machine's byte order, and a
-    contiguous last axis.
-    """
-    size = prod(shape) * dtype.itemsize
-    # A shuffle that is the last to be undone need be undone only for the part that is wanted.
-    ends_shuffled = bool(filters) and filters[0] == SHUFFLE
-    data = np.frombuffer(stored, np.uint8)
-    for code in reversed(filters[1:] if ends_shuffled else filters):
-        if code == DEFLATE:
-            try:
-                inflated = deflate.zlib_decompress(data.data, size + _CHECKSUM_BYTES)  # at most
-            except deflate.DeflateError:
-                return False
-            data = np.frombuffer(inflated, np.uint8)
-        elif code == SHUFFLE:
-            data = _unshuffled(data, dtype.itemsize)
-        else:
-            data, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
-            if not _matches_checksum(data, checksum):
-                return False
-    if len(data) != size:
-        return False
-    if ends_shuffled:
-        planes = data.reshape(dtype.itemsize, *shape)[(slice(None), *part)]
-        byte_planes.join(planes if dtype.isnative else planes[::-1], out)
-    else:
-        out[...] = data.view(dtype).reshape(shape)[part]
-    return True
-
-
-def shuffled(values: Array, shape: Sequence[int]) -> Array:
-    """The bytes of a chunk of this `shape` as planes: every value's first byte, then its second...
-
-    `values` fill the chunk from its first corner; at an edge of the variable, zeros fill the rest.
-
-    >>> shuffled(np.array([0x0102, 0x0304], ">u2"), [3])
-    array([[1, 3, 0],
-           [2, 4, 0]], dtype=uint8)
-    """
-    allocate = np.empty if values.shape == tuple(shape) else np.zeros
-    planes = allocate((values.itemsize, *shape), np.uint8)
-    byte_planes.split(values, planes[(slice(None), *map(slice, values.shape))])
-    return planes
-
-
-def deflated(planes: Array) -> bytes:
-    """Shuffled planes as one zlib stream, which is what HDF5's deflate filter stores.
-
-    Each plane begins a block, and so gets its own code table. Exponents and last digits have
-    little in common, and with one table for both a smooth field can take half as much again.
-    """
-    stream, parts = isal_zlib.compressobj(_ISAL_LEVEL), []
-    for plane in planes:
-        parts += [stream.compress(plane.reshape(-1).data), stream.flush(isal_zlib.Z_SYNC_FLUSH)]
-    return b"".join([*parts, stream.flush()])
-
-
-def _unshuffled(data: Array, itemsize: int) -> Array:
-    """All of a chunk's bytes in their order. Any beyond the last whole value were not shuffled."""
-    whole = len(data) - len(data) % itemsize
-    result = np.empty_like(data)
-    byte_planes.join(data[:whole].reshape(itemsize, -1), result[:whole].view(f"V{itemsize}"))
-    result[whole:] = data[whole:]
-    return result
-
-
-def _matches_checksum(data: Array, checksum: Array) -> bool:
-    """Check Fletcher's two sums of big-endian 16-bit words: the plain one, and that of its steps.
-
-    In the second, the k-th word from the end counts k times. With the words in a table, k is a
-    row's share plus a column's, so the sums of the rows and of the columns are all that is needed.
-    """
-    if len(checksum) < _CHECKSUM_BYTES:
-        return False
-    count = -(-len(data) // 2)
-    rows = -(-count // _ROW_WORDS)
-    padded = np.zeros(2 * rows * _ROW_WORDS, np.uint8)  # zeros in front change neither sum
-    padded[len(padded) - 2 * count :][: len(data)] = data
-    table = padded.view(">u2").reshape(rows, _ROW_WORDS)
-    by_row = table.sum(axis=1, dtype=np.uint32).astype(np.int64) % _MODULUS
-    by_column = table.sum(axis=0, dtype=np.int64) % _MODULUS
-    first = int(by_row.sum())
-    second = int(by_row @ np.arange(rows)[::-1]) * _ROW_WORDS
-    second += int(by_column @ np.arange(_ROW_WORDS, 0, -1))
-    expected = checksum.view("<u2").tolist()
-    return all((a - b) % _MODULUS == 0 for a, b in zip((first, second), expected, strict=True))
-
-
-# --- Reading a deflated NetCDF-4 variable a chunk at a time, and inflating on all threads.
-#
-# h5py only fetches the stored bytes. Whatever is unusual is handed back to netCDF4, which thus has
-# the last word on what the values are and on whether a chunk is damaged.
-
+_DEFLATE, _SHUFFLE = 1, 2
 #: The chunks that are being inflated at one moment take about twice this, on any number of cores.
 _BYTES_UNDER_WAY = 64 << 20
 #: A thread is handed this much at once, since a handover costs as much as inflating 100 kB.
@@ -198,7 +85,11 @@ _H5PY_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 
 @dataclass(frozen=True)
 class ChunkReader:
-    """Reads regions of one variable whose filters are all known."""
+    """Reads regions of one variable that is deflated, and perhaps shuffled first.
+
+    Whatever is unusual is handed back to netCDF4, which thus has the last word on what the values
+    are and on whether a chunk is damaged.
+    """
 
     file: SharedFile
     path_in_file: bytes
@@ -214,8 +105,8 @@ class ChunkReader:
     ) -> "ChunkReader | None":
         """The reader of a variable that netCDF4 sees with this shape and type, if it can have one.
 
-        It cannot if it has another filter, a type that HDF5 must convert, or fewer records than
-        its unlimited dimension.
+        It cannot if it has another filter, such as a checksum; a type that HDF5 must convert; or
+        fewer records than its unlimited dimension.
         """
         with LIBRARY_LOCK:
             try:
@@ -235,20 +126,36 @@ class ChunkReader:
 
         parts = list(chunk_parts(region, self.chunk_shape))
         chunk_bytes = prod(self.chunk_shape) * self.dtype.itemsize
-        each = max(_BYTES_OF_A_TASK // chunk_bytes, 1)
-        tasks = [parts[start : start + each] for start in range(0, len(parts), each)]
-        in_threads(read_parts, tasks, min(threads, max(_BYTES_UNDER_WAY // chunk_bytes, 1)))
+        batches = [parts[s] for s in ranges(len(parts), max(_BYTES_OF_A_TASK // chunk_bytes, 1))]
+        in_threads(read_parts, batches, min(threads, max(_BYTES_UNDER_WAY // chunk_bytes, 1)))
         return values
 
     def _read_into(self, out: Array, part: ChunkPart) -> bool:
+        """Decode a part into `out`, whose last axis is contiguous; False if that fails."""
         with LIBRARY_LOCK:
             try:
-                skipped, stored = self.file.handle(_OpenedFile).chunk(self.path_in_file, part)
+                skipped, data = self.file.handle(_OpenedFile).chunk(self.path_in_file, part)
             except (*_H5PY_ERRORS, MemoryError):  # h5py may take any size for an unwritten chunk
                 return False
         # Bit k of `skipped` says that filter k was left out for this chunk.
         applied = [code for k, code in enumerate(self.filters) if not skipped >> k & 1]
-        return decode_into(out, stored, applied, self.chunk_shape, self.dtype, part.in_chunk)
+        size = prod(self.chunk_shape) * self.dtype.itemsize
+        if _DEFLATE in applied:
+            try:
+                data = deflate.zlib_decompress(data, size)
+            except deflate.DeflateError:
+                return False
+        if len(data) != size:
+            return False
+        if _SHUFFLE not in applied:
+            out[...] = np.frombuffer(data, self.dtype).reshape(self.chunk_shape)[part.in_chunk]
+            return True
+        planes = np.frombuffer(data, np.uint8).reshape(-1, *self.chunk_shape)[:, *part.in_chunk]
+        each_byte = out[..., None].view(np.uint8)
+        # A plane at a time is thrice as fast as a transpose.
+        for byte, plane in enumerate(planes if self.dtype.isnative else planes[::-1]):
+            each_byte[..., byte] = plane
+        return True
 
 
 class _OpenedFile:
@@ -272,7 +179,7 @@ class _OpenedFile:
         stored, settings = dataset.dtype, dataset.get_create_plist()
         filters = tuple(settings.get_filter(k)[0] for k in range(settings.get_nfilters()))
         is_usual = (
-            set(filters) <= {DEFLATE, SHUFFLE, FLETCHER32}
+            filters in ((_DEFLATE,), (_SHUFFLE, _DEFLATE))
             and dataset.shape == shape
             and stored.newbyteorder("=") == dtype
             and dataset.get_type() in (h5py.h5t.py_create(stored), *_BIG_ENDIAN_BYTES)
@@ -294,14 +201,20 @@ class _OpenedFile:
         return self._datasets[path]
 
 
-# --- Collecting the parts of output chunks until each is whole, in bounded memory.
+# --- Writing
 
+#: As fast as ISA-L's level 1, and within 4% of the size that zlib's level 1 gives; level 1 is not.
+_ISAL_LEVEL = 2
+#: Chunks that may wait for each thread, so that none is idle while the caller computes or writes.
+_CHUNKS_A_THREAD = 2
+#: More would only hold memory: one thread shuffles and stores about as fast as this many deflate.
+_MOST_THREADS = 8
 #: Enough for the chunks that one region begins and the next few finish, which is the usual case.
 MEMORY_BYTES = 32 << 20
 
 
 class PartialChunks:
-    """The parts that have come of unfinished chunks.
+    """Collects the parts of output chunks until each chunk is whole, in bounded memory.
 
     Parts beyond `MEMORY_BYTES` wait in a nameless file in `folder`, which the system removes
     however the process ends. To store a chunk and rewrite it later would leave holes in the output.
@@ -362,20 +275,41 @@ class PartialChunks:
         return np.frombuffer(data, chunk.dtype).reshape(shape)
 
 
-# --- Filling a NetCDF-4 file that netCDF4 has defined, and deflating its chunks on all threads.
-#
-# A chunk is shuffled, deflated and stored once, when all its values have come. The file is what
-# HDF5
-# would have written. h5py and netCDF4 each bring their own HDF5, so netCDF4 must have closed it.
+def shuffled(values: Array, shape: Sequence[int]) -> Array:
+    """The bytes of a chunk of this `shape`, as planes.
 
-#: Chunks that may wait for each thread, so that none is idle while the caller computes or writes.
-_CHUNKS_A_THREAD = 2
-#: More would only hold memory: one thread shuffles and stores about as fast as this many deflate.
-_MOST_THREADS = 8
+    `values` fill the chunk from its first corner; at an edge of the variable, zeros fill the rest.
+
+    >>> shuffled(np.array([0x0102, 0x0304], ">u2"), [3])
+    array([[1, 3, 0],
+           [2, 4, 0]], dtype=uint8)
+    """
+    allocate = np.empty if values.shape == tuple(shape) else np.zeros
+    planes = allocate((values.itemsize, *shape), np.uint8)
+    each_byte = values[..., None].view(np.uint8)
+    for byte, plane in enumerate(planes):
+        plane[tuple(map(slice, values.shape))] = each_byte[..., byte]
+    return planes
+
+
+def deflated(planes: Array) -> bytes:
+    """Shuffled planes as one zlib stream, which is what HDF5's deflate filter stores.
+
+    Each plane begins a zlib block, and so gets its own code table. Exponents and last digits have
+    little in common, and with one table for both a smooth field can take half as much again.
+    """
+    stream, parts = isal_zlib.compressobj(_ISAL_LEVEL), []
+    for plane in planes:
+        parts += [stream.compress(plane.reshape(-1).data), stream.flush(isal_zlib.Z_SYNC_FLUSH)]
+    return b"".join([*parts, stream.flush()])
 
 
 class ChunkWriter:
-    """Writes regions of the root's variables, given with their final `shapes`, by name.
+    """Fills a file that netCDF4 has defined. `shapes` has each variable's final shape, by name.
+
+    A chunk is shuffled, deflated and stored once, when all its values have come. The file is what
+    HDF5 would have written. h5py and netCDF4 each bring their own HDF5, so netCDF4 must have closed
+    the file.
 
     A variable that has any filter must have shuffle and then deflate, as netCDF4 defines them.
     Each value must be written once, and the arrays may be reused as soon as `write` returns.

@@ -1,16 +1,21 @@
 """Opening a NetCDF file as an xarray Dataset of stored numbers: nothing is decoded.
 
 The Dataset is built straight from netCDF4's metadata, in one pass over the header. Small variables
-are read at once, so that a file of a long series is opened again only for its data.
+are read at once, so that a file of a long series is opened again only for its data; the others
+become a `NetcdfArray`.
+
+Start with `open_netcdf`. Above it are its steps: the check of a classic file's length, the reading
+of values, and GMT's old layout. Below it are the two ways in which many files come: in a zip
+archive, and as a series.
 """
 
 import os
-import pickle
 import signal
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from functools import cached_property, lru_cache
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache, partial
 from math import prod
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -20,7 +25,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.engine.threads import ranges, thread_count
+from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, is_known, units_of
 from gridspline_cli.files.formats.archives import check_unpacked_size, open_archive, unpacked_member
@@ -72,7 +77,7 @@ class _Header:
 
         The header gives the number of records, then lists the dimensions, the attributes and the
         variables, each variable with the offset at which it begins. One whose first dimension has
-        length 0 is a record variable: it has a share of each record, and these follow all else.
+        length 0 is a record variable: it has a part of each record, and these follow all else.
         """
         records = self._count()
         if records == 256**self.count_bytes - 1:  # a stream, whose length is the file's
@@ -90,7 +95,7 @@ class _Header:
                 recorded.append((begin, length))
             else:
                 fixed.append(begin + length)
-        # Each variable's share of a record is padded to four bytes, unless it is alone.
+        # Each variable's part of a record is padded to four bytes, unless it is alone.
         record = sum(n if len(recorded) == 1 else _padded(n) for _, n in recorded)
         return max(fixed + [begin + (records - 1) * record + n for begin, n in recorded if records])
 
@@ -275,7 +280,7 @@ class _Rows(LazyArray):
         )
 
 
-# --- Opening a NetCDF file as an xarray Dataset of stored numbers: nothing is decoded.
+# --- One file as a Dataset
 
 #: Coordinate variables of up to this many nodes are read with the header.
 _SMALL_AXIS = 1 << 14
@@ -412,92 +417,79 @@ def _sizes_agree(a: xr.Dataset, b: xr.Dataset) -> bool:
     return all(b.sizes.get(dim, size) == size for dim, size in a.sizes.items())
 
 
-# --- Opening the many NetCDF files of a series on several cores.
-#
-# The NetCDF library serves one thread at a time, and in a long series the headers take longer than
-# the values. So copies of this process each read a share of them, and send back the datasets, which
-# are small since their values stay in the files.
-#
-# A copy only saves time. Whatever it fails to open is opened here, where the error is raised as it
-# would be without copies. Notes, too, come in the order of the files.
+# --- The many files of a series, opened on several cores
 
-#: A copy costs about as much as reading twenty small headers, so it needs more to pay.
+#: A process costs about as much as reading twenty small headers, so it needs more to pay.
 _LEAST_FILES = 40
 #: Receiving a dataset takes a thirtieth of the time of reading it, so more would mostly wait.
 _MOST_PROCESSES = 16
-
-_Open = Callable[[Path], xr.Dataset]
-#: What a copy sends back: the files that it opened, each with the notes that it gave.
-_Opened = dict[Path, tuple[xr.Dataset, list[Note]]]
 
 
 def open_netcdf_series(
     paths: Sequence[Path], group: str | None, threads: int | None
 ) -> dict[Path, xr.Dataset]:
-    """`open_netcdf` of each path, on up to `threads` cores (None: all)."""
+    """`open_netcdf` of each path, on up to `threads` cores (None: all).
 
-    def open_one(path: Path) -> xr.Dataset:
-        dataset = open_netcdf(path, group, threads)
-        if len(paths) >= _LEAST_FILES:  # it could not stay open, and the next reuses its memory
-            shared_file(path).close()
-        return dataset
+    The NetCDF library serves one thread at a time, and in a long series the headers take longer
+    than the values. So a pool of processes reads them and sends back the datasets, which are small
+    since their values stay in the files.
 
+    The pool only saves time. From its first failure on, the files are opened here, so errors and
+    notes come just as they would without it.
+    """
+    datasets = {}
     processes = min(thread_count(threads), len(paths) // _LEAST_FILES, _MOST_PROCESSES)
     # Windows cannot fork, and macOS' own libraries may crash after it.
-    if processes < 2 or sys.platform != "linux":
-        return {path: open_one(path) for path in paths}
-    own, *shares = (paths[rows] for rows in ranges(len(paths), -(-len(paths) // processes)))
-    with ExitStack() as stack:
-        pipes = [_started_copy(open_one, share, stack) for share in shares]
-        datasets = {path: open_one(path) for path in own}
-        for share, pipe in zip(shares, pipes, strict=True):
-            opened = _received(pipe)
-            for path in share:
-                datasets[path], notes = opened.get(path) or (open_one(path), [])
-                tell(notes)
+    if processes > 1 and sys.platform == "linux":
+        for path, dataset, notes in _opened_in_pool(paths, group, threads, processes):
+            datasets[path] = dataset
+            tell(notes)
+    for path in paths[len(datasets) :]:
+        datasets[path] = open_netcdf(path, group, threads)
+        if len(paths) >= _LEAST_FILES:  # it could not stay open, and the next reuses its memory
+            shared_file(path).close()
     return datasets
 
 
-def _started_copy(open_one: _Open, share: Sequence[Path], stack: ExitStack) -> IO[bytes] | None:
-    """The pipe from a new copy, which ends with the `stack` at the latest; None if none starts."""
-    try:
-        reading, writing = os.pipe()
-        pipe = stack.enter_context(os.fdopen(reading, "rb"))
-        with os.fdopen(writing, "wb") as answer:
-            with LIBRARY_LOCK:  # so that the copy does not find HDF5 in mid-call
-                process = os.fork()
-            if process == 0:
-                try:
-                    pipe.close()  # or it would wait for ever, should its parent be killed
-                    pickle.dump(_opened(open_one, share), answer, pickle.HIGHEST_PROTOCOL)
-                    answer.flush()
-                finally:  # whatever happens, it must not go on with its parent's work
-                    os._exit(0)
-    except OSError:
-        return None
-    stack.callback(_end, process)
-    return pipe
+def _opened_in_pool(
+    paths: Sequence[Path], group: str | None, threads: int | None, processes: int
+) -> Iterator[tuple[Path, xr.Dataset, list[Note]]]:
+    """Each file with its dataset and its notes, in order, until anything fails."""
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import active_children, get_context
 
-
-def _opened(open_one: _Open, share: Sequence[Path]) -> _Opened:
-    """The files of a share, up to the first that fails."""
-    opened = {}
+    others = set(active_children())
     with suppress(Exception):
-        for path in share:
-            with withheld_notes() as notes:
-                opened[path] = open_one(path), notes
-    return opened
+        pool = ProcessPoolExecutor(processes, get_context("fork"), _follow_parent)
+        try:
+            work = partial(_opened_in_worker, group=group, threads=threads)
+            with LIBRARY_LOCK:  # the workers start here, and must not find HDF5 in mid-call
+                results = pool.map(work, paths, chunksize=_LEAST_FILES // 2)
+            yield from results
+        finally:
+            pool.shutdown(cancel_futures=True)
+            for worker in set(active_children()) - others:  # left if only some could be started
+                worker.kill()
+                worker.join()
 
 
-def _received(pipe: IO[bytes] | None) -> _Opened:
-    """What a copy sent, or nothing if it did not start or did not live to the end."""
-    try:
-        return pickle.loads(pipe.read()) if pipe else {}
-    except (EOFError, pickle.UnpicklingError):
-        return {}
+def _opened_in_worker(
+    path: Path, group: str | None, threads: int | None
+) -> tuple[Path, xr.Dataset, list[Note]]:
+    with withheld_notes() as notes:
+        dataset = open_netcdf(path, group, threads)
+    shared_file(path).close()
+    return path, dataset, notes
 
 
-def _end(process: int) -> None:
-    with suppress(ProcessLookupError, ChildProcessError):  # if SIGCHLD is ignored, it may be gone
-        os.kill(process, signal.SIGKILL)
-        os.waitpid(process, 0)
+def _follow_parent() -> None:
+    """Have a worker leave Ctrl-C to its parent, and end if that is killed, not wait for ever."""
+    from multiprocessing import parent_process
+
+    def end_with(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=end_with, args=[parent_process()], daemon=True).start()

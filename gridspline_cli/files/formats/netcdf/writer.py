@@ -1,4 +1,8 @@
-"""A NetCDF-4 file that is filled a region at a time."""
+"""Writing a NetCDF-4 file a region at a time, so that no result need be whole in memory.
+
+Start with `NetcdfWriter`. The functions above it fit names, attributes and values to what NetCDF
+can hold.
+"""
 
 import json
 import os
@@ -19,8 +23,6 @@ from gridspline_cli.errors import CallError
 from gridspline_cli.files.formats.netcdf.handles import LIBRARY_LOCK, open_with_netcdf4
 from gridspline_cli.planning.blocks import Region, grown
 from gridspline_cli.planning.metadata import fill_value, written_attributes
-
-# --- Fitting names, attributes and values to what NetCDF can hold.
 
 #: The library writes these attributes itself, and refuses them from others.
 _RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4Dimid")
@@ -81,13 +83,8 @@ class StoredForm:
         return np.asarray(values, self.dtype)
 
 
-def stored_forms(dataset: xr.Dataset) -> dict[str, StoredForm]:
-    """How each variable is to be stored. All dates share their units, as bounds must."""
-    dates = [variable for variable in dataset.variables.values() if variable.dtype.kind == "M"]
-    return {str(name): _form(str(name), v, dates) for name, v in dataset.variables.items()}
-
-
 def _form(name: str, variable: xr.Variable, dates: list[xr.Variable]) -> StoredForm:
+    """How a variable is to be stored. All the file's `dates` share their units, as bounds must."""
     attrs, dtype = written_attributes(variable), variable.dtype
     if dtype.kind in "cV":
         raise CallError(
@@ -128,7 +125,7 @@ def _time_form(attrs: dict[str, Any], dtype: np.dtype[Any], dates: list[xr.Varia
     return StoredForm(np.dtype("f8"), attrs | described, (day, step))
 
 
-# --- A NetCDF-4 file that is filled a region at a time.
+# --- The writer
 
 #: Larger chunks compress no better, and cost more to whoever reads a part of one.
 _CHUNK_BYTES = 4 << 20
@@ -157,7 +154,8 @@ class NetcdfWriter:
         self._sizes: dict[Any, int] = {**dataset.sizes, **(sizes or {})}
         self._unlimited = set(dataset.encoding.get("unlimited_dims", ()))
         self._compress, self._pieces = compress, pieces or {}
-        self._forms = stored_forms(dataset)
+        dates = [variable for variable in dataset.variables.values() if variable.dtype.kind == "M"]
+        self._forms = {str(n): _form(str(n), v, dates) for n, v in dataset.variables.items()}
         with _disk_errors(), LIBRARY_LOCK:
             self._file = open_with_netcdf4(path, "w")
             try:
@@ -225,7 +223,7 @@ class NetcdfWriter:
             stored.setncatts(storable_attributes(form.attrs))
 
     def _storage_options(self, name: str, variable: xr.Variable) -> dict[str, Any]:
-        """Chunks and filters. A variable that needs neither is stored in one run."""
+        """Chunks and filters. A variable that needs neither is stored contiguously."""
         dtype = self._forms[name].dtype
         compress = self._compress and dtype.kind != "O"
         if not variable.ndim or not (compress or self._unlimited & set(variable.dims)):

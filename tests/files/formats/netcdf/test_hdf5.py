@@ -85,17 +85,7 @@ def test_any_type_chunks_filters_and_region(seed, fallbacks):
     steps = tuple(slice(None, None, int(step)) for step in rng.choice([-2, 1, 3], len(shape)))
     regions = [..., steps, (0,) * len(shape), *(any_region(rng, shape) for _ in range(3))]
     assert_as_netcdf4("a.nc", regions=regions)
-    assert has_holes or not fallbacks
-
-
-@pytest.mark.parametrize("byte", [None, 0, 255])
-def test_checksums_of_large_chunks(byte, fallbacks):
-    values = any_bits(np.random.default_rng(0), [100_001], "u1")
-    with netCDF4.Dataset("a.nc", "w") as root:
-        variable = create(root, values.shape, "u1", fletcher32=True, chunksizes=values.shape)
-        variable[:] = values if byte is None else byte
-    assert_as_netcdf4("a.nc")
-    assert not fallbacks
+    assert has_holes or bool(fallbacks) == fletcher32
 
 
 def test_chunks_for_which_a_filter_was_skipped(fallbacks):

@@ -1,6 +1,7 @@
 """A series that several processes open is the one that a single process opens."""
 
 import logging
+import multiprocessing
 import os
 import sys
 
@@ -19,7 +20,7 @@ FILES = 7
 
 @pytest.fixture
 def paths(tmp_path, monkeypatch):
-    """File k holds k + x, in the group g<k>. Three processes take three, three and one of them."""
+    """File k holds k + x, in the group g<k>. Up to three processes share the files."""
     monkeypatch.setattr(reader, "_LEAST_FILES", 2)
     for k in range(FILES):
         with netCDF4.Dataset(tmp_path / f"{k}.nc", "w") as root:
@@ -31,7 +32,7 @@ def paths(tmp_path, monkeypatch):
 
 @pytest.fixture
 def opened_here(monkeypatch):
-    """The numbers of the files that this process opens. A copy adds only to its own list."""
+    """The numbers of the files that this process opens. A worker adds only to its own list."""
     numbers, open_netcdf = [], reader.open_netcdf
 
     def listed(path, *arguments):
@@ -48,7 +49,7 @@ def assert_whole(datasets, paths):
         assert (dataset.v.values == k + np.arange(300)).all()
 
 
-@pytest.mark.parametrize(("threads", "own"), [(1, FILES), (2, 4), (3, 3), (50, 3)])
+@pytest.mark.parametrize(("threads", "own"), [(1, FILES), (2, 0), (3, 0), (50, 0)])
 def test_files_and_their_notes_come_in_order(paths, opened_here, caplog, threads, own):
     with caplog.at_level(logging.INFO, "gridspline_cli"):
         assert_whole(open_netcdf_series(paths, None, threads), paths)
@@ -57,33 +58,29 @@ def test_files_and_their_notes_come_in_order(paths, opened_here, caplog, threads
 
 
 @pytest.mark.parametrize("first", [1, 4])
-def test_the_first_damaged_file_is_named_and_no_copy_is_left(paths, monkeypatch, first):
-    copies, fork = [], os.fork
-    monkeypatch.setattr(os, "fork", lambda: copies.append(fork()) or copies[-1])
+def test_the_first_damaged_file_is_named_and_no_worker_is_left(paths, first):
+    others = set(multiprocessing.active_children())
     for path in (paths[first], paths[-1]):
         path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(DataError, match=rf"{first}\.nc cannot be opened"):
         open_netcdf_series(paths, None, 3)
-    assert len(copies) == 2
-    for copy in copies:
-        with pytest.raises(ProcessLookupError):
-            os.kill(copy, 0)
+    assert set(multiprocessing.active_children()) <= others
 
 
-@pytest.mark.parametrize("fault", ["no process", "killed", "cut off"])
-def test_the_share_of_a_failed_copy_is_opened_here(paths, opened_here, monkeypatch, fault):
-    def refuse():
-        raise BlockingIOError
+@pytest.mark.parametrize("fault", ["no process", "only one process", "killed"])
+def test_what_the_pool_fails_to_open_is_opened_here(paths, opened_here, monkeypatch, fault):
+    forks = [os.fork] if fault == "only one process" else []
 
-    def send_half(opened, pipe, protocol):
-        whole = reader.pickle.dumps(opened, protocol)
-        pipe.write(whole[: len(whole) // 2])
+    def fork_or_refuse():
+        if not forks:
+            raise BlockingIOError
+        return forks.pop()()
 
-    if fault == "no process":
-        monkeypatch.setattr(os, "fork", refuse)
-    elif fault == "killed":
-        monkeypatch.setattr(reader, "_opened", lambda *_: os._exit(9))
+    if fault == "killed":
+        monkeypatch.setattr(reader, "withheld_notes", lambda: os._exit(9))
     else:
-        monkeypatch.setattr(reader.pickle, "dump", send_half)
+        monkeypatch.setattr(os, "fork", fork_or_refuse)
+    others = set(multiprocessing.active_children())
     assert_whole(open_netcdf_series(paths, None, 3), paths)
     assert opened_here == list(range(FILES))
+    assert set(multiprocessing.active_children()) <= others
