@@ -165,6 +165,18 @@ class OddFile:
     has_hole: bool
     #: How far a stored value may be from the truth.
     rounding: float
+    #: The true number, along each axis, of the one node that is missing.
+    hole: tuple = ()
+
+    def beside_hole(self, numbers):
+        """Which places of the grid of these true numbers lie in a cell that has the hole."""
+        is_beside = np.array(bool(self.hole))
+        for k, (axis, x) in enumerate(zip(self.axes, numbers, strict=True)):
+            nodes, hole = axis.numbers.astype(float), self.hole[k] if self.hole else 0
+            below = nodes[nodes < hole].max(initial=-np.inf)
+            above = nodes[nodes > hole].min(initial=np.inf)
+            is_beside = is_beside[..., None] & (below < np.ravel(x)) & (np.ravel(x) < above)
+        return is_beside
 
     def truth(self, numbers):
         """The field on the grid of these true numbers, given for each axis in turn."""
@@ -180,7 +192,9 @@ def odd_file(random):
     made = OddFile(xr.Dataset(), axes, random.random() < 0.3, 0)
     values, attrs, fill, made.rounding = _stored(random, made.truth([a.numbers for a in axes]))
     if made.has_hole and values.size:
-        values.flat[random.integers(values.size)] = fill
+        index = np.unravel_index(random.integers(values.size), values.shape)
+        values[index] = fill
+        made.hole = tuple(axis.numbers[k] for axis, k in zip(axes, index, strict=True))
     dims = [axis.dim for axis in axes]
     variables = {"f": xr.Variable(dims, values, pick(random, JUNK) | attrs)}
     for axis in axes:

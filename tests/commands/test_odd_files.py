@@ -33,8 +33,8 @@ def output_of(command, must_succeed):
 
 def check_values(made, values, numbers):
     errors = np.abs(values - made.truth(numbers).reshape(values.shape))
-    assert not (errors > GROWTH * made.rounding).any()
-    assert made.has_hole or not np.isnan(values).any()
+    may_be_missing = made.beside_hole(numbers).reshape(values.shape)
+    assert ((errors <= GROWTH * made.rounding) | (np.isnan(values) & may_be_missing)).all()
 
 
 def some(random, axes):

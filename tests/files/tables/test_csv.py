@@ -155,16 +155,36 @@ def test_any_saved_table_is_read_back(read, rows, delimiter, end, encoding, mark
     assert_allclose([result.numbers("a"), result.numbers("b")], [lat, lon], atol=1e-11)
 
 
-@settings(max_examples=150, **SAME_FOLDER)
+def checked_rows(text):
+    """How many rows of a text give a value, each of them right; None if the text is refused."""
+    Path("p.csv").write_text(text, encoding="utf-8", newline="")
+    result = CliRunner().invoke(
+        gridspline, "interpolate planes.nc --points p.csv --quiet", catch_exceptions=False
+    )
+    if result.exit_code:
+        assert result.stderr.startswith("Error: ")
+        return None
+    rows = [row for row in csv.DictReader(io.StringIO(result.stdout)) if row["a"] != "NaN"]
+    for row in rows:
+        if set(row["lat"]) <= set("12.-"):
+            assert float(row["a"]) == pytest.approx(float(row["lat"]), abs=1e-11)
+    return len(rows)
+
+
+@settings(max_examples=80, **SAME_FOLDER)
 @given(
     st.sampled_from(["", "lat,lon\n", "lat lon\n"]), st.text('12.,,; \t\n\n\r"#-Né\0', max_size=25)
 )
 def test_any_text_gives_right_results_or_our_own_error(read, head, text):
-    Path("p.csv").write_text(head + text, encoding="utf-8", newline="")
-    result = CliRunner().invoke(
-        gridspline, "interpolate planes.nc --points p.csv --quiet", catch_exceptions=False
-    )
-    assert result.exit_code == 0 or result.stderr.startswith("Error: ")
-    for row in csv.DictReader(io.StringIO(result.stdout)):
-        if row["a"] != "NaN" and set(row["lat"]) <= set("12.-"):
-            assert float(row["a"]) == pytest.approx(float(row["lat"]), abs=1e-11)
+    """Junk may be refused, but the sound table to which it is added may not."""
+    sound = head + head.replace("lat", "1.2").replace("lon", "2")
+    assert checked_rows(sound) == (1 if head else None)
+    checked_rows(head + text)
+    checked_rows(sound + text)
+
+
+@settings(max_examples=40, **SAME_FOLDER)
+@given(st.sampled_from(", "), st.text("12.,; \t-Né", max_size=25))
+def test_any_comment_leaves_the_rows_around_it_readable(read, delimiter, text):
+    first, last = (part.replace(",", delimiter) for part in ("lat,lon\n1.2,2\n", "\n-21,1\n"))
+    assert checked_rows(f"{first}# {text}{last}") == 2
