@@ -1,4 +1,4 @@
-"""``gridspline coeffs``."""
+"""``gridspline coeffs``: a scheme's polynomials, as text, code or a picture."""
 
 from pathlib import Path
 

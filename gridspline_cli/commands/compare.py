@@ -1,4 +1,4 @@
-"""``gridspline compare``."""
+"""``gridspline compare``: each scheme's error at withheld nodes, as a table or JSON."""
 
 from typing import TYPE_CHECKING, Any
 

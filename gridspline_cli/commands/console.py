@@ -1,4 +1,8 @@
-"""The standard streams, which may be closed, full, or in a code page that lacks a character."""
+"""What a command prints: reports on stdout, and notes and errors on stderr.
+
+Either stream may be closed, full, or in a code page that lacks a character. The first part of this
+module makes them safe to use all the same.
+"""
 
 import errno
 import io

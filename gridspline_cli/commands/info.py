@@ -1,4 +1,4 @@
-"""``gridspline info``."""
+"""``gridspline info``: the facts of `reports.info`, laid out as text or JSON."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""``gridspline interpolate``."""
+"""``gridspline interpolate``: a field at the points of a table, or at those of ``--at``."""
 
 from contextlib import ExitStack
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The ``gridspline`` program: its commands, and how it ends."""
+"""The ``gridspline`` program: its commands, and how it ends.
+
+`gridspline` is the click group, which tests call directly. `run` is the installed program: it also
+makes the settings that hold for the whole process, which a library must not.
+"""
 
 import ctypes
 import gc
@@ -22,8 +26,6 @@ from gridspline_cli.commands.console import (
 from gridspline_cli.errors import GridsplineError
 from gridspline_cli.files.formats.text_encoding import printable
 
-# --- Settings of the whole process that save time or memory. Only the program makes them.
-
 #: The numbers by which glibc's `mallopt` knows its settings.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 #: The most that glibc will take from its heap at once, rather than afresh from the system.
@@ -33,8 +35,8 @@ _KEPT_BYTES = 128 << 20
 
 
 def tune_process() -> None:
-    """Call this before NumPy is imported. What the user's environment sets is left as it is."""
-    # The work is shared among our own threads. Those of NumPy's BLAS would only spin beside them.
+    """Save time and memory, unless the environment says otherwise. NumPy is imported later."""
+    # The work is divided among our own threads. Those of NumPy's BLAS would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many lasting objects, and searching them for garbage slows a short run.
     gc.set_threshold(200_000, 20, 20)
@@ -54,7 +56,7 @@ def _share_one_heap() -> None:
         mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
-# --- The ``gridspline`` program: its commands, and how it ends.
+# --- The program
 
 _COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
 #: Set to 1, this shows the trace of an unexpected error, and the warnings of libraries.

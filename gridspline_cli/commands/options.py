@@ -1,4 +1,8 @@
-"""The options that commands share, each defined once, and help that shows them in groups."""
+"""The options that commands share, each defined once, and help that shows them in groups.
+
+A command lists its options with `section`. The `parse_` functions split what was typed for them,
+such as ``x=2,y=4``; what the values mean is the library's business.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -138,7 +142,7 @@ OVERWRITE = ("--overwrite", None, "Replace an existing output.")
 QUIET = ("--quiet", None, "No notes, and no progress bar.")
 
 
-# --- The syntax of options that name axes. What the values mean is the library's business.
+# --- The syntax of options that name axes
 
 
 def parse_words(option: str, texts: Iterable[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import shlex
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import click
 
 from gridspline_cli import __version__
-from gridspline_cli.choices import Missing, Precision
 from gridspline_cli.commands.console import show_notes
 from gridspline_cli.commands.options import (
     parse_per_axis,
@@ -20,79 +18,53 @@ from gridspline_cli.commands.options import (
 )
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
-from gridspline_cli.files.inputs.field import expanded, open_field
+from gridspline_cli.files.inputs.field import expanded_paths, open_field, open_nodes
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.options import Options
 
 
-@dataclass(kw_only=True)
 class Request:
-    """The options that commands share, as click gives them. The field is opened on first use.
+    """What every command on a field begins with: its `paths`, its `options` and its `grid`.
 
-    Options that name axes come as the texts that were typed, one for each repetition.
+    The arguments are the shared options as click gives them: one that names axes is the texts that
+    were typed, one for each repetition. Those in `given` are fields of `Options`, of which a
+    command may have only some. The field is opened on first use, and closed when the command ends.
     """
 
-    field: Sequence[str]
-    var: Sequence[str]
-    group: str | None
-    dims: Sequence[str]
-    spacing: Sequence[str]
-    origin: Sequence[str]
-    coord: Sequence[str]
-    periodic: Sequence[str]
-    fill: Sequence[str]
-    crs: str | None
-    overwrite: bool
-    quiet: bool
-    # Only some commands have the rest.
-    n: int | None = None
-    q: int | None = None
-    method: Sequence[str] = ()
-    hermite: bool = False
-    log: Sequence[str] = ()
-    outside: Sequence[str] = ()
-    missing: Missing | None = None
-    clip: str | None = None
-    vector: Sequence[str] = ()
-    derivative: Sequence[str] = ()
-    gradient: bool = False
-    hessian: bool = False
-    dtype: Precision | None = None
-    threads: int | None = None
-    memory: str | None = None
-    scheduler: str | None = None
-
-    def __post_init__(self) -> None:
-        show_notes(self.quiet)
+    def __init__(
+        self,
+        field: Sequence[str],
+        group: str | None,
+        dims: Sequence[str],
+        overwrite: bool,
+        quiet: bool,
+        scheduler: str | None = None,
+        **given: Any,
+    ) -> None:
+        show_notes(quiet)
         click.get_current_context().call_on_close(close_all_handles)
-        self.paths = expanded(self.field)
-        self.axis_names = parse_words("--dims", self.dims)
-        named = parse_per_axis("--coord", self.coord, named=True)
+        self.group, self.overwrite, self.scheduler = group, overwrite, scheduler
+        self.threads: int | None = given.get("threads")
+        self.paths = expanded_paths(field)
+        self.axis_names = parse_words("--dims", dims)
+        named = parse_per_axis("--coord", given["coord"], named=True)
         self._coord_files = {axis: Path(name) for axis, name in named.items()}
-        self.options = Options(
-            var=parse_words("--var", self.var),
-            spacing=parse_per_axis("--spacing", self.spacing),
-            origin=parse_per_axis("--origin", self.origin),
-            coord=self._nodes(),
-            periodic=parse_periods(self.periodic),
-            fill=parse_words("--fill", self.fill),
-            crs=self.crs,
-            n=self.n,
-            q=self.q,
-            method=parse_per_axis("--method", self.method),
-            hermite=self.hermite,
-            log=parse_words("--log", self.log),
-            outside=parse_policies(self.outside),
-            missing=self.missing or Options.missing,
-            clip=self.clip,
-            vector=[parse_words("--vector", [pair]) for pair in self.vector],
-            derivative=self.derivative,
-            gradient=self.gradient,
-            hessian=self.hessian,
-            dtype=self.dtype,
-            threads=self._threads_of_a_task(),
-            memory=Options.memory if self.memory is None else self.memory,
-        )
+        parsed: dict[str, Any] = {
+            "var": parse_words("--var", given["var"]),
+            "spacing": parse_per_axis("--spacing", given["spacing"]),
+            "origin": parse_per_axis("--origin", given["origin"]),
+            "coord": {axis: open_nodes(axis, path) for axis, path in self._coord_files.items()},
+            "periodic": parse_periods(given["periodic"]),
+            "fill": parse_words("--fill", given["fill"]),
+            "method": parse_per_axis("--method", given.get("method", ())),
+            "log": parse_words("--log", given.get("log", ())),
+            "outside": parse_policies(given.get("outside", ())),
+            "vector": [parse_words("--vector", [pair]) for pair in given.get("vector", ())],
+        }
+        # A cluster runs many tasks at once, so each takes one thread unless told otherwise.
+        if scheduler == "local" or (scheduler and not self.threads):
+            given["threads"] = 1
+        self.options = Options(**{k: v for k, v in (given | parsed).items() if v is not None})
 
     @cached_property
     def grid(self) -> Grid:
@@ -113,16 +85,3 @@ class Request:
         """An output that is none of the inputs."""
         read = [*self.paths, *self._coord_files.values(), *map(Path, filter(None, also_read))]
         return Destination(Path(name), formats, self.overwrite, read)
-
-    def _threads_of_a_task(self) -> int | None:
-        """A cluster runs many tasks at once, so each takes one thread unless told otherwise."""
-        if self.scheduler == "local" or (self.scheduler and not self.threads):
-            return 1
-        return self.threads
-
-    def _nodes(self) -> dict[str, Any]:
-        if not self._coord_files:
-            return {}
-        from gridspline_cli.files.inputs.field import open_nodes
-
-        return {axis: open_nodes(axis, path) for axis, path in self._coord_files.items()}

@@ -1,4 +1,4 @@
-"""``gridspline resample``."""
+"""``gridspline resample``: a field on another grid, as a file or a picture."""
 
 from typing import Any
 

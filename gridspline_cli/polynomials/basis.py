@@ -1,4 +1,8 @@
-"""The paper's polynomials and centred differences, in exact fractions."""
+"""The paper's polynomials and centred differences, in exact fractions.
+
+`alpha` weighs the derivatives at a cell's two nodes, `differences` estimates those from the nodes
+around, and `beta` combines the two into one weight for each node. The arithmetic comes first.
+"""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -8,8 +12,7 @@ from math import comb, factorial, gcd, lcm, perm, prod
 
 from gridspline_cli.polynomials.scheme import Scheme
 
-# --- Exact arithmetic on polynomials, held as coefficients with powers ascending.
-
+#: Coefficients, with powers ascending.
 Polynomial = tuple[Fraction, ...]
 
 
@@ -73,7 +76,7 @@ def factored(p: Polynomial) -> tuple[Fraction, int, int, Polynomial]:
     return content, powers[1], powers[0], scaled(p, 1 / content)
 
 
-# --- The paper's polynomials and centred differences, in exact fractions.
+# --- The paper's weights
 
 
 @cache

@@ -18,13 +18,13 @@ class Language(NamedTuple):
     comment: str
     opening: str
     x: str
-    x_type: str
     centring: str
-    assignment: str
-    element: str
-    first_index: int
-    number: str
     closing: str
+    x_type: str = ""
+    assignment: str = "    {} = {}"
+    element: str = "weights[{}]"
+    first_index: int = 0
+    number: str = "{}"
 
 
 LANGUAGES = {
@@ -32,24 +32,15 @@ LANGUAGES = {
         comment="# {}",
         opening="def {name}({x}):\n    weights = [0.0] * {count}",
         x="x",
-        x_type="",
         centring="    t = x - 0.5",
-        assignment="    {} = {}",
-        element="weights[{}]",
-        first_index=0,
-        number="{}",
         closing="    return weights",
     ),
     "c": Language(
         comment="/* {} */",
         opening="void {name}({x}double *weights)\n{{",
         x="double x, ",
-        x_type="",
         centring="    const double t = x - 0.5;",
         assignment="    {} = {};",
-        element="weights[{}]",
-        first_index=0,
-        number="{}",
         closing="}}",
     ),
     "fortran": Language(
@@ -61,7 +52,6 @@ LANGUAGES = {
         x="x, ",
         x_type="    real(real64), intent(in) :: x\n",
         centring="    real(real64) :: t\n    t = x - 0.5_real64",
-        assignment="    {} = {}",
         element="weights({})",
         first_index=1,
         number="{}_real64",

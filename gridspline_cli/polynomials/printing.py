@@ -1,4 +1,8 @@
-"""A family of weights as text, JSON or LaTeX."""
+"""A family of weights as text, JSON or LaTeX.
+
+Start with `printed`. Each polynomial is written by `expression`: expanded, factored or in Horner
+form.
+"""
 
 import json
 from fractions import Fraction
@@ -9,8 +13,6 @@ from gridspline_cli.errors import CallError
 from gridspline_cli.polynomials.basis import Polynomial, factored, recentred
 from gridspline_cli.polynomials.code import LANGUAGES, function
 from gridspline_cli.polynomials.family import Family, Member
-
-# --- One polynomial as an expression: expanded, factored or in Horner form.
 
 
 class Notation(NamedTuple):
@@ -82,7 +84,7 @@ def _horner(p: Polynomial, notation: Notation) -> str:
     return text
 
 
-# --- A family of weights as text, JSON or LaTeX.
+# --- A whole family
 
 
 def printed(family: Family, form: Form | None, format: Format) -> str:

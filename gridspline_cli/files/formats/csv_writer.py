@@ -1,4 +1,8 @@
-"""Tables as comma-separated UTF-8, formatted by pyarrow on several threads."""
+"""Tables as comma-separated UTF-8, formatted by pyarrow.
+
+`lines_of` turns a batch of columns into bytes. It releases the GIL, so several threads can each
+format a batch.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime

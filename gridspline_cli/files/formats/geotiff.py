@@ -22,7 +22,7 @@ from gridspline_cli.files.formats.text_encoding import variable_name
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region
 
-#: Blocks follow the tiles, so GDAL's usual cache, 5% of all memory, would hold nothing of use.
+#: Blocks follow the TIFF's tiles, so GDAL's usual cache, 5% of all memory, would be wasted.
 _CACHE_BYTES = 16 << 20
 
 
@@ -67,11 +67,11 @@ class _Band(LazyArray):
         self.dtype = np.promote_types(stored, np.float32) if self.is_masked else stored
 
     def read(self, region: Region) -> Array:
-        window = tuple((part.start, part.stop) for part in region)
+        ends = tuple((span.start, span.stop) for span in region)
         with _opened(self.path) as raster:
-            values: Array = raster.read(self.number, window=window, out_dtype=self.dtype)
+            values: Array = raster.read(self.number, window=ends, out_dtype=self.dtype)
             if self.is_masked:
-                values[raster.read_masks(self.number, window=window) == 0] = np.nan
+                values[raster.read_masks(self.number, window=ends) == 0] = np.nan
         return values
 
 

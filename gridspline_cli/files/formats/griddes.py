@@ -1,5 +1,8 @@
 """The grid of a CDO description, as a CF dataset with coordinates and no data.
 
+A description is ``key = value`` text, as ``cdo griddes`` prints it and as people type it.
+`read_descriptions` splits that into entries, and `open_griddes` makes coordinates of them.
+
 CDO's defaults are followed. Where those give a grid that nobody could have meant, such as one that
 does not end at its xlast, the description is refused.
 """
@@ -21,8 +24,6 @@ from gridspline_cli.fields.text import parse_number
 from gridspline_cli.files.formats.text_encoding import read_text
 from gridspline_cli.planning import cdo_grids
 from gridspline_cli.planning.cdo_grids import MOST_NODES
-
-# --- The text of CDO's grid descriptions, as ``cdo griddes`` prints it and as people type it.
 
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 #: Quoted text is matched first in both, so that a "#" or a "=" within it means nothing.
@@ -94,16 +95,15 @@ def _numbers_in(text: str, separator: str) -> list[float]:
     """The finite numbers that make up a text; none if it holds anything else."""
     found = []
     for word in re.split(separator, text.strip(" ,;")):
-        value = parse_number(
-            word.replace(",", ".").removesuffix("f")
-        )  # CDO marks float32 with an "f"
+        # CDO marks float32 with an "f".
+        value = parse_number(word.replace(",", ".").removesuffix("f"))
         if value is None or not isfinite(value):
             return []
         found.append(value)
     return found
 
 
-# --- The grid of a CDO description, as a CF dataset with coordinates and no data.
+# --- From entries to coordinates
 
 _GRID_TYPES = ("lonlat", "latlon", "gaussian", "curvilinear", "projection", "generic")
 _UNSTRUCTURED_TYPES = ("unstructured", "cell", "gaussian_reduced", "gme", "healpix")
@@ -218,9 +218,8 @@ def _curvilinear(grid: GridDescription) -> xr.Dataset:
 
 def _in_degrees(grid: GridDescription, letter: str, angles: Floats) -> Floats:
     units = grid.text(f"{letter}units")
-    if (
-        degrees := convert(angles, units, DEGREES_EAST if letter == "x" else DEGREES_NORTH)
-    ) is None:
+    degrees = convert(angles, units, DEGREES_EAST if letter == "x" else DEGREES_NORTH)
+    if degrees is None:
         raise DataError(f"{grid.path}: {letter}units is {units!r}; it must be degrees or radians")
     return degrees
 

@@ -7,7 +7,7 @@ variable. The result is one flat dataset, whose links are plain names.
 
 import posixpath
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -25,21 +25,13 @@ _FOLLOWED = (*LINKS, "formula_terms")
 
 
 def open_group(
-    path: Path,
-    group: str | None,
-    groups: list[str],
-    opened: Callable[[str | None], xr.Dataset],
+    path: Path, group: str | None, groups: list[str], opened: Callable[[str], xr.Dataset]
 ) -> xr.Dataset:
     """The `group` that was asked for; by default the root, or else the only group that has data.
 
-    `groups` are the paths of all but the root. `opened` gives one group's own variables, from
-    its path without the first slash, or from None for the root.
+    `groups` are the paths of all but the root. `opened` gives a group's own variables, by its path.
     """
-
-    @cache
-    def read_group(name: str) -> xr.Dataset:
-        return opened(name.strip("/") or None)
-
+    read_group = cache(opened)
     if group is None:
         chosen = _group_with_data(path, groups, read_group) if groups else _ROOT
     else:
@@ -47,7 +39,8 @@ def open_group(
         if chosen not in (_ROOT, *groups):
             raise CallError(f"{path} has no group {chosen}; its groups are: {listing(groups)}")
     own = read_group(chosen)
-    if not groups and not any("/" in name for name in _all_links(own)):
+    links = (linked(v, v.attrs.keys() & set(_FOLLOWED)) for v in own.variables.values())
+    if not groups and not any("/" in name for names in links for name in names):
         return own
     return _FlatGroup(chosen, {_ROOT, *groups}, read_group).dataset()
 
@@ -65,11 +58,6 @@ def _group_with_data(path: Path, groups: list[str], read_group: Callable[[str], 
         return _ROOT
     note(f"using the group {filled[0]} of {path}")
     return filled[0]
-
-
-def _all_links(dataset: xr.Dataset) -> Iterator[str]:
-    for variable in dataset.variables.values():
-        yield from linked(variable, variable.attrs.keys() & set(_FOLLOWED))
 
 
 def _with_ancestors(group: str) -> list[str]:
@@ -134,6 +122,7 @@ class _FlatGroup:
         return self.names[found]
 
     def _find(self, link: str, start: str) -> tuple[str, str] | None:
+        """The group and the name of the variable that a link in the group `start` means."""
         folder, name = posixpath.split(link)
         if folder:
             candidates = [posixpath.normpath(posixpath.join(start, folder))]

@@ -1,4 +1,9 @@
-"""Arrays that are read a slice at a time, through xarray's interface for backends."""
+"""What the readers of fields share: unread arrays, and names for axes that have none.
+
+A reader subclasses `LazyArray` for its variables, and gathers them with `dataset_of`. NPY, NPZ and
+plain Zarr name no axes, so `axis_names` and `dims_from_shapes` take names from ``--dims`` and from
+the arrays' shapes.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import prod
@@ -19,7 +24,7 @@ from gridspline_cli.planning.blocks import Region
 class LazyArray(BackendArray):
     """An array that stays in its file until a part of it is asked for.
 
-    A subclass sets `shape` and `dtype` and defines `read`, which need only handle plain boxes:
+    A subclass sets `shape` and `dtype` and defines `read`, which need only handle plain regions:
     steps, single indices and empty slices are dealt with here, and index arrays by xarray. It must
     be fit to pickle, and to be read from several threads at once, since Dask does both.
     """
@@ -28,7 +33,7 @@ class LazyArray(BackendArray):
     dtype: np.dtype[Any]
 
     def read(self, region: Region) -> Array:
-        """The values in a box: one slice an axis, with a start, a larger stop and no step."""
+        """The values in a region, whose slices each have a start, a larger stop and no step."""
         raise NotImplementedError
 
     def variable(self, dims: Sequence[Any], attrs: Any = None, encoding: Any = None) -> xr.Variable:
@@ -40,15 +45,15 @@ class LazyArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._basic)
 
     def _basic(self, key: tuple[Any, ...]) -> Array:
-        """Index by integers and ascending slices: read the box around them, then pick from it."""
+        """Index by integers and ascending slices: read the region around them, and pick from it."""
         picks = [range(size)[k] for k, size in zip(key, self.shape, strict=True)]
-        runs = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
-        if all(runs):
-            values = self.read(tuple(slice(run[0], run[-1] + 1) for run in runs))
-            steps: tuple[Any, ...] = (*(slice(None, None, run.step) for run in runs), ...)
+        spans = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
+        if all(spans):
+            values = self.read(tuple(slice(span[0], span[-1] + 1) for span in spans))
+            steps: tuple[Any, ...] = (*(slice(None, None, span.step) for span in spans), ...)
             values = values[steps]
         else:
-            values = np.empty(list(map(len, runs)), self.dtype)
+            values = np.empty(list(map(len, spans)), self.dtype)
         return values[(*(0 if isinstance(pick, int) else slice(None) for pick in picks), ...)]
 
 
@@ -62,6 +67,11 @@ def dataset_of(variables: Mapping[Any, xr.Variable], attrs: Mapping[Any, Any]) -
     return dataset
 
 
+# --- Names for the axes of plain arrays
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
 def axis_names(given: Sequence[str], rank: int, where: object) -> list[str]:
     """The names of a plain array's axes: those `given` by --dims, or dim_0, dim_1 and so on."""
     if given and (len(given) != rank or len(set(given)) != rank):
@@ -69,13 +79,10 @@ def axis_names(given: Sequence[str], rank: int, where: object) -> list[str]:
     return list(given) or [f"dim_{axis}" for axis in range(rank)]
 
 
-# --- A field from named arrays whose axes have no names, as in an NPZ file or a plain Zarr group.
-
-Shapes = Mapping[str, tuple[int, ...]]
-
-
-def dims_from_shapes(shapes: Shapes, dims: Sequence[str], path: Path) -> dict[str, list[str]]:
-    """The axes of each array. Those of the largest array come first in the result.
+def dims_from_shapes(
+    shapes: Shapes, dims: Sequence[str], path: Path
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The axes of each array, and the names of the arrays that share no axis with the field.
 
     The largest array is the field, and `dims` names its axes. A 1-D array that is named as an axis
     holds its nodes. Another array shares the field's first or last axes if only one of these fits
@@ -100,13 +107,7 @@ def dims_from_shapes(shapes: Shapes, dims: Sequence[str], path: Path) -> dict[st
             found[name] = names[:rank] if fits_first else names[-rank:]
         else:
             found[name] = [f"{name}_{axis}" for axis in range(rank)]
-    return found
-
-
-def apart_from_field(dims: Mapping[str, list[str]]) -> list[str]:
-    """The arrays that share no axis with the field, given the result of `dims_from_shapes`."""
-    field_dims = set(next(iter(dims.values())))
-    return [name for name, own in dims.items() if field_dims.isdisjoint(own)]
+    return found, [name for name, own in found.items() if set(names).isdisjoint(own)]
 
 
 def _fitting_vectors(shapes: Shapes, field_shape: tuple[int, ...], path: Path) -> list[str]:

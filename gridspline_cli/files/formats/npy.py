@@ -1,4 +1,8 @@
-"""Reading NPY and NPZ files a region at a time. Nothing is ever unpickled."""
+"""Reading NPY and NPZ files, and writing NPY, a region at a time. Nothing is ever unpickled.
+
+Start with `open_npy`, `open_npz` or `NpyWriter`. All seek to the bytes of a region. Memory maps are
+avoided: their pages would count against the process whatever ``--memory`` says.
+"""
 
 import io
 import struct
@@ -18,19 +22,12 @@ from numpy.lib import format as npy_format
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, listing
 from gridspline_cli.files.formats.archives import open_archive, unpacked_member
-from gridspline_cli.files.formats.lazy_array import (
-    LazyArray,
-    apart_from_field,
-    axis_names,
-    dims_from_shapes,
-)
+from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region, shape_of
 
-# --- Regions of an array that a file holds plainly, in C order, as an NPY file does.
-#
-# Memory maps are avoided: their pages would count against the process whatever ``--memory`` says.
+# --- The bytes of a region, in an array that is stored in C order
 
 #: Reading this many unwanted bytes costs about as much as one more seek and read from Python.
 _SKIP_BYTES = 16 << 10
@@ -38,21 +35,21 @@ _SKIP_BYTES = 16 << 10
 _SCRATCH_BYTES = 4 << 20
 
 
-def read_region(
+def _read_region(
     file: Any, start: int, shape: Sequence[int], dtype: np.dtype[Any], region: Region
 ) -> Array:
     """The values in `region` of the array that begins at byte `start`; `EOFError` if it is cut off.
 
-    A region that cuts the last axes lies in many short runs of bytes. So the trailing axes that
+    A region that cuts the last axes lies in many short spans of bytes. So the trailing axes that
     together take at most `_SKIP_BYTES` count as one *row*. Rows are read whole, many at once, into
     a scratch array, and cut there.
     """
 
     def filled(part: Region) -> Array:
         values = np.empty(shape_of(part), dtype)
-        for offset, run in byte_runs(shape, part, values):
+        for offset, span in _byte_spans(shape, part, values):
             file.seek(start + offset)
-            if file.readinto(run) != len(run):
+            if file.readinto(span) != len(span):
                 raise EOFError("it ends within its values")
         return values
 
@@ -71,34 +68,34 @@ def read_region(
         place = [slice(r.start + i, r.start + i + 1) for r, i in zip(outer, index, strict=True)]
         for first in range(rows.start, rows.stop, batch):
             scratch = filled((*place, slice(first, min(first + batch, rows.stop)), *whole_row))
-            cut = scratch.reshape(-1, *row_shape)[:, *region[row_axis:]]
-            values[index][first - rows.start :][:batch] = cut
+            wanted = scratch.reshape(-1, *row_shape)[:, *region[row_axis:]]
+            values[index][first - rows.start :][:batch] = wanted
     return values
 
 
-def byte_runs(shape: Sequence[int], region: Region, values: Array) -> Iterator[tuple[int, Any]]:
-    """Pair each unbroken run of a region's bytes in the file with the same bytes in `values`.
+def _byte_spans(shape: Sequence[int], region: Region, values: Array) -> Iterator[tuple[int, Any]]:
+    """Pair each unbroken span of a region's bytes in the file with the same bytes in `values`.
 
     `values` is contiguous, and has the region's shape. Each item is an offset from the start of
-    the file's array, and a view of `values` to read into or to write. A run spans the last axis
+    the file's array, and a view of `values` to read into or to write. A span covers the last axis
     that the region cuts and the whole axes after it, so each index of the others has one.
     """
     if not values.size:
         return
-    cut_axes = [axis for axis, size in enumerate(shape) if values.shape[axis] < size]
-    run_axis = max(cut_axes, default=0)
+    partial_axes = [axis for axis, size in enumerate(shape) if values.shape[axis] < size]
+    span_axis = max(partial_axes, default=0)
     strides = [prod(shape[axis + 1 :]) * values.itemsize for axis in range(len(shape))]
     outer_offsets = [
         range(part.start * stride, part.stop * stride, stride)
-        for part, stride in zip(region[:run_axis], strides, strict=False)
+        for part, stride in zip(region[:span_axis], strides, strict=False)
     ]
-    run_start = region[run_axis].start * strides[run_axis] if region else 0
-    runs = values.reshape(prod(map(len, outer_offsets)), -1).view(np.uint8)
-    for offsets, run in zip(product(*outer_offsets), runs, strict=True):
-        yield run_start + sum(offsets), run.data
+    span_start = region[span_axis].start * strides[span_axis] if region else 0
+    spans = values.reshape(prod(map(len, outer_offsets)), -1).view(np.uint8)
+    for offsets, span in zip(product(*outer_offsets), spans, strict=True):
+        yield span_start + sum(offsets), span.data
 
 
-# --- Reading NPY and NPZ files a region at a time. Nothing is ever unpickled.
+# --- Reading
 
 #: A compressed member can only be read from its start. One of this size is inflated again for each
 #: read, in some 10 ms; a larger one is unpacked once, into the temporary folder.
@@ -142,7 +139,7 @@ class NpyArray(LazyArray):
         step = -1 if self._is_fortran else 1
         with self._opened(unpack=self._size > _SMALL_MEMBER_BYTES) as file:
             shape = self.shape[::step]
-            values = read_region(file, self._values_offset, shape, self.dtype, region[::step])
+            values = _read_region(file, self._values_offset, shape, self.dtype, region[::step])
         return values.T if self._is_fortran else values
 
     @contextmanager
@@ -175,9 +172,9 @@ def open_npy(path: Path, dims: Sequence[str]) -> xr.Dataset:
 def open_npz(path: Path, dims: Sequence[str]) -> xr.Dataset:
     """An archive's arrays as one field."""
     arrays = npz_arrays(path)
-    own_dims = dims_from_shapes({name: array.shape for name, array in arrays.items()}, dims, path)
+    own_dims, apart = dims_from_shapes({name: a.shape for name, a in arrays.items()}, dims, path)
     variables = {name: array.variable(own_dims[name]) for name, array in arrays.items()}
-    return xr.Dataset(variables).set_coords(apart_from_field(own_dims))
+    return xr.Dataset(variables).set_coords(apart)
 
 
 def npz_arrays(path: Path) -> dict[str, NpyArray]:
@@ -228,7 +225,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
     return npy_format.read_array_header_2_0(io.BytesIO(struct.pack("<I", len(header)) + header))
 
 
-# --- Writing an NPY file a region at a time.
+# --- Writing
 
 
 class NpyWriter:
@@ -241,14 +238,14 @@ class NpyWriter:
 
     def write(self, region: Region, values: Array) -> None:
         """Store the values of one region."""
-        for offset, run in byte_runs(self.shape, region, np.ascontiguousarray(values, self.dtype)):
+        for offset, span in _byte_spans(
+            self.shape, region, np.ascontiguousarray(values, self.dtype)
+        ):
             self.file.seek(self.start + offset)
-            self.file.write(run)
+            self.file.write(span)
 
 
 def write_header(file: IO[bytes], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
     """Begin an NPY file in C order."""
-    descr = npy_format.dtype_to_descr(dtype)
-    npy_format.write_array_header_1_0(
-        file, {"descr": descr, "fortran_order": False, "shape": shape}
-    )
+    header = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    npy_format.write_array_header_1_0(file, header)

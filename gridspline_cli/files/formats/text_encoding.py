@@ -1,4 +1,8 @@
-"""Text as people save it, turned into one seekable file of UTF-8."""
+"""Text in any encoding, made into UTF-8: the contents of files, and their names.
+
+`open_text` takes text as people save it: gzipped, piped, in UTF-16 or in a Windows code page. Its
+readers then need only handle one seekable file of UTF-8.
+"""
 
 import codecs
 import gzip
@@ -16,7 +20,7 @@ from gridspline_cli.errors import CallError, DataError
 from gridspline_cli.notes import warn
 
 STDIN = Path("-")
-_CHUNK_BYTES = 4 << 20
+_BLOCK_BYTES = 4 << 20
 _GZIP_SIGNATURE = b"\x1f\x8b"
 #: Of Microsoft's compound files, which hold .xls workbooks and any that have a password.
 _COMPOUND_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -52,16 +56,17 @@ def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[b
             file = _spooled(gzip.GzipFile(fileobj=file), stack)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise DataError(f"{path} is damaged or cut off ({error})") from error
-    encoding = _known(encoding) if encoding else _encoding_of(path, file)
+    encoding = _checked_encoding(encoding) if encoding else _encoding_of(path, file)
     if encoding:
         recoded = stack.enter_context(TemporaryFile())  # noqa: SIM115
         try:
-            for text in codecs.iterdecode(chunks(file), *_MIXED.get(encoding, (encoding,))):
+            for text in codecs.iterdecode(byte_blocks(file), *_MIXED.get(encoding, (encoding,))):
                 recoded.write(text.encode())
         except UnicodeError as error:
             raise DataError(f"{path} is not text in {encoding}; name its --encoding") from error
         file = recoded
-    file.seek(len(codecs.BOM_UTF8) * _head(file).startswith(codecs.BOM_UTF8))
+    if _head(file).startswith(codecs.BOM_UTF8):
+        file.seek(len(codecs.BOM_UTF8))
     return file
 
 
@@ -72,12 +77,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def chunks(file: IO[bytes]) -> Iterator[bytes]:
+def byte_blocks(file: IO[bytes]) -> Iterator[bytes]:
     """The rest of a file, a few megabytes at a time."""
-    return iter(lambda: file.read(_CHUNK_BYTES), b"")
+    return iter(lambda: file.read(_BLOCK_BYTES), b"")
 
 
-def _known(encoding: str) -> str:
+def _checked_encoding(encoding: str) -> str:
     try:
         b"\0\0\0\0".decode(encoding)
     except (LookupError, UnicodeError):
@@ -107,9 +112,9 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         raise DataError(f"{path} is not text; a spreadsheet must be saved as XLSX or CSV")
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for chunk in chunks(file):
-            if not chunk.isascii() or decoder.getstate()[0]:
-                decoder.decode(chunk)
+        for block in byte_blocks(file):
+            if not block.isascii() or decoder.getstate()[0]:
+                decoder.decode(block)
         decoder.decode(b"", final=True)
         return None
     except UnicodeError:
@@ -120,6 +125,7 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
 
 
 def _head(file: IO[bytes]) -> bytes:
+    """The first bytes of a file, which is left at its start."""
     file.seek(0)
     head = file.read(4096)
     file.seek(0)
@@ -128,7 +134,7 @@ def _head(file: IO[bytes]) -> bytes:
 
 def _spooled(stream: Any, stack: ExitStack) -> IO[bytes]:
     file = stack.enter_context(TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(stream, file, _CHUNK_BYTES)
+    shutil.copyfileobj(stream, file, _BLOCK_BYTES)
     return file
 
 

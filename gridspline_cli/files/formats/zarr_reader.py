@@ -16,12 +16,7 @@ import xarray as xr
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, require_extra
 from gridspline_cli.files.formats.groups import open_group
-from gridspline_cli.files.formats.lazy_array import (
-    LazyArray,
-    apart_from_field,
-    axis_names,
-    dims_from_shapes,
-)
+from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region
@@ -35,8 +30,8 @@ def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
     require_extra("dask", "Zarr", "zarr")
     import zarr
 
-    def opened(name: str | None) -> xr.Dataset:
-        return _dataset(root[name] if name else root, path, dims)
+    def opened(name: str) -> xr.Dataset:
+        return _dataset(root if name == "/" else root[name[1:]], path, dims)
 
     try:
         root: Any = zarr.open(path.resolve(), mode="r")
@@ -82,8 +77,9 @@ def _dataset(group: Any, path: Path, dims: Sequence[str]) -> xr.Dataset:
         }
         apart = [name for name in arrays if stored[name] is None]
     else:
-        own_dims = dims_from_shapes({name: a.shape for name, a in arrays.items()}, dims, path)
-        apart = apart_from_field(own_dims)
+        own_dims, apart = dims_from_shapes(
+            {name: a.shape for name, a in arrays.items()}, dims, path
+        )
     variables = {name: _variable(array, own_dims[name]) for name, array in arrays.items()}
     coords = {name: v for name, v in variables.items() if name in apart or v.dims == (name,)}
     data = {name: variable for name, variable in variables.items() if name not in coords}

@@ -1,4 +1,8 @@
-"""Opening what a command names, with the reader that its content calls for."""
+"""Opening what a command names, with the reader that its content calls for.
+
+`open_field` opens the field, `open_like` the grid of ``--like``, and `open_nodes` the file of
+``--coord``. A reader for a new format is called from `_datasets`.
+"""
 
 import glob
 import re
@@ -30,7 +34,7 @@ from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 _PLAIN_FORMATS = ("npy", "npz")
 
 
-def expanded(names: Sequence[str]) -> list[Path]:
+def expanded_paths(names: Sequence[str]) -> list[Path]:
     """The paths that were named, each once. Patterns are expanded, as Windows leaves that to us."""
     paths: dict[Path, Path] = {}
     for name in names:

@@ -3,12 +3,14 @@
 Files may differ in their variables, their times, their tiles, or all three, and come in any order.
 No axis is singled out to concatenate along. Instead every axis gets the union of the files' nodes,
 and each file learns its *place* on each axis: the indices of its nodes in that union
-(`join_nodes`). A variable is then a mosaic, whose tiles are the files that hold it, and which
+(`join_axes`). A variable is then a mosaic, whose tiles are the files that hold it, and which
 reads nothing until a region is asked for (`join_values`). The tiles must cover it, and must agree
-where they overlap. So must their projections and the formulas of their levels (`join_conflicts`).
+where they overlap. So must their projections and the formulas of their levels.
 
 Two kinds of file are first brought into that form: those that only describe the grid
-(`join_grid_files`), and those of one moment that have no time axis (`join_dates`).
+(`split_off_grid_files`), and those of one moment that have no time axis (`with_time_axis`).
+
+Start with `joined`.
 """
 
 import pickle
@@ -56,7 +58,7 @@ from gridspline_cli.options import Options
 
 # --- Refusing files that fit together by their nodes, though the nodes mean other places in each.
 
-#: Two files' coefficients agree to this share of the largest, which is a few roundings of float32.
+#: Two files' coefficients agree to this fraction of the largest: a few roundings of float32.
 _SAME_COEFFICIENT = 1e-6
 
 
@@ -244,7 +246,7 @@ def _without_time(dataset: xr.Dataset) -> xr.Dataset:
     return result.isel(dict.fromkeys(dims, 0), missing_dims="ignore")
 
 
-# --- Several files as one field: the dataset that one file holding them all would give.
+# --- The joined dataset
 
 
 def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> xr.Dataset:
@@ -322,9 +324,9 @@ def _odd_files(parts: Parts, axes: dict[str, JoinedAxis]) -> str:
     its_axes = [axes[str(dim)] for dim in next(iter(parts.values())).dims]
     for axis in its_axes:
         nodes = {path: tuple(sorted(axis.places[path])) for path in parts}
-        ((usual, count),) = Counter(nodes.values()).most_common(1)
+        ((commonest, count),) = Counter(nodes.values()).most_common(1)
         if len(parts) / 2 < count < len(parts):
-            odd = [path for path in parts if nodes[path] != usual]
+            odd = [path for path in parts if nodes[path] != commonest]
             return f", as {axis.name} is unlike the others' in {listing(odd, 3)}"
     lacking = [p for p in its_axes[0].places if p not in parts] if its_axes else []
     return f", as it is not in {listing(lacking, 3)}" if 0 < len(lacking) < len(parts) else ""

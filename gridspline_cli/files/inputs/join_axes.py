@@ -1,4 +1,9 @@
-"""One axis of joined files: the union of their nodes, and each file's place among them."""
+"""The axes of joined files: the union of their nodes, and each file's place among them.
+
+Start with `joined_axis`, at the end. The rest prepares for it: `members_of` finds what each file's
+variables are, `time_conversions` brings times to the same units, and `with_time_axis` gives an axis
+to files that have only a date.
+"""
 
 import pickle
 import re
@@ -24,8 +29,6 @@ from gridspline_cli.fields.text import DateReader
 from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region, stored_values
-
-# --- The files of a join, each with the roles of its variables.
 
 #: One variable as each file has it.
 Parts = dict[Path, xr.Variable]
@@ -151,7 +154,7 @@ _ENDS = r"timecoverageend|(rangeending|end|stop)(date|time)"
 
 def is_dating_attribute(key: Hashable) -> bool:
     """Whether a global attribute says when a file's data begins or ends."""
-    plain = _plain(key)
+    plain = _plain_key(key)
     return any(plain in pair for pair in _STARTS) or bool(re.fullmatch(_ENDS, plain))
 
 
@@ -181,7 +184,7 @@ def with_time_axis(members: list[JoinMember]) -> list[JoinMember]:
             name += "_of_file"
     else:
         return members
-    dated = {m.path: _dated(m, name, time) for m, time in zip(series, times, strict=True)}
+    dated = {m.path: _with_time_node(m, name, t) for m, t in zip(series, times, strict=True)}
     return members_of({member.path: dated.get(member.path, member.dataset) for member in members})
 
 
@@ -221,7 +224,7 @@ def _repeating_nodes(members: list[JoinMember]) -> list[JoinMember]:
 def _times_in_attributes(members: list[JoinMember]) -> list[xr.Variable]:
     """Each file's start as a scalar time, if all give one and they differ; otherwise nothing."""
     attributes = [
-        {_plain(key): str(value).strip() for key, value in member.dataset.attrs.items()}
+        {_plain_key(key): str(value).strip() for key, value in member.dataset.attrs.items()}
         for member in members
     ]
     for date_key, time_key in _STARTS:
@@ -229,7 +232,7 @@ def _times_in_attributes(members: list[JoinMember]) -> list[xr.Variable]:
             continue
         texts = [_moment(attrs[date_key], attrs.get(time_key, "")) for attrs in attributes]
         if len(set(texts)) > 1:
-            key = next(key for key in members[0].dataset.attrs if _plain(key) == date_key)
+            key = next(key for key in members[0].dataset.attrs if _plain_key(key) == date_key)
             note(f"the files have no time coordinate, so each is placed at its {key}")
             return _scalar_times(texts, key, members)
     return []
@@ -262,7 +265,7 @@ def _record_dim(dataset: xr.Dataset) -> str | None:
     )
 
 
-def _dated(member: JoinMember, name: str, time: xr.Variable) -> xr.Dataset:
+def _with_time_node(member: JoinMember, name: str, time: xr.Variable) -> xr.Dataset:
     """A file whose data, and the scalar `time` with its bounds, lie along the new axis `name`."""
     dataset = member.dataset
     variables = dict(dataset.variables)
@@ -275,7 +278,8 @@ def _dated(member: JoinMember, name: str, time: xr.Variable) -> xr.Dataset:
     return dataset_of(variables, dataset.attrs)
 
 
-def _plain(key: Hashable) -> str:
+def _plain_key(key: Hashable) -> str:
+    """An attribute's name as `_STARTS` spells it."""
     return re.sub(r"[_ ]", "", str(key)).lower()
 
 
@@ -289,12 +293,12 @@ class _WithLeadingAxis(LazyArray):
         return stored_values(self.inner[region[1:]])[None]
 
 
-# --- One axis of joined files: the union of their nodes, and each file's place among them.
+# --- One joined axis
 
 #: The index on a joined axis of each of a file's nodes: a range whenever they are consecutive.
 Place = range | Indices
 
-#: Nodes of different files are the same if they differ by less than this share of a step.
+#: Nodes of different files are the same if they differ by less than this fraction of a step.
 _SAME_NODE = 1e-3
 #: Or by a few roundings of float64, which is all that can be judged if no file has a step.
 _ROUNDING = 1e-14
@@ -304,7 +308,7 @@ _GAP = 1.9
 
 @dataclass(frozen=True, eq=False)
 class JoinedAxis:
-    """One dimension of the joined field."""
+    """One dimension of the joined field, and the `Place` on it of each file that has it."""
 
     #: The variable that holds its nodes, with its name; None if no variable of numbers does.
     name: str
@@ -372,13 +376,13 @@ def _split_like(values: Array, arrays: list[Array]) -> list[Array]:
 def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
     """All the nodes, in the direction of the first file that has one, and where each file's are."""
     union, inverse = np.unique(np.concatenate(nodes), return_inverse=True)
-    runs = [x for x in nodes if len(x) > 1]
+    with_steps = [x for x in nodes if len(x) > 1]
     if union.dtype.kind == "f":  # other precisions or units round a node otherwise
-        step = min((np.abs(np.diff(x.astype(float))).min() for x in runs), default=0)
+        step = min((np.abs(np.diff(x.astype(float))).min() for x in with_steps), default=0)
         slack = np.maximum(_SAME_NODE * step, _ROUNDING * np.abs(union[1:]))
         is_new = np.append(True, ~(np.diff(union) <= slack))
         union, inverse = union[is_new], (np.cumsum(is_new) - 1)[inverse]
-    if runs and runs[0][-1] < runs[0][0]:
+    if with_steps and with_steps[0][-1] < with_steps[0][0]:
         union, inverse = union[::-1], len(union) - 1 - inverse
     return union, _split_like(inverse, nodes)
 
@@ -400,5 +404,5 @@ def _has_gap(name: str, union: xr.Variable, indices: list[Indices]) -> bool:
         union = decoded[0]
     steps = np.abs(np.diff(union.values.astype(float)))
     is_between = np.isin(np.arange(len(steps)), [own.max() for own in indices if len(own)])
-    usual = steps.min() if is_between.all() else steps[~is_between].max()
-    return bool((steps[is_between] > _GAP * usual).any())
+    usual_step = steps.min() if is_between.all() else steps[~is_between].max()
+    return bool((steps[is_between] > _GAP * usual_step).any())

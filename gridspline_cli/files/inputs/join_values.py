@@ -1,9 +1,13 @@
-"""One variable whose parts lie in several files, each with its own packing and time units."""
+"""One variable whose parts lie in several files, each with its own packing and time units.
+
+`covers` tells whether the parts fill the joined grid. `mosaic` then makes them the tiles of one
+unread variable: to read a region of it reads from just those files that the region meets.
+"""
 
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -114,8 +118,8 @@ class _FileTile:
     packing: Packing | None
     conversion: TimeConversion | None
 
-    def within(self, region: Region) -> tuple[list[Place], list[Place]]:
-        """Its nodes in a region of the whole: their indices in the file, and in the region."""
+    def within(self, region: Region) -> "_TilePart":
+        """Its nodes in a region of the whole variable."""
         in_file: list[Place] = []
         in_region: list[Place] = []
         for place, rows in zip(self.places, region, strict=True):
@@ -126,19 +130,29 @@ class _FileTile:
             else:
                 in_file.append(np.flatnonzero((place >= rows.start) & (place < rows.stop)))
                 in_region.append(place[in_file[-1]] - rows.start)
-        return in_file, in_region
+        return _TilePart(self, in_file, in_region)
 
-    def read(self, indices: list[Place]) -> Array:
-        """The values at ascending indices along each axis of the file."""
-        shape, wanted = tuple(map(len, indices)), self.variable
+
+class _TilePart(NamedTuple):
+    """The nodes that a tile and a region have in common, as indices along each axis."""
+
+    tile: _FileTile
+    #: These ascend.
+    in_file: list[Place]
+    in_region: list[Place]
+
+    def read(self) -> Array:
+        """Their values, in the packing and the units of the joined variable."""
+        tile, indices, _ = self
+        shape, wanted = tuple(map(len, indices)), tile.variable
         if shape != wanted.shape:
             wanted = wanted[tuple(slice(i[0], i[-1] + 1) for i in indices)]
         values = stored_values(wanted)
         if values.shape != shape:
             values = values[np.ix_(*(np.subtract(i, i[0]) for i in indices))]
-        if self.packing:
-            values = self.packing.unpacked(values)
-        return self.conversion.applied(values) if self.conversion else values
+        if tile.packing:
+            values = tile.packing.unpacked(values)
+        return tile.conversion.applied(values) if tile.conversion else values
 
 
 class _Mosaic(LazyArray):
@@ -155,37 +169,33 @@ class _Mosaic(LazyArray):
     def read(self, region: Region) -> Array:
         starts, stops = np.array([(rows.start, rows.stop) for rows in region]).T
         is_near = ((self.extents[..., 0] < stops) & (self.extents[..., 1] >= starts)).all(axis=1)
-        near = [self.tiles[k] for k in np.flatnonzero(is_near)]
-        met = [(tile, *tile.within(region)) for tile in near]
-        met = [(tile, in_file, to) for tile, in_file, to in met if all(map(len, to))]
-        if len(met) == 1 and all(isinstance(place, range) for place in met[0][2]):
-            return met[0][0].read(met[0][1]).astype(self.dtype, copy=False)
+        near = (self.tiles[k].within(region) for k in np.flatnonzero(is_near))
+        parts = [part for part in near if all(map(len, part.in_region))]
+        if len(parts) == 1 and all(isinstance(place, range) for place in parts[0].in_region):
+            return parts[0].read().astype(self.dtype, copy=False)
         values = np.empty(shape_of(region), self.dtype)
 
-        def fill(item: tuple[_FileTile, list[Place], list[Place]]) -> None:
-            tile, in_file, in_region = item
-            values[_outer_index(in_region)] = tile.read(in_file)
+        def fill(part: _TilePart) -> None:
+            values[_outer_index(part.in_region)] = part.read()
 
         # The tiles cover the region, so they overlap just if they hold more values than it does.
-        has_overlap = sum(prod(map(len, to)) for _, _, to in met) > values.size
+        has_overlap = sum(prod(map(len, part.in_region)) for part in parts) > values.size
         if has_overlap and values.dtype.kind in "biufc":
-            self._fill_and_compare(values, met)
+            self._fill_and_compare(values, parts)
         else:
-            in_threads(fill, met, 1 if has_overlap else self.threads)
+            in_threads(fill, parts, 1 if has_overlap else self.threads)
         return values
 
-    def _fill_and_compare(
-        self, values: Array, met: list[tuple[_FileTile, list[Place], list[Place]]]
-    ) -> None:
-        # For each value, which of the tiles gave it, counted from 1.
-        givers = np.zeros(values.shape, np.min_scalar_type(len(met)))
-        for number, (tile, in_file, in_region) in enumerate(met, 1):
-            index, part = _outer_index(in_region), tile.read(in_file)
-            earlier = givers[index]
+    def _fill_and_compare(self, values: Array, parts: list[_TilePart]) -> None:
+        # For each value, which of the parts gave it, counted from 1.
+        sources = np.zeros(values.shape, np.min_scalar_type(len(parts)))
+        for number, part in enumerate(parts, 1):
+            index, new = _outer_index(part.in_region), part.read()
+            earlier = sources[index]
             for other in np.unique(earlier[earlier > 0]).tolist():
-                shared = earlier == other
-                self._require_same(values[index][shared], part[shared], met[other - 1][0], tile)
-            values[index], givers[index] = part, number
+                shared, first = earlier == other, parts[other - 1].tile
+                self._require_same(values[index][shared], new[shared], first, part.tile)
+            values[index], sources[index] = new, number
 
     def _require_same(self, a: Array, b: Array, first: _FileTile, second: _FileTile) -> None:
         """Values that were packed otherwise may differ by the steps of their packings."""

@@ -33,32 +33,8 @@ _LEGEND_ROWS = 12
 def plot_family(family: Family, destination: Destination) -> None:
     """Draw each weight as a curve across the cell, or finite differences as dots at their nodes."""
     with _figure(destination, 9, 5.2) as figure:
-        axes, x = figure.subplots(), np.linspace(0, 1, 201)
-        if family.kind == "differences":
-            for order, members in family.by_order().items():
-                weights = [float(member.coefficients[0]) for member in members]
-                axes.plot(
-                    [member.node for member in members], weights, "o--", label=f"derivative {order}"
-                )
-            axes.set(
-                xlabel="node",
-                ylabel="weight, in powers of the step",
-                xticks=range(-family.scheme.g, family.scheme.g + 1),
-            )
-        else:
-            count = len(family.members)
-            colours = (
-                colormaps["tab10"](np.arange(count))
-                if count <= 10
-                else colormaps["turbo"](np.linspace(0, 1, count))
-            )
-            for member, colour in zip(family.members, colours, strict=False):
-                coefficients = np.array(recentred(member.coefficients), float)
-                y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
-                axes.plot(
-                    x, y, color=colour, linewidth=2.2, label=f"${latex_symbol(family, member)}$"
-                )
-            axes.set(xlabel="x, the fraction of the cell", ylabel="weight", xlim=(0, 1))
+        axes = figure.subplots()
+        (_draw_differences if family.kind == "differences" else _draw_polynomials)(axes, family)
         derivative = f", derivative {family.derivative}" if family.derivative else ""
         axes.set_title(family.title + derivative)
         axes.grid(alpha=0.3)
@@ -66,42 +42,63 @@ def plot_family(family: Family, destination: Destination) -> None:
         figure.legend(loc="outside right center", ncols=columns, frameon=False)
 
 
+def _draw_differences(axes: Any, family: Family) -> None:
+    for order, members in family.by_order().items():
+        nodes, weights = [w.node for w in members], [float(w.coefficients[0]) for w in members]
+        axes.plot(nodes, weights, "o--", label=f"derivative {order}")
+    g = family.scheme.g
+    axes.set(xlabel="node", ylabel="weight, in powers of the step", xticks=range(-g, g + 1))
+
+
+def _draw_polynomials(axes: Any, family: Family) -> None:
+    x, count = np.linspace(0, 1, 201), len(family.members)
+    if count <= 10:
+        colours = colormaps["tab10"](np.arange(count))
+    else:
+        colours = colormaps["turbo"](np.linspace(0, 1, count))
+    for member, colour in zip(family.members, colours, strict=True):
+        coefficients = np.array(recentred(member.coefficients), float)
+        y = np.polynomial.polynomial.polyval(x - 0.5, coefficients)
+        axes.plot(x, y, color=colour, linewidth=2.2, label=f"${latex_symbol(family, member)}$")
+    axes.set(xlabel="x, the fraction of the cell", ylabel="weight", xlim=(0, 1))
+
+
 def plot_views(before: "View", after: "View", destination: Destination) -> None:
     """A plane or a line of a field, on its old nodes and on its new."""
-    with _figure(destination, 13 if len(before.nodes) > 1 else 9, 4.8) as figure:
-        figure.suptitle(_plain(before.title))
-        if len(before.nodes) == 1:
-            axes = figure.subplots()
-            axes.plot(after.nodes[0], after.values, "-", linewidth=2, label=f"after: {after.shape}")
-            axes.plot(
-                before.nodes[0], before.values, "o", markersize=4, label=f"before: {before.shape}"
-            )
-            axes.set(xlabel=_plain(before.axis_titles[0]), ylabel=_plain(before.quantity))
-            axes.grid(alpha=0.3)
-            axes.legend()
-            _ticks(axes.xaxis, before.time_units[0])
-            return
-        finite = np.concatenate([view.values[np.isfinite(view.values)] for view in (before, after)])
-        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-        low, high = (low, high) if low < high else (low - 1, high + 1)
-        panels = figure.subplots(1, 2, sharex=True, sharey=True)
-        for axes, view, title in zip(panels, (before, after), ("Before", "After"), strict=True):
-            y, x = view.nodes
-            mesh = axes.pcolormesh(
-                x, y, view.values, vmin=low, vmax=high, shading="nearest", rasterized=True
-            )
-            axes.set(
-                title=f"{title}: {view.shape}", xlabel=_plain(view.axis_titles[1]), facecolor="0.85"
-            )
-            _ticks(axes.yaxis, view.time_units[0])
-            _ticks(axes.xaxis, view.time_units[1])
-        y, x = after.nodes
-        panels[0].set(
-            ylabel=_plain(before.axis_titles[0]),
-            xlim=(x[0], x[-1]),
-            ylim=(y[0], y[-1])[:: -1 if before.is_downward else 1],
-        )
-        figure.colorbar(mesh, ax=panels, label=_plain(before.quantity), pad=0.02)
+    is_line = len(before.nodes) == 1
+    with _figure(destination, 9 if is_line else 13, 4.8) as figure:
+        figure.suptitle(_escaped(before.title))
+        (_draw_lines if is_line else _draw_planes)(figure, before, after)
+
+
+def _draw_lines(figure: Any, before: "View", after: "View") -> None:
+    axes = figure.subplots()
+    axes.plot(after.nodes[0], after.values, "-", linewidth=2, label=f"after: {after.shape}")
+    axes.plot(before.nodes[0], before.values, "o", markersize=4, label=f"before: {before.shape}")
+    axes.set(xlabel=_escaped(before.axis_titles[0]), ylabel=_escaped(before.quantity))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    _ticks(axes.xaxis, before.time_units[0])
+
+
+def _draw_planes(figure: Any, before: "View", after: "View") -> None:
+    """Two panels with one colour scale, over the extent of the new nodes."""
+    finite = np.concatenate([view.values[np.isfinite(view.values)] for view in (before, after)])
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    low, high = (low, high) if low < high else (low - 1, high + 1)
+    style = {"vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, view, when in zip(panels, (before, after), ("Before", "After"), strict=True):
+        y, x = view.nodes
+        mesh = axes.pcolormesh(x, y, view.values, **style)
+        title = f"{when}: {view.shape}"
+        axes.set(title=title, xlabel=_escaped(view.axis_titles[1]), facecolor="0.85")
+        _ticks(axes.yaxis, view.time_units[0])
+        _ticks(axes.xaxis, view.time_units[1])
+    y, x = after.nodes
+    ylim = (y[-1], y[0]) if before.is_downward else (y[0], y[-1])
+    panels[0].set(ylabel=_escaped(before.axis_titles[0]), xlim=(x[0], x[-1]), ylim=ylim)
+    figure.colorbar(mesh, ax=panels, label=_escaped(before.quantity), pad=0.02)
 
 
 def plot_comparisons(comparisons: Sequence["Comparison"], destination: Destination) -> None:
@@ -120,7 +117,9 @@ def plot_comparisons(comparisons: Sequence["Comparison"], destination: Destinati
             axes.plot(best, rms[best], "k*", markersize=17, label="recommended")
             units = f" ({comparison.units})" if comparison.units else ""
             axes.set(
-                title=_plain(comparison.name), ylabel=_plain(f"error{units}"), xlabel="scheme (n,q)"
+                title=_escaped(comparison.name),
+                ylabel=_escaped(f"error{units}"),
+                xlabel="scheme (n,q)",
             )
             axes.set_yscale("log" if min(rms) > 0 else "linear")
             axes.tick_params("x", labelsize=11)
@@ -148,6 +147,6 @@ def _ticks(axis: Any, time_units: "TimeUnits | None") -> None:
         )
 
 
-def _plain(text: str) -> str:
+def _escaped(text: str) -> str:
     """A file's own words, which must not be read as mathematics."""
     return text.replace("$", r"\$")

@@ -1,6 +1,6 @@
 """Tables of points, in any format.
 
-Start with `table`, the interface that each format's reader gives, and `open_table`, which chooses
-the reader. `match_columns` finds the columns that hold coordinates, and `points` reads them as
-numbers, a batch of rows at a time.
+Start with `table`, the interface that each format's reader gives: `csv` with `csv_dialect`,
+`workbook`, `geojson`, and `typed` for NPY, Parquet and NetCDF. `match_columns` chooses the reader
+and finds the columns that hold coordinates. `points` reads those as numbers, a batch at a time.
 """

@@ -1,4 +1,8 @@
-"""A table in delimited text. pyarrow reads clean rows; Python's reader takes any others."""
+"""A table in delimited text. pyarrow reads clean rows; Python's reader takes any others.
+
+Start with `CsvTable`. It learns its layout from `csv_dialect`, and from quick searches of the
+`TableBytes` how carefully it must be read.
+"""
 
 import csv
 import io
@@ -13,7 +17,7 @@ import pyarrow.compute as pc
 
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.text import is_blank
-from gridspline_cli.files.formats.text_encoding import chunks
+from gridspline_cli.files.formats.text_encoding import byte_blocks
 from gridspline_cli.files.tables.csv_dialect import (
     COMMENT,
     Dialect,
@@ -26,9 +30,7 @@ from gridspline_cli.files.tables.csv_dialect import (
 from gridspline_cli.files.tables.table import ColumnHints, Table, rebatched
 from gridspline_cli.notes import note
 
-# --- Quick looks at the bytes of a text table, which tell how carefully it must be read.
-
-#: Chunks are searched with this much of the one before, which is more than any number takes.
+#: Blocks are searched with this much of the one before, which is more than any number takes.
 _OVERLAP_BYTES = 1024
 #: DOS ended text files with this byte.
 END_OF_TEXT = "\x1a"
@@ -60,14 +62,14 @@ class TableBytes:
         if dialect.delimiter == " " or dialect.width == 1:
             odd += [b"  ", b"\t", b"\n ", b"\r ", b" \n", b" \r", b"\xc2\xa0"]
         last, quotes = b"\n", 0
-        for chunk in chunks(self.open()):
-            chunk, quotes = last + chunk, quotes + chunk.count(b'"')
-            if any(pattern in chunk for pattern in odd) or (quotes and b' "' in chunk):
+        for block in byte_blocks(self.open()):
+            block, quotes = last + block, quotes + block.count(b'"')
+            if any(pattern in block for pattern in odd) or (quotes and b' "' in block):
                 return False
-            has_sign = dialect.has_comments and any(sign in chunk for sign in b"#%/>")
-            if has_sign and re.search(rf"[\r\n]{COMMENT}".encode(), chunk):
+            has_sign = dialect.has_comments and any(sign in block for sign in b"#%/>")
+            if has_sign and re.search(rf"[\r\n]{COMMENT}".encode(), block):
                 return False
-            last = chunk[-1:].replace(b'"', b"")
+            last = block[-1:].replace(b'"', b"")
         self.has_quotes = bool(quotes)
         return quotes % 2 == 0
 
@@ -77,13 +79,13 @@ class TableBytes:
             return False
         pattern = r'"[^",\r\n]*,[0-9][^",\r\n]*"' if delimiter == "," else ",[0-9]"
         last = b""
-        for chunk in chunks(self.open()):
-            if b"," in (chunk := last + chunk):
+        for block in byte_blocks(self.open()):
+            if b"," in (block := last + block):
                 # pyarrow's regular expressions are many times faster than Python's.
-                found = pc.match_substring_regex(pa.array([chunk], pa.binary()), pattern)
+                found = pc.match_substring_regex(pa.array([block], pa.binary()), pattern)
                 if found[0].as_py():
                     return True
-            last = chunk[-_OVERLAP_BYTES:]
+            last = block[-_OVERLAP_BYTES:]
         return False
 
 
@@ -110,7 +112,7 @@ def quotes_span_lines(text: bytes) -> bool:
     return b'"' in marks.replace(b'""', b"")
 
 
-# --- A table in delimited text. pyarrow reads clean rows; Python's reader takes any others.
+# --- The table
 
 #: The layout is judged from this many lines with numbers, below a preamble of at most that many.
 _SAMPLE_LINES, _MOST_PREAMBLE = 50, 2000
@@ -157,7 +159,7 @@ class CsvTable(Table):
         self._least_width = max(axes) + 1 if axes and self.delimiter != " " else self.width
         # Where a row is nothing but coordinates, bare delimiters are a point that is missing.
         self._keeps_empty = len(axes) in (0, self.width)
-        self._told: set[str] = set()
+        self._noted: set[str] = set()
         self._is_clean = self._bytes.are_clean(dialect, dialect.header_line)
         if dialect.titles:
             note(f"{self.where}: skipped as a title: {listing(map(repr, dialect.titles), 2)}")
@@ -216,7 +218,7 @@ class CsvTable(Table):
             if not self._keeps_empty and pc.min(pc.binary_length(columns[0])).as_py() == 0:
                 table = table.filter(reduce(pc.or_, (pc.not_equal(c, "") for c in columns)))
                 if len(table) < len(columns[0]):
-                    self._tell("empty", _EMPTY_ROWS)
+                    self._note_once("empty", _EMPTY_ROWS)
             yield table
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
@@ -241,7 +243,7 @@ class CsvTable(Table):
             for cells in split_rows(lines(), self._dialect.delimiter):
                 is_within_row = False
                 if not any(cells) and not (self._keeps_empty and len(cells) == self.width):
-                    self._tell("empty", _EMPTY_ROWS)
+                    self._note_once("empty", _EMPTY_ROWS)
                 elif filled(cells) not in repeats:
                     yield begin, self._fitted(cells, begin)
         except csv.Error as error:
@@ -255,7 +257,7 @@ class CsvTable(Table):
         if not (self._dialect.has_comments and is_comment(line)):
             return not line.strip() and (delimiter != "\t" or "\t" not in line)
         if line.count(delimiter) == self.width - 1 and re.search("[0-9]", line):
-            self._tell("comment", f"rows such as line {number} are commented out")
+            self._note_once("comment", f"rows such as line {number} are commented out")
         return True
 
     def _fitted(self, cells: list[str], line: int) -> list[str]:
@@ -268,13 +270,15 @@ class CsvTable(Table):
                 f"{self.width} columns; {_CAUSES.get(self._dialect.delimiter, _CAUSES[''])}"
             )
         if len(cells) < self.width:
-            self._tell("short", f"rows such as line {line} are short: their last cells are empty")
+            self._note_once(
+                "short", f"rows such as line {line} are short: their last cells are empty"
+            )
         return [*cells, *[""] * self.width][: self.width]
 
-    def _tell(self, kind: str, message: str) -> None:
+    def _note_once(self, kind: str, message: str) -> None:
         """Give a note once for each `kind`, however many rows and passes call for it."""
-        if kind not in self._told:
-            self._told.add(kind)
+        if kind not in self._noted:
+            self._noted.add(kind)
             note(f"{self.where}: {message}")
 
 

@@ -75,7 +75,7 @@ def dialect_of(lines: list[str], hints: ColumnHints, delimiter: str | None = Non
     splits = [_SplitLines(lines, d, hints) for d in ([delimiter] if delimiter else DELIMITERS)]
     if headers := [found for split in splits for found in split.headers()]:
         return max(headers, key=lambda found: found[0])[1]
-    return max(splits, key=lambda split: split.numeric_share).unnamed()
+    return max(splits, key=lambda split: split.numeric_fraction).unnamed()
 
 
 class _SplitLines:
@@ -115,7 +115,7 @@ class _SplitLines:
                 yield score, dialect._replace(has_comments=has_comments, units=units)
 
     @property
-    def numeric_share(self) -> float:
+    def numeric_fraction(self) -> float:
         """How much of the last rows this delimiter leaves as numbers."""
         cells = [cell for i in self.body[-20:] for cell in self.rows[i]]
         if all(len(self.rows[i]) == 1 for i in self.body[-20:]):

@@ -23,8 +23,7 @@ _REPROJECT = "convert it with `ogr2ogr -t_srs EPSG:4326`"
 
 
 class GeojsonTable(Table):
-    """A row for each Point feature: its ``lon``, ``lat``, any ``elevation`` and ``id``, and then
-    its properties.
+    """A row for each Point feature: ``lon``, ``lat``, any ``elevation`` and ``id``, and properties.
 
     A feature without a geometry has gaps for coordinates. A property that would be taken for the
     position gets ``property_`` before its name. The whole file is held in memory.
@@ -111,11 +110,8 @@ class GeojsonTable(Table):
         self._check_crs(geometry)
         if (position := geometry.get("coordinates")) in (None, []):
             return []
-        if (
-            not isinstance(position, list)
-            or len(position) < 2
-            or not all(map(_fits_float, position[:3]))
-        ):
+        is_list = isinstance(position, list) and len(position) >= 2
+        if not is_list or not all(map(_fits_float, position[:3])):
             raise DataError(f"{where} has the coordinates {position}; they must be [lon, lat]")
         if isfinite(position[1]) and abs(position[1]) > 90:
             raise DataError(

@@ -1,4 +1,8 @@
-"""Opening a table of points, and finding which of its columns holds which coordinate."""
+"""Opening a table of points, and finding which of its columns holds which coordinate.
+
+Start with `open_points`. A column is matched by ``--column``, or else by its name. Its position
+counts only where that can mean just one thing. A reader for a new format goes in `open_table`.
+"""
 
 import re
 import shlex
@@ -22,14 +26,15 @@ from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.query import Query, QueryLookup
 
-# --- Opening a table of points with the reader that its content calls for.
-
+#: The formats that hold only fields, as messages name them.
 _FIELD_FORMATS = {
     "zarr": "Zarr",
     "grib": "GRIB",
     "geotiff": "GeoTIFF",
     "netcdf_zip": "a zip archive",
 }
+#: The first rows are enough to tell whether a column holds dates or numbers.
+_SAMPLE_ROWS = 64
 
 
 def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints) -> Table:
@@ -60,12 +65,6 @@ def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: Column
     )
 
 
-# --- Opening a table of points, and finding which of its columns holds which coordinate.
-
-#: The first rows are enough to tell whether a column holds dates or numbers.
-_SAMPLE_ROWS = 64
-
-
 def open_points(
     source: Path | Sequence[Mapping[str, str]],
     grid: Grid,
@@ -85,19 +84,20 @@ def open_points(
         table = AtOptionTable(source, lookup.require)
         chosen = {word: word for word in source[0] if not lookup.find(word)}
     words = table.names or []
-    picked = {word: _column(table, text) for word, text in chosen.items()}
+    picked = {word: _column_index(table, text) for word, text in chosen.items()}
     if len(set(picked.values())) < len(picked):
         raise CallError("--column gives one column to two axes")
     named = {word: k for k, word in enumerate(words) if k not in picked.values()} | picked
     lookup = QueryLookup(_with_date_axes(grid, table, named), named)
-    outright = lookup.resolved("--column", picked)
-    columns = _matched(table, lookup, outright) or _unnamed(table, lookup.axes, is_plain_array)
+    explicit = lookup.resolved("--column", picked)
+    columns = _named_columns(table, lookup, explicit)
+    columns = columns or _columns_in_order(table, lookup.axes, is_plain_array)
     query = Query(lookup, list(columns), at_points=True)
-    _advise(table, query, columns)
-    guessed = [key for key in columns if key not in outright]
+    _note_unused_columns(table, query, columns)
+    guessed = [key for key in columns if key not in explicit]
     by_number = [
         key
-        for key, text in zip(outright, chosen.values(), strict=True)
+        for key, text in zip(explicit, chosen.values(), strict=True)
         if text not in words and text.isdigit()
     ]
     return query, PointReader(table, columns, query.coordinates, guessed, by_number)
@@ -127,14 +127,16 @@ def _with_date_axes(grid: Grid, table: Table, named: Mapping[str, int]) -> Grid:
     )
 
 
-def _matched(table: Table, lookup: QueryLookup, outright: Mapping[str, int]) -> dict[str, int]:
+def _named_columns(
+    table: Table, lookup: QueryLookup, explicit: Mapping[str, int]
+) -> dict[str, int]:
     """The column of each coordinate that has one by --column or by its name, in their order."""
-    columns, words = dict(outright), table.names or []
+    columns, words = dict(explicit), table.names or []
     candidates: dict[str, list[int]] = {}
     for index, word in enumerate(words):
-        if index not in outright.values() and (key := lookup.find(word)) and key not in outright:
+        if index not in explicit.values() and (key := lookup.find(word)) and key not in explicit:
             candidates.setdefault(key, []).append(index)
-    keys = lookup.without_rivals([*outright, *candidates], chosen=outright)
+    keys = lookup.without_rivals([*explicit, *candidates], chosen=explicit)
     for key in (key for key in keys if key in candidates):
         ranks = {index: lookup.rank(words[index]) or 0 for index in candidates[key]}
         rivals = [index for index, rank in ranks.items() if rank == min(ranks.values())]
@@ -154,7 +156,7 @@ def _matched(table: Table, lookup: QueryLookup, outright: Mapping[str, int]) -> 
     return {key: columns[key] for key in sorted(keys, key=columns.__getitem__)}
 
 
-def _unnamed(table: Table, names: AxisLookup, is_plain_array: bool) -> dict[str, int]:
+def _columns_in_order(table: Table, names: AxisLookup, is_plain_array: bool) -> dict[str, int]:
     """The columns of a table that names no axis: in array order, where that is unambiguous."""
     dims = names.dims
     if table.names is None and table.width == len(dims) and (is_plain_array or len(dims) == 1):
@@ -174,7 +176,7 @@ def _unnamed(table: Table, names: AxisLookup, is_plain_array: bool) -> dict[str,
     )
 
 
-def _advise(table: Table, query: Query, columns: Mapping[str, int]) -> None:
+def _note_unused_columns(table: Table, query: Query, columns: Mapping[str, int]) -> None:
     """Tell of columns that are not used, but look as if they were meant to be."""
     words = table.names or []
     unused = [word for index, word in enumerate(words) if index not in columns.values()]
@@ -190,7 +192,7 @@ def _advise(table: Table, query: Query, columns: Mapping[str, int]) -> None:
             )
 
 
-def _column(table: Table, text: str) -> int:
+def _column_index(table: Table, text: str) -> int:
     """The index of the column that --column names or numbers."""
     words = table.names or []
     for same in (lambda word: word == text, lambda word: word.casefold() == text.casefold()):

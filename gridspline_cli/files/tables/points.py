@@ -1,4 +1,9 @@
-"""A table's rows as points: the numbers in its coordinate columns."""
+"""A table's rows as points: the numbers in its coordinate columns.
+
+Start with `PointReader`, at the end. For each batch of rows it turns decimal commas into points
+(`DecimalCommas`), joins a date to its time of day (`DateAndTime`), and parses the cells
+(`cell_values`).
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -25,12 +30,6 @@ from gridspline_cli.fields.text import (
 from gridspline_cli.files.formats.csv_writer import text_of
 from gridspline_cli.files.tables.table import Table
 from gridspline_cli.notes import note
-
-# --- From a column of pyarrow to the NumPy values that a `CoordinateReader` takes.
-#
-# pyarrow parses plain numbers and ISO dates a hundred times faster than Python does, so it is tried
-# first. It accepts only spellings that the reader would, and gives them the same values, so it does
-# not matter to a cell which of the two its neighbours have made necessary.
 
 #: A cast that fails still visits every cell, and slowly, so this many are tried first.
 _TRIAL_CELLS = 64
@@ -64,7 +63,12 @@ class CellValues:
 
 
 def cell_values(column: pa.Array, c: Coordinate) -> CellValues:
-    """The values in a column of any type, which holds the coordinate `c`."""
+    """The values in a column of any type, which holds the coordinate `c`.
+
+    pyarrow parses plain numbers and ISO dates a hundred times faster than Python does, so it is
+    tried first. It accepts only spellings that a `CoordinateReader` would, and gives them the same
+    values, so a cell's value does not depend on which of the two parses its column.
+    """
     kind = column.type
     if not c.labels:
         if pa.types.is_integer(kind) and column.null_count:  # floats would lose digits
@@ -247,7 +251,7 @@ class DecimalCommas:
         ]
 
 
-# --- A table's rows as points: the numbers in its coordinate columns.
+# --- Batches of points
 
 #: With fewer rows than this in a batch, memory is so tight that speed is given up already. The
 #: table is then read through once beforehand, so that a bad cell leaves no half output, just as if

@@ -1,4 +1,8 @@
-"""What the commands need of a table of points, whatever its format."""
+"""What the commands need of a table of points, whatever its format.
+
+`Table` is the interface. `rebatched` and `column_of` help its subclasses to make batches of pyarrow
+columns, and `AtOptionTable` is the simplest of those.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -134,11 +138,8 @@ def _arrow_array(values: Array, gaps: Mask | None) -> pa.Array:
     return pa.array(values.astype(dtype, copy=False), mask=gaps)
 
 
-# --- The points that were typed after ``--at``, as a table of text.
-
-
 class AtOptionTable(Table):
-    """A row for each of `points`, which map the words that were typed for axes to their values.
+    """The points typed after ``--at``, as text. Each of `points` maps words for axes to values.
 
     `axis_of` gives the axis that a word names, so the points may differ in spelling and order.
     The columns are named as in the first.

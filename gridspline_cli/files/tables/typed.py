@@ -1,4 +1,7 @@
-"""Points in the variables of a NetCDF or NPZ file."""
+"""Tables of points whose columns have types: NPY, Parquet, and the variables of NetCDF or NPZ.
+
+Each has a `Table` of its own. `VariableTable` also follows CF's ragged arrays, by `RaggedLink`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -273,14 +276,15 @@ class VariableTable(Table):
             raise DataError(f"{path} has no variables that list points")
         self.names, self.width = list(self._variables), len(self._variables)
         self.row_bytes = CELL_BYTES * self.width
-        self._telling_times: dict[str, list[float]] = {}
+        #: For each variable, the times that decide how many decimals all of its times get.
+        self._deciding_times: dict[str, list[float]] = {}
         if others := [name for name in variables if dims[name] and name not in self._variables]:
             note(f"{path}: left out {listing(others)}, which the points do not have one of each")
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
         shape = list(self._sizes.values())
-        if (prod(shape) > rows or self._links) and not self._telling_times:
-            self._telling_times = {n: _telling_times(v) for n, v in self._variables.items()}
+        if (prod(shape) > rows or self._links) and not self._deciding_times:
+            self._deciding_times = {n: _deciding_times(v) for n, v in self._variables.items()}
         for region in list(in_order(shape, rows)) or [(slice(0, 0),) * len(shape)]:
             within = dict(zip(self._sizes, region, strict=True))
             yield [self._column(name, within) for name in self._variables]
@@ -293,7 +297,7 @@ class VariableTable(Table):
         return {k: v for k, v in fresh_attributes(variable).items() if k not in stale}
 
     def _column(self, name: str, within: Mapping[str, slice]) -> pa.Array:
-        variable, times = self._variables[name], self._telling_times.get(name, ())
+        variable, times = self._variables[name], self._deciding_times.get(name, ())
         if name not in self._links:
             sizes = {dim: part.stop - part.start for dim, part in within.items()}
             return column_of(variable.isel(within, missing_dims="ignore"), sizes, times)
@@ -341,7 +345,7 @@ def _row_dims(path: Path, coordinates: Mapping[str, Dims], dims: Mapping[str, Di
     return max(auxiliary or coordinates.values() or dims.values(), key=len, default=())
 
 
-def _telling_times(variable: xr.Variable) -> list[float]:
+def _deciding_times(variable: xr.Variable) -> list[float]:
     """Of a variable of times, the two that decide how all are written, in whichever batch.
 
     The largest sets the rounding, and the one with most decimals of a second sets their number.

@@ -68,12 +68,12 @@ def _sheet_texts(path: Path) -> Iterator[list[str]]:
         workbook, sheet = _open_sheet(path, stack, formulas=False)
         if len(workbook.worksheets) > 1:
             note(f"{path}: reading only its first sheet, {sheet.title!r}")
-        formulas = _UnworkedFormulas(path, stack)
+        formulas = _UncalculatedFormulas(path, stack)
         for row in sheet.iter_rows():
             yield [formulas.text_at(cell) or _text(cell) for cell in row]
 
 
-class _UnworkedFormulas:
+class _UncalculatedFormulas:
     """Finds the formulas that have no true result, so that they do not pass for gaps or zeros.
 
     A program that writes formulas but cannot work them out saves no result, or saves 0 and asks

@@ -149,11 +149,12 @@ class GribGrid:
     def _mapping(self) -> dict[str, Any]:
         """The attributes of the CF grid mapping."""
         lat, lon = self["centre_lat"], self["centre_lon"]
+        name = self.grid_type  # CF's name is ecCodes' unless a case says otherwise
         attrs: dict[str, Any]
         match self.grid_type:
             case "lambert":
+                name = "lambert_conformal_conic"
                 attrs = {
-                    "grid_mapping_name": "lambert_conformal_conic",
                     "standard_parallel": np.array([self["parallel_1"], self["parallel_2"]]),
                     "latitude_of_projection_origin": lat,
                     "longitude_of_central_meridian": lon,
@@ -161,33 +162,26 @@ class GribGrid:
             case "polar_stereographic":
                 pole = -90.0 if self["is_southern"] else 90.0
                 attrs = {
-                    "grid_mapping_name": "polar_stereographic",
                     "standard_parallel": copysign(lat, pole),
                     "latitude_of_projection_origin": pole,
                     "straight_vertical_longitude_from_pole": lon,
                 }
             case "lambert_azimuthal_equal_area":
                 attrs = {
-                    "grid_mapping_name": "lambert_azimuthal_equal_area",
                     "latitude_of_projection_origin": lat,
                     "longitude_of_projection_origin": lon,
                 }
             case "mercator":
-                attrs = {
-                    "grid_mapping_name": "mercator",
-                    "standard_parallel": lat,
-                    "longitude_of_projection_origin": 0.0,
-                }
+                attrs = {"standard_parallel": lat, "longitude_of_projection_origin": 0.0}
             case _:
+                name = "rotated_latitude_longitude"
                 attrs = {
-                    "grid_mapping_name": "rotated_latitude_longitude",
                     "grid_north_pole_latitude": -self["pole_lat"],
                     "grid_north_pole_longitude": self["pole_lon"] % 360 - 180,
                 }
+        attrs = {"grid_mapping_name": name, **attrs}
         attrs["longitude_of_prime_meridian"] = 0.0  # or pyproj takes 0.2 s to look up Greenwich
         if not self["is_oblate"]:
             return attrs | {"earth_radius": self["radius"]}
-        return attrs | {
-            "semi_major_axis": self["major_axis"],
-            "semi_minor_axis": self["minor_axis"],
-        }
+        major, minor = self["major_axis"], self["minor_axis"]
+        return attrs | {"semi_major_axis": major, "semi_minor_axis": minor}

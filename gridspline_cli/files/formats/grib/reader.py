@@ -1,7 +1,9 @@
 """Opening GRIB files as one CF dataset, whose values stay unread.
 
 cfgrib's own datasets take one kind of level and one grid at a time, and scan the file for each.
-So only its messages are used, and are stacked here.
+So only its messages are used, and are stacked here. `open_grib`, at the end, takes three steps: it
+groups the messages into named variables, finds the axes along which they differ, and places each
+message on those axes.
 """
 
 from collections import defaultdict
@@ -17,18 +19,12 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.files.formats.grib.grids import GribGrid
 from gridspline_cli.files.formats.grib.messages import GribMessage, scan
 from gridspline_cli.files.formats.lazy_array import LazyArray
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region, shape_of
 
-# --- Grouping GRIB messages into variables, and giving each a name of its own.
-#
-# A variable has cfgrib's name, such as ``t2m``. If several would share one, each adds whatever
-# tells
-# them apart, in the order of `_traits`: ``t_isobaricInhPa`` and ``t_tropopause``, or
-# ``prate_instant`` and ``prate_avg``.
+# --- Grouping messages into variables
 
 #: The messages of each variable, by its name.
 Variables = dict[str, list[GribMessage]]
@@ -46,10 +42,19 @@ def grouped(
 
 
 def named_variables(messages: Sequence[GribMessage]) -> Variables:
-    """The variables that some messages make up."""
+    """The variables that some messages make up, each under a name of its own.
+
+    A variable has cfgrib's name, such as ``t2m``. If several would share one, each adds whatever
+    tells them apart: ``t_isobaricInhPa`` and ``t_tropopause``, or ``prate_instant`` and
+    ``prate_avg``.
+    """
     variables = grouped(messages, lambda message: str(message.parameter["cfVarName"]))
-    for trait in _traits(list(dict.fromkeys(message.grid for message in messages))):
-        variables = _split(variables, trait, lambda _: True)
+    grids = list(dict.fromkeys(message.grid for message in messages))
+    variables = _split(variables, lambda m: m.level_type)
+    variables = _split(variables, lambda m: m.step_type)
+    variables = _split(variables, lambda m: m.variant)
+    variables = _split(variables, lambda m: f"grid{grids.index(m.grid) + 1}")
+    variables = _split(variables, lambda m: f"param{m.parameter.get('paramId')}")
     # The layers 0-10 and 0-100 cannot share an axis, nor can two sums that end at one time.
     variables = _split(variables, _layer, _has_layers_with_one_top)
     return _split(variables, _period, _has_periods_with_one_end)
@@ -75,20 +80,10 @@ def with_asked_names(variables: Variables, words: Sequence[str]) -> tuple[Variab
     return {renamed.get(n, n): own for n, own in variables.items()}, list(renamed.values())
 
 
-def _traits(grids: list[GribGrid]) -> list[Callable[[GribMessage], str]]:
-    return [
-        lambda message: message.level_type,
-        lambda message: message.step_type,
-        lambda message: message.variant,
-        lambda message: f"grid{grids.index(message.grid) + 1}",
-        lambda message: f"param{message.parameter.get('paramId')}",
-    ]
-
-
 def _split(
     variables: Variables,
     trait: Callable[[GribMessage], str],
-    is_needed: Callable[[list[GribMessage]], bool],
+    is_needed: Callable[[list[GribMessage]], bool] = lambda _: True,
 ) -> Variables:
     """Part each variable whose messages differ in a trait, and add its value to the names."""
     result: Variables = {}
@@ -124,7 +119,7 @@ def _other_names(message: GribMessage) -> list[str]:
     return [*names, *(f"{name}_{message.level_type}" for name in names)]
 
 
-# --- The axes along which the messages of GRIB variables are stacked: members, times and levels.
+# --- The axes along which messages are stacked: members, times and levels
 
 _SECONDS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 _ATTRIBUTES = {
@@ -164,8 +159,8 @@ class MessageAxis:
         return xr.Variable(self.dims, self.values if self.dims else self.values[0], self.attrs)
 
 
-def time_axes(variables: Iterable[list[GribMessage]]) -> tuple[list[MessageAxis], dict[str, Any]]:
-    """The axes of time that these variables share, and further coordinates that go with them.
+def time_axes(variables: Iterable[list[GribMessage]]) -> tuple[list[MessageAxis], xr.Variable]:
+    """The axes of time that these variables share, and the coordinate ``valid_time``.
 
     One run has cfgrib's axis ``step``. Several runs, such as a reanalysis, are one series along
     ``time``, which is the valid time. Only if they overlap are there two axes, the runs' starts and
@@ -176,15 +171,11 @@ def time_axes(variables: Iterable[list[GribMessage]]) -> tuple[list[MessageAxis]
     if len(starts) > 1 and all(len(set(map(sum, pairs))) == len(pairs) for pairs in runs):
         times = sorted({sum(pair) for pairs in runs for pair in pairs})
         axes = [_axis("time", lambda m: m.valid_time, times, times, "valid_time")]
-        valid = axes[0].coordinate
-    else:
-        axes = [
-            _axis("time", lambda m: m.start, starts, starts),
-            _axis("step", lambda m: m.step, steps, [step / 3600 for step in steps]),
-        ]
-        sums = np.add.outer(starts, steps).squeeze()
-        valid = xr.Variable((*axes[0].dims, *axes[1].dims), sums, _ATTRIBUTES["valid_time"])
-    return axes, {"valid_time": valid}
+        return axes, axes[0].coordinate
+    start = _axis("time", lambda m: m.start, starts, starts)
+    step = _axis("step", lambda m: m.step, steps, [seconds / 3600 for seconds in steps])
+    sums = np.add.outer(starts, steps).squeeze()
+    return [start, step], xr.Variable((*start.dims, *step.dims), sums, _ATTRIBUTES["valid_time"])
 
 
 def member_axes(variables: Variables, leading: list[str]) -> dict[str, MessageAxis]:
@@ -241,7 +232,7 @@ def _axis(name: str, node_of: Any, nodes: list[Any], values: Any, kind: str = ""
     return MessageAxis(name, node_of, indices, values, attrs)
 
 
-# --- Opening GRIB files as one CF dataset, whose values stay unread.
+# --- The dataset
 
 #: A variable's messages, by their indices along its axes other than y and x.
 _Stack = dict[tuple[int, ...], GribMessage]
@@ -257,8 +248,9 @@ def open_grib(paths: Sequence[Path], var: Sequence[str], *, for_grid: bool) -> x
     variables = named_variables([message for path in paths for message in scan(path)])
     variables, asked = with_asked_names(variables, var)
     variables = _on_usable_grids(variables, asked, paths)
-    leading = asked or list(variables)
-    times, coords = time_axes(variables[name] for name in leading)
+    leading = asked or list(variables)  # the variables that decide the nodes of the axes
+    times, valid_time = time_axes(variables[name] for name in leading)
+    coords = {"valid_time": valid_time}
     members, levels = member_axes(variables, leading), level_axes(variables, leading)
     grid_names = _add_grids(coords, [variables[name][0] for name in (*leading, *variables)])
     data, with_gaps = {}, []

@@ -295,11 +295,9 @@ def open_netcdf(path: Path, group: str | None, threads: int | None = None) -> xr
     try:
         with LIBRARY_LOCK:
             groups = {found.path: found for found in _walk(file.handle(open_with_netcdf4))}
-
-            def opened(name: str | None) -> xr.Dataset:
-                return _dataset(file, groups[f"/{name or ''}"], threads)
-
-            dataset = open_group(path, group, list(groups)[1:], opened)
+            dataset = open_group(
+                path, group, list(groups)[1:], lambda name: _dataset(file, groups[name], threads)
+            )
     except PermissionError:
         raise
     except (OSError, RuntimeError, UnicodeDecodeError) as error:
