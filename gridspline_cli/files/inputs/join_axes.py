@@ -239,6 +239,7 @@ def _times_in_attributes(members: list[JoinMember]) -> list[xr.Variable]:
 
 
 def _moment(date: str, time_of_day: str) -> str:
+    """The two attributes as one text, unless the date has a time already."""
     is_clock = re.match(r"[0-9]{1,2}:", time_of_day) and ":" not in date
     return f"{date.removesuffix('UTC').strip()} {time_of_day}" if is_clock else date
 

@@ -195,22 +195,16 @@ class CsvTable(Table):
     def _with_pyarrow(self) -> Iterator[pa.Table]:
         from pyarrow import csv as arrow_csv
 
-        options = {
-            "read_options": arrow_csv.ReadOptions(
-                column_names=self._schema.names, block_size=_ARROW_BYTES
-            ),
-            "parse_options": arrow_csv.ParseOptions(delimiter=self.delimiter),
-            "convert_options": arrow_csv.ConvertOptions(
-                column_types=self._schema, check_utf8=False
-            ),
-        }
+        read = arrow_csv.ReadOptions(column_names=self._schema.names, block_size=_ARROW_BYTES)
+        parse = arrow_csv.ParseOptions(delimiter=self.delimiter)
+        convert = arrow_csv.ConvertOptions(column_types=self._schema, check_utf8=False)
         # Fed whole lines by us: its own streaming reader would read far ahead, on another thread.
         file = self._bytes.open()
         while text := file.read(8 * _ARROW_BYTES) + file.readline(_ARROW_BYTES):
             is_cut = not text.endswith(b"\n") and file.read(1)
             if is_cut or (self._bytes.has_quotes and quotes_span_lines(text)):
                 raise pa.ArrowInvalid("rows do not end where lines do")
-            columns = arrow_csv.read_csv(pa.BufferReader(text), **options).columns
+            columns = arrow_csv.read_csv(pa.BufferReader(text), read, parse, convert).columns
             blanks = {b" ", b"\t"} - {self._dialect.delimiter.encode()}
             if not text.isascii() or any(blank in text for blank in blanks):
                 columns = [pc.utf8_trim_whitespace(column) for column in columns]

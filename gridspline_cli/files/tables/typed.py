@@ -313,12 +313,11 @@ class VariableTable(Table):
 
 def _npz_dataset(path: Path) -> xr.Dataset:
     """An NPZ file's arrays, which share a dimension where they have the same length there."""
-    return xr.Dataset(
-        {
-            name: array.variable([f"{axis}:{size}" for axis, size in enumerate(array.shape)])
-            for name, array in npz_arrays(path).items()
-        }
-    )
+    variables = {
+        name: array.variable([f"{axis}:{size}" for axis, size in enumerate(array.shape)])
+        for name, array in npz_arrays(path).items()
+    }
+    return xr.Dataset(variables)
 
 
 def _dims_of(variable: xr.Variable) -> Dims:

@@ -9,10 +9,9 @@ of values, and GMT's old layout. Below it are the two ways in which many files c
 archive, and as a series.
 """
 
-import os
+import ctypes
 import signal
 import sys
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache, partial
@@ -412,6 +411,7 @@ def open_netcdf_zip(
 
 
 def _sizes_agree(a: xr.Dataset, b: xr.Dataset) -> bool:
+    """Whether the dimensions that both have are of the same lengths."""
     return all(b.sizes.get(dim, size) == size for dim, size in a.sizes.items())
 
 
@@ -421,6 +421,8 @@ def _sizes_agree(a: xr.Dataset, b: xr.Dataset) -> bool:
 _LEAST_FILES = 40
 #: Receiving a dataset takes a thirtieth of the time of reading it, so more would mostly wait.
 _MOST_PROCESSES = 16
+#: Asks Linux for a signal when the parent ends.
+_PR_SET_PDEATHSIG = 1
 
 
 def open_netcdf_series(
@@ -482,12 +484,6 @@ def _opened_in_worker(
 
 def _follow_parent() -> None:
     """Have a worker leave Ctrl-C to its parent, and end if that is killed, not wait for ever."""
-    from multiprocessing import parent_process
-
-    def end_with(parent: Any) -> None:
-        parent.join()
-        os._exit(1)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=end_with, args=[parent_process()], daemon=True).start()
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
