@@ -437,11 +437,12 @@ def open_netcdf_series(
     The pool only saves time. From its first failure on, the files are opened here, so errors and
     notes come just as they would without it.
     """
-    datasets = {}
+    # The first file makes xarray import much that each worker would otherwise import for itself.
+    datasets = {path: open_netcdf(path, group, threads) for path in paths[:1]}
     processes = min(thread_count(threads), len(paths) // _LEAST_FILES, _MOST_PROCESSES)
     # Windows cannot fork, and macOS' own libraries may crash after it.
     if processes > 1 and sys.platform == "linux":
-        for path, dataset, notes in _opened_in_pool(paths, group, threads, processes):
+        for path, dataset, notes in _opened_in_pool(paths[1:], group, threads, processes):
             datasets[path] = dataset
             tell(notes)
     for path in paths[len(datasets) :]:

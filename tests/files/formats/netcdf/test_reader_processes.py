@@ -49,7 +49,7 @@ def assert_whole(datasets, paths):
         assert (dataset.v.values == k + np.arange(300)).all()
 
 
-@pytest.mark.parametrize(("threads", "own"), [(1, FILES), (2, 0), (3, 0), (50, 0)])
+@pytest.mark.parametrize(("threads", "own"), [(1, FILES), (2, 1), (3, 1), (50, 1)])
 def test_files_and_their_notes_come_in_order(paths, opened_here, caplog, threads, own):
     with caplog.at_level(logging.INFO, "gridspline_cli"):
         assert_whole(open_netcdf_series(paths, None, threads), paths)
