@@ -23,6 +23,11 @@ FORBIDDEN = {
 #: The entries of a layer, each of which imports only from those before it.
 ORDER = {
     "fields": ["text", "cf", "axes", "geolocation", "vertical"],
+    "planning": [
+        *("blocks", "cdo_grids", "checks", "metadata", "tallies", "query", "sources", "treatments"),
+        *("variables", "places", "plan", "stages", "chains", "runner", "dask_tasks"),
+        *("like", "targets", "interpolation", "resampling"),
+    ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }
 PACKAGE = ROOT / "gridspline_cli"

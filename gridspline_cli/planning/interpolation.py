@@ -10,11 +10,11 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.errors import CallError, DataError, OutsidePoint, listing
+from gridspline_cli.errors import DataError, OutsidePoint, listing
 from gridspline_cli.fields.axes.lookup import as_time_coordinate
 from gridspline_cli.fields.cf.attributes import drop_grid_mapping, linked, set_coordinates
 from gridspline_cli.fields.cf.models import WRF_DATES
-from gridspline_cli.fields.cf.roles import formula_terms_of, is_numeric
+from gridspline_cli.fields.cf.roles import formula_terms_of
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region, in_order
 from gridspline_cli.planning.chains import plan_of
@@ -23,40 +23,11 @@ from gridspline_cli.planning.places import POINT_BYTES, Places
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.query import VALUE, Query
 from gridspline_cli.planning.stages.at_points import point_bytes
-from gridspline_cli.planning.treatments import Selection, Treatment, keys_of, support_treatment
+from gridspline_cli.planning.treatments import Treatment, support_treatment
+from gridspline_cli.planning.variables import Selection, chosen_at_points, keys_of, outdated_support
 
 #: The first points are enough to show that two columns are swapped.
 _SAMPLE = 10_000
-
-
-def variables_for(query: Query) -> list[str]:
-    """Those asked for or, by default, all that have every coordinate of the points."""
-    names, variables = query.grid.names, query.grid.dataset.variables
-    keys = {name: keys_of(query, variables[name]) for name in names.data}
-    if names.asked:
-        for name in names.asked:
-            is_apart = not keys[name] and query.replaced_dims.isdisjoint(variables[name].dims)
-            if is_apart or name in names.coordinate_names.values():
-                raise CallError(
-                    f"{name} is not a field along {query.listing}; leave it out of --var"
-                )
-        return names.asked
-    usable, skipped = [], dict[str, list[str]]()
-    for name in names.data:
-        if lacking := [c.name for key, c in query.coordinates.items() if key not in keys[name]]:
-            skipped.setdefault(f"no axis {' or '.join(lacking)}", []).append(name)
-        elif not is_numeric(variables[name]):
-            skipped.setdefault("not numbers", []).append(name)
-        else:
-            usable.append(name)
-    if not usable:
-        raise CallError(
-            f"no variable has all of the axes {query.listing}; "
-            f"choose with --var from {listing(names.data)}"
-        )
-    for reason, group in skipped.items():
-        note(f"skipped {listing(group, 40)}: {reason}")
-    return usable
 
 
 def tell_carried(query: Query, carried: Sequence[str], unused_columns: Sequence[str]) -> None:
@@ -103,7 +74,7 @@ class Interpolation:
     def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
         self.query, self.grid, self.dataset = query, query.grid, query.grid.dataset
         self._names, self._taken = names, taken
-        selection = Selection(query, variables_for(query))
+        selection = Selection(query, chosen_at_points(query))
         self._vectors = selection.vectors
         self._treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
         #: The type of each result, in the order of a table's columns.
@@ -240,10 +211,7 @@ class Interpolation:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
         gone = (set(self.grid.names.roles.data) - {WRF_DATES}) | set(self._treatments)
-        for dim in query.level_dims:
-            gone |= query.lookup.levels.supporting(dim)
-        if query.true:
-            gone |= {n for v in variables.values() for n in linked(v, ["grid_mapping"])}
+        gone |= outdated_support(query, leaves_grid=bool(query.true))
         kept = {
             name: variables[name]
             for name in self.grid.names.roles.with_support(list(self._treatments))

@@ -44,11 +44,11 @@ from gridspline_cli.planning.runner import local_runner
 from gridspline_cli.planning.sources import locator_of
 from gridspline_cli.planning.targets import TargetOptions, Targets, midway_edges, targets_of
 from gridspline_cli.planning.treatments import (
-    Selection,
     Treatment,
     lat_lon_treatment,
     support_treatment,
 )
+from gridspline_cli.planning.variables import Selection, chosen_on_grid, outdated_support
 
 
 class NewCoordinates:
@@ -215,7 +215,7 @@ class Resampling:
         names = self._needed_names()
         # Areas, weights and the like belong to the old cells.
         stale = self.grid.names.roles.cell_quantities(self._changed) - set(self.grid.names.asked)
-        data = self._data(names, stale)
+        data = chosen_on_grid(self.query, stale)
         selection = Selection(self.query, data)
         #: The treatments of the data variables, and the pairs of them that are vectors.
         self.data, self.vectors = selection.treatments, selection.vectors
@@ -238,39 +238,14 @@ class Resampling:
         dataset, query, asked = self.dataset, self.query, self.grid.names.asked
         roles = self.grid.names.roles
         names = roles.with_support(asked) if asked else list(map(str, dataset.variables))
-        replaced = {self.grid.names.name_of(dim) for dim in self._gone}
+        replaced = outdated_support(query, leaves_grid=bool(self.targets.grid))
+        if asked:  # the surfaces came only for the sake of the formula
+            replaced |= set(formula_terms_of(dataset, outdated_support(query, leaves_grid=False)))
+        replaced |= {self.grid.names.name_of(dim) for dim in self._gone}
         if self.targets.grid:
             replaced |= {*query.lookup.geolocation.stored_names}
-            replaced |= {n for v in dataset.variables.values() for n in linked(v, ["grid_mapping"])}
-        for dim in query.level_dims:
-            coefficients = query.lookup.levels.supporting(dim)
-            replaced |= coefficients
-            if asked:  # the surfaces came only for the sake of the formula
-                replaced |= set(formula_terms_of(dataset, list(coefficients)))
         replaced |= {bounds_of(dataset, n) or n for n in replaced if n in dataset.variables}
         return [name for name in names if name in asked or name not in replaced]
-
-    def _data(self, names: list[str], stale: set[str]) -> list[str]:
-        """Those of the variables that are data along the axes of the query, and not `stale`."""
-        lookup, variables = self.grid.names, self.dataset.variables
-        wanted = set(lookup.asked or lookup.roles.data)
-        data = [name for name in names if name in wanted]
-        fields = [
-            name
-            for name in data
-            if is_numeric(variables[name]) and name not in lookup.coordinate_names.values()
-            if not self.query.replaced_dims.isdisjoint(variables[name].dims)
-        ]
-        if not fields:
-            raise CallError(
-                f"none of {listing(data)} is a field along {self.query.listing}; see --var"
-            )
-        if stale.issuperset(fields):
-            raise CallError(
-                f"{listing(fields)}: such values belong to the old cells, as areas and weights do, "
-                "and would be wrong on new ones; --var interpolates them all the same"
-            )
-        return [name for name in fields if name not in stale]
 
     def _plan(self, names: list[str], rest: list[str]) -> Plan:
         """The plan for the variables `names`, of which the `rest` are no data."""

@@ -14,7 +14,8 @@ from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import VALUE
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
-from gridspline_cli.planning.treatments import Treatment, keys_of
+from gridspline_cli.planning.treatments import Treatment
+from gridspline_cli.planning.variables import keys_of
 
 #: What finding the axes' directions takes for each point, and each number that is then turned.
 _POINT_BYTES, _NUMBER_BYTES = 200, 40
