@@ -25,7 +25,8 @@ from gridspline_cli.files.outputs.destination import Destination
 def prepare_streams() -> None:
     """Make the streams of this process safe to use, and their failures alike on all systems."""
     # A closed stream must be held open, or the next file that is opened would take its number
-    # and receive what libraries print. Writing to a closed stdout is to fail, as results are lost.
+    # and receive what libraries print. Read-only, so that writing to a closed stdout fails and is
+    # not silently lost.
     if sys.stdin is None:
         sys.stdin = _null_stream(0, os.O_RDONLY, "r")
     if sys.stdout is None:

@@ -29,9 +29,9 @@ Examples:
     (
         "--column",
         "AXIS=NAME|NUMBER+",
-        "An axis' column, if its name does not tell; also for pressure, height or depth. From 1.",
+        "The column of an axis, pressure, height or depth: its name, or its number from 1.",
     ),
-    ("--encoding", "NAME", "Of a text that is not Unicode. Default: cp1252."),
+    ("--encoding", "NAME", "The encoding of a text that is not Unicode. Default: cp1252."),
 )
 @options.FIELD
 @options.SCHEME

@@ -47,6 +47,7 @@ def log_coordinate(c: Coordinate) -> Coordinate:
     stored = nodes.astype(c.dtype) if c.dtype.kind == "f" else nodes
     rounding = rounding_of(stored) / nodes + rounding_of(logarithms)
     low, high = c.axis.domain
+    # A lower reach of +inf is none: the domain then begins at the first node.
     axis = Axis.through(c.name, logarithms, rounding=rounding).bounded(
         c.axis.outside, np.log(low) if low > 0 else np.inf, np.log(high)
     )
@@ -173,7 +174,7 @@ class QueryLookup:
         return keys
 
     def _option_key(self, option: str, word: str) -> str:
-        """As `require`, but an option may name an axis that only claims to be a latitude."""
+        """As `require`, but for --factor and --size a dimension's own name comes first."""
         if option in ("--factor", "--size") and word in self.axes.dims:
             return word
         return self.require(word)
@@ -332,7 +333,11 @@ class Query:
         return categories
 
     def _by_key(self, option: str, values: Mapping[str, T], keys: Sequence[str]) -> dict[str, T]:
-        """An option by key. What names a stand-in applies to what it stands for, and back."""
+        """A per-axis option by key.
+
+        A value for true coordinates also applies to the grid's own two dimensions, and one for the
+        dimension of model levels also applies to the vertical coordinate.
+        """
         by_key: dict[str, T] = self.lookup.resolved(option, values)
         if idle := [key for key in by_key if key not in (BARE, *keys, *self.replaced_dims)]:
             names = listing(map(self.lookup.name_of, idle))

@@ -66,10 +66,10 @@ def chosen_at_points(query: Query) -> list[str]:
     return usable
 
 
-def chosen_on_grid(query: Query, stale: set[str]) -> list[str]:
-    """The variables asked for or, by default, all data along any of the axes, but none `stale`."""
+def chosen_on_grid(query: Query, kept: list[str], stale: set[str]) -> list[str]:
+    """The data along any of the query's axes, among the `kept` variables that are not `stale`."""
     names, variables = query.grid.names, query.grid.dataset.variables
-    data = [str(name) for name in variables if name in (names.asked or names.roles.data)]
+    data = [name for name in kept if name in names.data]
     fields = [name for name in data if is_numeric(variables[name]) and _is_along(query, name)]
     if not fields:
         raise CallError(f"none of {listing(data)} is a field along {query.listing}; see --var")

@@ -118,3 +118,11 @@ def test_cdo_knows_the_grid_of_the_output(cli, like, words):
 
 def test_a_bare_factor_spares_the_times_along_which_coordinates_repeat():
     assert resample(wrf(), var="T2", factor=2).T2.shape == (2, 23, 27)
+
+
+def test_coordinates_that_pass_for_data_do_not_follow_to_a_new_grid():
+    j, i = np.mgrid[:6, :7]
+    dims, odd = ("south_north", "west_east"), {"units": "degrees latitude"}
+    nodes = {"XLAT_M": (dims, 40.0 + j + i / 9, odd), "XLONG_M": (dims, 10.0 + i - j / 9)}
+    result = resample(xr.Dataset({"HGT_M": (dims, 1.0 * j), **nodes}), like="global_2")
+    assert set(result.variables) == {"HGT_M", "lat", "lon"}

@@ -29,11 +29,14 @@ def outer_sides(cells: Cells) -> tuple[Indices, Indices, Indices]:
     """
     found = []
     for k, direction in enumerate(cells.directions):
+        # Compare the cells before and after each line across direction k. Past the edge there is no
+        # usable cell, unless the grid wraps round.
         margin = [(1 - k, 1 - k), (k, k)]
         usable = np.pad(cells.usable, margin, "wrap" if direction.periodic else "constant")
         across, along = np.eye(2, dtype=np.int64)[[k, 1 - k], :, None]
         before, after = (np.delete(usable, end, axis=k) for end in (-1, 0))
         corner = np.array(np.nonzero(before != after))
+        # A side's cell has the index of its first corner, or one less if it lies before the line.
         cell = corner - across * before[tuple(corner)]
         found.append((corner, corner + along, cell % np.array(cells.usable.shape)[:, None]))
     starts, ends, owners = np.concatenate(found, axis=-1)
@@ -41,7 +44,12 @@ def outer_sides(cells: Cells) -> tuple[Indices, Indices, Indices]:
 
 
 class Outline:
-    """The outer sides as short segments, with a position, place and tangent at each end."""
+    """The outer sides as short, nearly straight segments.
+
+    Both ends of each have `positions` in the grid's indices, `[end, j or i, segment]`, and `places`
+    and `tangents` as vectors in three dimensions, `[end, 3, segment]`. `steps` says how far down
+    the ladder of schemes each segment's cell is.
+    """
 
     def __init__(self, ladder: Ladder) -> None:
         cells = ladder.cells
@@ -72,7 +80,11 @@ class Outline:
         return KDTree(self.places.mean(axis=0).T, 32, compact_nodes=False, balanced_tree=False)
 
     def nearest(self, places: Floats) -> tuple[Floats, Array]:
-        """The position `[2, point]` on the outline that is nearest to each place, and its step."""
+        """The position `[2, point]` on the outline nearest to each place, and its ladder step.
+
+        A few near segments are tried. Along each, the distance is least either at an end, or where
+        it turns from falling to rising, which is found by a line between its rates at the two ends.
+        """
         count = len(self.steps)
         if not count:
             return np.full((2, places.shape[1]), np.nan), np.zeros(places.shape[1], np.uint8)

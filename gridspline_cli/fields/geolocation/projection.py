@@ -326,7 +326,7 @@ class ProjectionLocator(Locator):
 
     @cached_property
     def extent(self) -> Extent:
-        """See `Locator`. The inside is sampled too, for a view of the disc with space around it."""
+        """See `Locator`. The inside is sampled too: a satellite's image may end off the Earth."""
         axes = [self.coordinates[dim].axis for dim in self.dims]
 
         def lattice(*most: int) -> Floats:
@@ -383,7 +383,7 @@ def _in_batches(
 
 
 def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
-    """A grid of two axes that only their CRS shows to be degrees, so with a period and poles."""
+    """The two axes relabelled as angles, so that they get a period and poles."""
     coords = {}
     for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
         coords[dim] = xr.Variable(dim, grid.nodes_in_stored_order(dim), {"standard_name": name})

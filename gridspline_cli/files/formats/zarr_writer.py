@@ -60,7 +60,7 @@ def _create_store(plan: Plan, path: Path, chunks: Chunks, compress: bool) -> dic
             data = variable.values
         variables[name] = xr.Variable(variable.dims, data, written_attributes(variable))
     skeleton = xr.Dataset(variables, attrs=plan.dataset.attrs)
-    with warnings.catch_warnings(action="ignore"):  # that format 3 has yet to specify these
+    with warnings.catch_warnings(action="ignore"):  # of features that Zarr 3 has yet to specify
         skeleton.to_zarr(path, encoding=encoding, compute=False, consolidated=True)
         group = zarr.open_group(path, mode="r+", use_consolidated=False)
         return {name: group[str(name)] for name, v in skeleton.variables.items() if v.chunks}

@@ -53,7 +53,8 @@ class ColumnTypes:
     def __init__(self, points: PointReader, rows: int, typed: bool) -> None:
         self.points, self.count = points, 0
         table, coordinates = points.table, points.coordinates
-        # Dates and labels stay as they are, and so do numbers in the units that their name gives.
+        # Dates and labels are written as they were typed. So is a column whose header names a
+        # unit, since its numbers were converted from that.
         texts = {
             k
             for key, k in points.columns.items()
@@ -96,7 +97,7 @@ class ColumnTypes:
         return columns
 
     def _narrow(self, index: int, texts: pa.Array) -> None:
-        """Give up integers for a column of text, and then floats, if these cells are not such."""
+        """Widen a column's type, from integers to floats to text, until these cells fit it."""
         if self._types[index] == pa.int64() and not _all(texts, _WHOLE):
             self._types[index] = pa.float64()
         marks = ".," if self.points.table.delimiter == ";" else "."

@@ -2,8 +2,8 @@
 
 The interpolated axes are divided into blocks, and a *visit* is the points whose stencils touch one
 block. If there is one visit, its block gives finished results. Otherwise each block sums the nodes
-that it holds, and the partial sums are added up, as in the paper: no block needs its neighbours.
-The carried axes are then divided into spans, and the same visits serve each span.
+that it holds, and the partial sums are added up, as in Lalescu's paper: no block needs its
+neighbours. The carried axes are then divided into spans, and the same visits serve each span.
 """
 
 from collections.abc import Sequence
@@ -43,8 +43,8 @@ _ROW_COST = 8 << 10
 #: The nodes along an axis in a block that serves only a few points: several stencils, so that most
 #: points need only one block.
 _SMALL_BLOCK = 32
-#: With a point for every so many nodes, summing takes longer than reading. Each span then finds the
-#: points' weights again, which costs as much as summing two slices, so it should have several.
+#: Above one point for 16 nodes, summing takes longer than reading. Each span of the carried axes
+#: finds the points' weights again, which costs as much as summing two slices, so it takes up to 12.
 _NODES_A_POINT = 16
 _SHARING_SLICES = 12
 

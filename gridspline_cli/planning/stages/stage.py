@@ -76,7 +76,7 @@ class StoredNodes(Stage):
 
     def __init__(self, source: Source, budget: Budget) -> None:
         self.source, self.budget, self.sizes = source, budget, source.carried_sizes
-        # The blocks are the results, so they may take the memory of both. That is only worth it if
+        # Input and results are one array here, which may take both budgets. That only pays if
         # smaller regions would inflate a chunk several times.
         self.room = budget.block + budget.results if source.is_costly else 2 * budget.preferred
 
@@ -106,7 +106,7 @@ class WithStep(Stage):
 
 
 def early_clip(clip: Clip) -> Clip:
-    """What a stage is to do of a variable's `clip`, if another stage follows it.
+    """The clip for a stage that is not a variable's last: by cell if asked, but never by range.
 
     Only the last may clip to a range, as it needs the values as they are. But each holds its
     results to the corners of its own cells, which a later one does not know.

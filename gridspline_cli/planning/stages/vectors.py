@@ -17,7 +17,7 @@ from gridspline_cli.planning.tallies import passed_on
 from gridspline_cli.planning.treatments import Treatment
 from gridspline_cli.planning.variables import keys_of
 
-#: What finding the axes' directions takes for each point, and each number that is then turned.
+#: Working memory: for each point whose axes' directions are found, and each value that is turned.
 _POINT_BYTES, _NUMBER_BYTES = 200, 40
 
 
@@ -49,7 +49,7 @@ class EastAndNorth(Stage):
             raise CallError(f"{option}: only one of them has {names}, so they are not one vector")
         if any(key in (*query.true, *locator.dims) for d in pair[0].derivatives for key in d):
             raise CallError(f"{option}: turned components have no horizontal derivatives")
-        self.locator, self._numbers = locator, len(pair[0].derivatives)
+        self.locator, self._outputs = locator, len(pair[0].derivatives)
         self._range = None if pair[0].clip == "cell" else pair[0].clip
         keys = query.true[:1] or locator.dims
         along = [places.sizes_along(k) if k in query.coordinates else [k] for k in keys]
@@ -59,7 +59,7 @@ class EastAndNorth(Stage):
 
     def partition(self) -> Partition:
         partition = finer(self.x.partition(), self.horizontal, 2 * self.room // _POINT_BYTES)
-        partition = finer(partition, list(self.sizes), self.room // (_NUMBER_BYTES * self._numbers))
+        partition = finer(partition, list(self.sizes), self.room // (_NUMBER_BYTES * self._outputs))
         return {
             dim: partition[dim] for dim in self.horizontal
         } | partition  # so that directions are reused
