@@ -317,13 +317,12 @@ class BlockAtPoints:
             return None
         arranged, tally = first.arranged(points), Tally()
         # Most fields have no hole, and never need the narrower tiers to be built.
-        stopped, _, met_hole = first.run(arranged, out, steps, stop_at_hole=True)
+        report = first.run(arranged, out, steps, stop_at_hole=True)
         corner_tasks: list[PointTask] = []
-        if met_hole:
+        if report.met_hole:
             if (ladder := self._launcher("mend", highest, out)) is None:
                 return None
-            _, narrowed, _ = ladder.run(arranged, out, steps, stopped)
-            tally = Tally(narrowed=narrowed)
+            tally = Tally(narrowed=ladder.run(arranged, out, steps, report.stopped).changed)
             if np.isinf(out).any():
                 return None
             recipe.hide_derivatives(out)
@@ -334,7 +333,7 @@ class BlockAtPoints:
         for task in corner_tasks:
             if (rule := self._launcher(task, 0, out)) is None:
                 return None
-            _, changed, _ = rule.run(arranged, out)
+            changed = rule.run(arranged, out).changed
             tally += Tally(clipped=changed) if task == "clip" else Tally(partial=changed)
         if recipe.clip is not None and recipe.clip != "cell":
             tally += clip_between(out[0], *recipe.clip)

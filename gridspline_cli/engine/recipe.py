@@ -30,7 +30,7 @@ Clip = tuple[float, float] | Literal["cell"] | None
 Pair = Sequence[Floats] | Floats
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)  # not frozen, which would slow a call on one point by a twentieth
 class Tally:
     """What happened to some results of one variable, so that the user can be told.
 
@@ -56,7 +56,8 @@ class Tally:
     crossed: int = 0
     #: Results in a gap between levels, where the scheme that was asked for magnifies noise.
     wide: int = 0
-    #: The same three counts of an earlier step, if that made another number of values.
+    #: `narrowed`, `partial` and `clipped` in an earlier step that made a different number of
+    #: values.
     earlier_narrowed: int = 0
     earlier_partial: int = 0
     earlier_clipped: int = 0

@@ -153,7 +153,7 @@ class Interpolation:
         """As `plan`, with a dataset that stands alone: carried levels come with their formula."""
         treatments = self._treatments | self._formula_terms()
         plan = self._plan(numbers, {}, treatments)
-        variables = {name: variable.copy(deep=False) for name, variable in self._support.items()}
+        variables = dict(self._support)
         variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
         for treatment in treatments.values():
             variables |= {name: self._linked(plan.outputs[name]) for name in treatment.outputs}

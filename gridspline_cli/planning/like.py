@@ -379,8 +379,7 @@ def _answered_units(ours: Geolocation, names: list[str]) -> dict[str, str]:
     """If the field can be asked at these true coordinates: its own name and units for each."""
     lookup = ours.grid.names
     if tuple(names) == LAT_LON:
-        has_axes = set(LAT_LON) <= set(lookup.kinds.values())
-        return dict.fromkeys(LAT_LON, "") if has_axes or ours.names == names else {}
+        return dict.fromkeys(LAT_LON, "") if lookup.has_true_axes or ours.names == names else {}
     own = [name for name in map(ours.name_of, names) if name]
     if len(set(own)) == 2:
         return {name: ours.attributes(name).get("units", "") for name in own}

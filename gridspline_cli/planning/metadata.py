@@ -27,7 +27,7 @@ from gridspline_cli.fields.cf.attributes import (
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     coordinate_kind,
-    is_vertical,
+    is_vertical_coordinate,
     sphere_kind,
 )
 from gridspline_cli.fields.cf.models import NCAR_TERM_KEYS, ROMS_LEVELS, WRF_HORIZONTAL, WRF_LEVELS
@@ -187,7 +187,7 @@ def _aspect(name: Hashable, variable: xr.Variable) -> str:
     if axis in ("X", "Y") or str(name).startswith(WRF_HORIZONTAL):
         return "horizontal"
     is_named = str(name).lower().startswith(_LEVEL_PREFIXES)
-    return "vertical" if is_named or axis == "Z" or is_vertical(variable) else ""
+    return "vertical" if is_named or axis == "Z" or is_vertical_coordinate(variable) else ""
 
 
 # --- Attributes of variables, and links between them

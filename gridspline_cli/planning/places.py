@@ -8,8 +8,9 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
 from gridspline_cli.engine.axis import OUTSIDE_REMEDY
+from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.errors import OutsidePoint
-from gridspline_cli.fields.geolocation.locator import Located, Locator
+from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.planning.blocks import Region, RegionByDim, laid_out, shape_of
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
@@ -132,11 +133,8 @@ class Places:
 
     def may_lose(self, source: Source) -> bool:
         """Whether some result has no place on a source's grid; assumed, if it is costly to know."""
-        on_axes = source.along(self.on_axes)
-        if any(
-            c.axis.is_lost(self.on_axes[source.dims[axis]]).any()
-            for axis, c in on_axes.coordinates.items()
-        ):
+        axes = zip(source.summed_dims, source.coordinates.values(), strict=True)
+        if any(c.axis.is_lost(self.on_axes[dim]).any() for dim, c in axes if dim in self.on_axes):
             return True
         at_points = source.along(set(source.summed_dims) - set(self.on_axes))
         if not at_points.coordinates:

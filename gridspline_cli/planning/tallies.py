@@ -26,12 +26,6 @@ _AMOUNTS = re.compile(
 )
 
 
-def outside_tally(total: int, by_name: Mapping[str, int]) -> Tally:
-    """The tally of results that are outside: how many in all, and along each coordinate."""
-    along = frozenset(name for name, count in by_name.items() if count)
-    return Tally(outside=total, outside_along=along)
-
-
 def node_tally(block: Array) -> Tally:
     """What a block's nodes show: whether any is negative or zero, and any undeclared fill value."""
     if not block.size:

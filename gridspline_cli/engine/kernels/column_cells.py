@@ -115,10 +115,10 @@ def _longest_span(x: Any, c: int) -> tuple[int, int, int, int]:
     valid = int(np.isfinite(x[0, c]))
     for cell in range(len(x) - 1):
         valid += np.isfinite(x[cell + 1, c])
-        if not _changes_by_sign(x, cell, c, sign):
+        if not _moves_with(x, cell, c, sign):
             start, sign = (
                 cell,
-                1 if _changes_by_sign(x, cell, c, 1) else -int(_changes_by_sign(x, cell, c, -1)),
+                1 if _moves_with(x, cell, c, 1) else -int(_moves_with(x, cell, c, -1)),
             )
         if sign and cell + 1 - start > last - first:
             first, last, best_sign = start, cell + 1, sign
@@ -160,14 +160,14 @@ def _key_in_span(x: Any, c: int, cell: int, q: int) -> float:
     """The key of a cell in a column that is not monotonic throughout."""
     sign = 1 if x[cell + 1, c] > x[cell, c] else -1
     first, last = cell, cell + 1
-    while first > max(cell - q, 0) and _changes_by_sign(x, first - 1, c, sign):
+    while first > max(cell - q, 0) and _moves_with(x, first - 1, c, sign):
         first -= 1
-    while last < min(cell + 1 + q, len(x) - 1) and _changes_by_sign(x, last, c, sign):
+    while last < min(cell + 1 + q, len(x) - 1) and _moves_with(x, last, c, sign):
         last += 1
     return float(_key_of(cell, cell - first, last - 1 - cell, int(sign < 0), q))
 
 
 @inner
-def _changes_by_sign(x: Any, cell: int, c: int, sign: int) -> bool:
+def _moves_with(x: Any, cell: int, c: int, sign: int) -> bool:
     """Whether the coordinate is valid in a cell, and changes in the direction `sign`."""
     return 0 < (np.float64(x[cell + 1, c]) - x[cell, c]) * sign < np.inf

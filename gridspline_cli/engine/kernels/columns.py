@@ -69,9 +69,9 @@ class ColumnLauncher:
 
         `x` and the fields are `[level, column]`, and `targets` is `[target, column]`.
 
-        Gives each field's tally, and which of its
-        results are deferred, if any. Those are neither valid nor counted. Gives None if the batch
-        needs Numba, and `seconds_saved` does not pay for loading it yet.
+        Gives each field's tally, and which of its results are deferred, if any. Those are neither
+        valid nor counted. Gives None if the batch needs Numba, and `seconds_saved` does not pay for
+        loading it yet.
         """
         if len(x) < 2 or x.shape[1] < LANES:
             return [(Tally(), np.ones(targets.shape, bool)) for _ in fields]
@@ -80,8 +80,11 @@ class ColumnLauncher:
         masks = [np.zeros(targets.shape, bool) for _ in fields]
         records = np.zeros((len(fields), len(RECORD)), np.int64)
         for record, field, out, mask in zip(records, fields, outs, masks, strict=True):
-            record[:2] = field.ctypes.data, field.strides[0]
-            record[2:6] = out.ctypes.data, *out.strides[:2], mask.ctypes.data
+            source, sink = (
+                (field.ctypes.data, field.strides[0]),
+                (out.ctypes.data, *out.strides[:2]),
+            )
+            record[: RECORD.index("outside")] = (*source, *sink, mask.ctypes.data)
         outside = crossed = 0
         if not self._sum_monotonic(x, targets, records):
             if not (kernel := handover.load(self.dtypes[0], seconds_saved, self._kernel)):

@@ -12,7 +12,7 @@ Further ones sum narrower stencils, for points that met a missing node, or that 
 lie where a curvilinear grid is rough, and must start at cubic (1) or linear (2).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -433,6 +433,17 @@ class ArrangedPoints(NamedTuple):
     origins: Floats
 
 
+class LaunchReport(NamedTuple):
+    """What a run of the kernel did."""
+
+    #: The first point that was not done.
+    stopped: int
+    #: How many values were mended, filled or clipped.
+    changed: int
+    #: Whether any sum of the first tier was not finite.
+    met_hole: bool
+
+
 class Launcher:
     """Some stages over one block, loaded or compiled, and ready to be run on points.
 
@@ -467,7 +478,7 @@ class Launcher:
             sums = routine(generator, task, dtype.str, *variant)
             records.append((step, task == "mend", weights, sums, variant.lanes))
         self._packed = variant.packed
-        self._kernel: Callable[..., tuple[int, int, int]] = sum_points()
+        self._kernel = sum_points()
         self._arguments = (
             np.array(records, STAGE),
             axes,
@@ -495,16 +506,13 @@ class Launcher:
         steps: Array | None = None,
         start: int = 0,
         stop_at_hole: bool = False,
-    ) -> tuple[int, int, int]:
+    ) -> LaunchReport:
         """Run the stages on `out[nu, point, slice]`, for the arranged points from `start` on.
 
         Points past the end nodes get NaN. `stop_at_hole` ends the run, at or before the first point
         with a result that is not finite, so that a launcher with more stages can take over.
-
-        Gives the first point that was not done, how many values were mended, filled or clipped,
-        and 1 if any sum of the first tier was not finite.
         """
-        return self._kernel(
+        stopped, changed, met_hole = self._kernel(
             *self._arguments,
             points.addresses,
             points.origins,
@@ -512,6 +520,7 @@ class Launcher:
             (out.ctypes.data, *out.strides, out.strides[2] * self._packed),
             (start, out.shape[1], int(stop_at_hole)),
         )
+        return LaunchReport(stopped, changed, bool(met_hole))
 
 
 def _addresses(points: list[Floats]) -> Indices:

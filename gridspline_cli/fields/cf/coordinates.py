@@ -84,7 +84,7 @@ def coordinate_kind(name: Hashable, variable: xr.Variable) -> CoordinateKind | N
     return kind or kind_from_name(name)
 
 
-def is_vertical(variable: xr.Variable) -> bool:
+def is_vertical_coordinate(variable: xr.Variable) -> bool:
     """Whether CF takes a coordinate for a vertical one: by its attributes, or as a pressure."""
     is_marked = text_attribute(variable, "axis") == "Z" or "positive" in variable.attrs
     return is_marked or measure_of(units_of(variable)) == "pressure"

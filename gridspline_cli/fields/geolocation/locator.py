@@ -14,7 +14,7 @@ import numpy as np
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats
-from gridspline_cli.engine.mesh.mesh import Located as Located
+from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.polynomials.scheme import QUINTIC, Scheme

@@ -20,6 +20,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats, Mask
+from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.errors import CallError, DataError, listing
@@ -33,7 +34,7 @@ from gridspline_cli.fields.geolocation.grid_mapping import (
     GridMapping,
     declared_texts,
 )
-from gridspline_cli.fields.geolocation.locator import LAT_LON, Located, Locator
+from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
 

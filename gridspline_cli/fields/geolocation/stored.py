@@ -15,18 +15,17 @@ import xarray as xr
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.mesh.mesh import Mesh
+from gridspline_cli.engine.mesh.mesh import Located, Mesh
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.mesh.topology import MOST_LONGITUDE
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x
-from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
 from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric
-from gridspline_cli.fields.geolocation.locator import Located, Locator
+from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.polynomials.scheme import Scheme
 
 #: What models call the coordinates of a plane.
@@ -94,7 +93,7 @@ def sphere_pairs(lookup: AxisLookup) -> list[StoredPair]:
 
     Those that only repeat a grid's own axes of latitude and longitude are left out.
     """
-    variables = _candidates(lookup.dataset)
+    variables = _candidates(lookup)
     kinds = {name: sphere_kind(name, variable) for name, variable in variables.items()}
     lats, lons = ([name for name in kinds if kinds[name] == kind] for kind in ("lat", "lon"))
     return [
@@ -109,8 +108,7 @@ def plane_pairs(lookup: AxisLookup) -> list[StoredPair]:
 
     Variables of any names count if they are the only two coordinates on axes that have no meaning.
     """
-    dataset = lookup.dataset
-    variables = {n: v for n, v in _candidates(dataset).items() if not sphere_kind(n, v)}
+    variables = {n: v for n, v in _candidates(lookup).items() if not sphere_kind(n, v)}
     ys, xs = (
         [
             name
@@ -121,7 +119,7 @@ def plane_pairs(lookup: AxisLookup) -> list[StoredPair]:
         for letter, form in _PLANE_NAMES.items()
     )
     if not (ys and xs):
-        marked = _marked_as_coordinates(dataset)
+        marked = _marked_as_coordinates(lookup)
         others = [
             name
             for name, variable in variables.items()
@@ -137,20 +135,19 @@ def plane_pairs(lookup: AxisLookup) -> list[StoredPair]:
     return list(_paired(lookup, ys, xs, False))
 
 
-def _candidates(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+def _candidates(lookup: AxisLookup) -> dict[str, xr.Variable]:
     """The numeric variables that are not the corners of cells."""
-    bounds = {name for v in dataset.variables.values() for name in linked(v, ["bounds"])}
+    bounds = lookup.roles.named_by("bounds")
     return {
         str(name): variable
-        for name, variable in dataset.variables.items()
+        for name, variable in lookup.dataset.variables.items()
         if variable.ndim and is_numeric(variable)
         if name not in bounds and not re.fullmatch(_CORNERS, str(name).lower())
     }
 
 
-def _marked_as_coordinates(dataset: xr.Dataset) -> set[str]:
-    named = {name for v in dataset.variables.values() for name in linked(v, ["coordinates"])}
-    return named | set(map(str, dataset.coords))
+def _marked_as_coordinates(lookup: AxisLookup) -> set[str]:
+    return lookup.roles.named_by("coordinates") | set(map(str, lookup.dataset.coords))
 
 
 def _paired(
@@ -160,7 +157,7 @@ def _paired(
 
     Pairs that the dataset marks as coordinates come first, then those with the usual names.
     """
-    variables, marked = lookup.dataset.variables, _marked_as_coordinates(lookup.dataset)
+    variables, marked = lookup.dataset.variables, _marked_as_coordinates(lookup)
 
     def merit(pair: tuple[str, str]) -> tuple[bool, int, bool, float]:
         a, b = (re.sub(r"latitude|longitude|lat|long?|phi|lam", "", n.lower()) for n in pair)

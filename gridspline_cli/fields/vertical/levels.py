@@ -21,7 +21,7 @@ from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     coordinate_kind,
-    is_vertical,
+    is_vertical_coordinate,
     kind_from_name,
 )
 from gridspline_cli.fields.cf.models import ROMS_HORIZONTAL, WRF_HORIZONTAL
@@ -202,7 +202,7 @@ class Levels:
         """The dimensions that CF's attributes, their names or a formula mark as vertical."""
         dims = {dim for dim in map(str, self._dataset.dims) if dim.lower() in _VERTICAL_NAMES}
         for name, variable in self._dataset.variables.items():
-            if variable.dims == (name,) and is_vertical(variable):
+            if variable.dims == (name,) and is_vertical_coordinate(variable):
                 dims.add(str(name))
         return dims | set(self._definitions)
 

@@ -71,7 +71,7 @@ class ColumnTypes:
             for index in others:
                 column = columns[index]
                 if index in self._types:
-                    self._narrow(index, column)
+                    self._widen(index, column)
                 elif pa.types.is_integer(column.type):
                     if column.null_count:
                         with_gaps.add(index)
@@ -96,7 +96,7 @@ class ColumnTypes:
             columns.append(column)
         return columns
 
-    def _narrow(self, index: int, texts: pa.Array) -> None:
+    def _widen(self, index: int, texts: pa.Array) -> None:
         """Widen a column's type, from integers to floats to text, until these cells fit it."""
         if self._types[index] == pa.int64() and not _all(texts, _WHOLE):
             self._types[index] = pa.float64()

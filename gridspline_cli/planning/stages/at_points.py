@@ -34,7 +34,7 @@ from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
-from gridspline_cli.planning.tallies import node_tally, outside_tally
+from gridspline_cli.planning.tallies import node_tally
 
 #: What reading a block of its own costs a point, and what each row of that block costs, given as
 #: the bytes of a large block that take as long to read.
@@ -278,7 +278,6 @@ class AtPoints(Stage):
             )
             for visit in visits
         ]
-        counts = {name: int(np.count_nonzero(mask)) for name, mask in outside.items()}
         total = _Total(
             recipe=recipe,
             derivatives=self.derivatives,
@@ -287,7 +286,10 @@ class AtPoints(Stage):
             points=points,
             live=live,
             rows=[] if is_alone else [visit.rows for visit in visits],
-            outside=outside_tally(int(np.count_nonzero(np.any([*outside.values()], 0))), counts),
+            outside=Tally(
+                outside=int(np.count_nonzero(np.any([*outside.values()], 0))),
+                outside_along=frozenset(name for name, mask in outside.items() if mask.any()),
+            ),
         )
         slice_bytes = count * self.dtype.itemsize * len(recipe.nus) * source.components
         if len(visits) > 1:

@@ -33,7 +33,7 @@ from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.query import VALUE, Derivative
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest, regions_of
-from gridspline_cli.planning.tallies import node_tally, outside_tally, passed_on
+from gridspline_cli.planning.tallies import node_tally, passed_on
 
 #: The most regions of targets whose weights are kept for the next time or level. A field that needs
 #: more has few times or levels for its size, and would only fill memory with them.
@@ -68,12 +68,13 @@ def grid_sums(
 
 def outside_of(bases: Sequence[Basis], targets: Sequence[Floats], results: int) -> Tally:
     """The tally of those of `results` that lie outside, on the grid of these targets."""
-    inside, by_name = results, {}
+    inside, along = results, set()
     for basis, x in zip(bases, targets, strict=True):
         count = int(np.count_nonzero(basis.axis.is_outside(x)))
-        by_name[basis.axis.name] = results // len(x) * count
+        if count:
+            along.add(basis.axis.name)
         inside = inside // len(x) * (len(x) - count)
-    return outside_tally(results - inside, by_name)
+    return Tally(outside=results - inside, outside_along=frozenset(along))
 
 
 def _first_nodes(basis: Basis, x: Floats) -> Indices:

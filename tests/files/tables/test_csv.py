@@ -171,7 +171,7 @@ def checked_rows(text):
     return len(rows)
 
 
-@settings(max_examples=80, **SAME_FOLDER)
+@settings(max_examples=150, **SAME_FOLDER)
 @given(
     st.sampled_from(["", "lat,lon\n", "lat lon\n"]), st.text('12.,,; \t\n\n\r"#-Né\0', max_size=25)
 )
