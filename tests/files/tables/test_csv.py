@@ -47,7 +47,7 @@ SAME_FOLDER = {"suppress_health_check": [HealthCheck.function_scoped_fixture]}
             for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
         ),
         CLEAN.encode() + b"# caf\xe9\n",
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
     ],
 )
 def test_each_way_of_saving_gives_the_clean_result(read, text):
