@@ -1,0 +1,247 @@
+"""The overlaps of two grids of polygons, and the means that come of them.
+
+Both grids are divided into *patches* of cells, whose corners are made on need, so neither is ever
+held whole. Patches are paired by their bounding boxes, and within a pair a tree of boxes leads from
+each old cell to the new ones that it may touch.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import product
+from math import prod, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridspline_cli.engine import handover
+from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.overlaps import clipping
+from gridspline_cli.engine.overlaps.limits import Limits
+from gridspline_cli.engine.threads import in_threads, ranges
+
+#: The cells along a patch's side, and the patches of a grid whose quads are kept: 3 MB each.
+_PATCH_SIDE, _KEPT_PATCHES = 128, 16
+#: What compiling saves on each quad or overlap.
+_ITEM_SECONDS = 1e-4
+#: Less than this part of an old cell is not left over, but lost in rounding.
+_LEFT_OVER = 1e-8
+
+
+def _loop(function: Callable[..., Any], count: int, variant: object = None) -> Callable[..., Any]:
+    """One of `clipping`'s loops: compiled, if that pays for so many items."""
+
+    def loader() -> Callable[..., Any]:
+        from gridspline_cli.engine.kernels.overlaps import polygon_loop
+
+        return polygon_loop(function, variant)
+
+    return handover.load("polygons", count * _ITEM_SECONDS, loader) or function
+
+
+class Patch(NamedTuple):
+    """Some cells as convex quads, in an order that keeps neighbours together."""
+
+    #: For each quad: the flat index of its cell in the grid, its vertices and its moments.
+    cells: Indices
+    quads: Floats
+    moments: Floats
+    #: The quads' boxes, and then those of each higher level of their tree, which begin at `levels`.
+    boxes: Floats
+    levels: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """The cells of a 2-D grid.
+
+    `corners` takes a span of rows and one of columns. It gives the vertices of quads, as
+    `[j, i, 4, 3]`, with the row of each j and the column of each i: a cell with curved sides is
+    several quads. A cell with no place, or one that only repeats another, has NaN.
+    """
+
+    shape: tuple[int, int]
+    on_sphere: bool
+    corners: Callable[[slice, slice], tuple[Floats, Indices, Indices]]
+    #: The flat indices of the cells that repeat others, ascending, and of those others: `[2, cell]`.
+    repeats: Indices
+
+    def patch(self, rows: slice, columns: slice) -> Patch:
+        """The quads of some cells, with their tree."""
+        corners, row_of, column_of = self.corners(rows, columns)
+        order = np.argsort(np.add.outer(*map(_z_order, corners.shape[:2], (2, 1))), axis=None)
+        corners, room = corners.reshape(-1, 4, 3)[order], 2 * len(order)
+        quads, origins = np.empty((room, 4, 3)), np.empty(room, np.int64)
+        boxes, moments = np.empty((room, 6)), np.empty((room, 4))
+        make = _loop(clipping.make_convex, len(order))
+        made = slice(make(corners, self.on_sphere, quads, origins, boxes, moments))
+        tree = [boxes[made]]
+        while len(tree[-1]) > 1:
+            groups = np.arange(0, len(tree[-1]), clipping.BRANCHES)
+            low, high = tree[-1][:, :3], tree[-1][:, 3:]
+            tree += [np.c_[np.minimum.reduceat(low, groups), np.maximum.reduceat(high, groups)]]
+        cells = np.add.outer(row_of * self.shape[1], column_of).ravel()[order[origins[made]]]
+        levels = np.cumsum([0, *map(len, tree)])
+        return Patch(cells, quads[made], moments[made], np.concatenate(tree), levels)
+
+    @cached_property
+    def usual_area(self) -> float:
+        """The median area of a cell, as some rows show it."""
+        rows = np.unique(np.linspace(0, self.shape[0] - 1, 7)[1:-1].astype(int)).tolist()
+        patches = [self.patch(slice(j, j + 1), slice(0, self.shape[1])) for j in rows]
+        cells = np.unique(np.concatenate([p.cells for p in patches]), return_inverse=True)[1]
+        areas = np.bincount(cells, np.concatenate([p.moments[:, 0] for p in patches]))
+        return float(np.median(areas)) if len(areas) else 1.0
+
+
+def _z_order(count: int, scale: int) -> Indices:
+    """Indices with their bits spread out. Sums of two, one doubled, run through a grid by squares."""
+    index = np.arange(count)
+    return scale * sum((index >> bit & 1) << 2 * bit for bit in range(count.bit_length())) + 0 * index
+
+
+class _Patches:
+    """A grid in patches of `side` by `side` cells: the box of each, and the last few whole."""
+
+    def __init__(self, grid: Polygons, side: int, threads: int) -> None:
+        self.spans = list(product(*(ranges(size, side) for size in grid.shape)))
+        self.patch = lru_cache(_KEPT_PATCHES)(lambda k: grid.patch(*self.spans[k]))
+
+        def root(k: int) -> Floats:
+            boxes = self.patch(k).boxes
+            return boxes[-1].copy() if len(boxes) else np.full(6, np.nan)
+
+        self.boxes = np.array(in_threads(root, range(len(self.spans)), threads))
+
+    def meeting(self, box: Floats) -> Indices:
+        """The patches whose boxes meet this one."""
+        meets = (self.boxes[:, :3] <= box[3:]) & (self.boxes[:, 3:] >= box[:3])
+        return np.flatnonzero(meets.all(axis=1))
+
+
+class Overlaps(NamedTuple):
+    """All the overlaps of those old cells that touch a region of the new grid, cell by cell."""
+
+    #: The region of the old grid that holds those cells and their neighbours.
+    source: tuple[slice, slice]
+    #: Each cell's row and column in that region, and where its overlaps begin.
+    cells: tuple[Indices, Indices, Indices]
+    #: Each overlap's new cell, as a row of `new_areas`, or -1 if it is not wanted; and its area.
+    parts: tuple[Indices, Floats]
+    new_areas: Floats
+    #: For each cell of the region, `[j, i]`, its row of `new_areas`. Repeated cells share one.
+    layout: Indices
+
+    def means(
+        self, maps: Array, splines: Floats | None, limits: Limits, is_sum: bool
+    ) -> tuple[Floats, Floats]:
+        """The new cells' means or sums, and their cover, from old `maps[map, j, i]`.
+
+        `splines[map, point]` has the field's spline at the centroids, if there are to be deviations.
+        """
+        add = _loop(clipping.add_overlaps, len(maps) * len(self.parts[0]), maps.dtype)
+        totals, valid = np.zeros((2, len(maps), len(self.new_areas)))
+        for k, own in enumerate(maps):
+            spline = np.empty(0) if splines is None else np.ascontiguousarray(splines[k])
+            own = np.ascontiguousarray(own)
+            add(self.cells, self.parts, own, spline, limits, is_sum, totals[k], valid[k])
+        with np.errstate(all="ignore"):
+            values = np.where(valid > 0, totals, np.nan) if is_sum else totals / valid
+            cover = np.where(valid > 0, valid / self.new_areas, 0)
+        return values[:, self.layout], cover[:, self.layout]
+
+
+class PolygonOverlaps:
+    """Cuts the cells of an `old` grid by those of a `new` one, a region of the new at a time."""
+
+    def __init__(self, old: Polygons, new: Polygons, threads: int) -> None:
+        self.old, self.new, self._threads = old, new, threads
+        handover.expect((prod(old.shape) + prod(new.shape)) * _ITEM_SECONDS)
+        #: How many old cells make a new one.
+        self.ratio = new.usual_area / old.usual_area
+        # The overlaps of an old patch are found together, so it must not span very many new cells.
+        side = int(np.clip(4 * _PATCH_SIDE * sqrt(self.ratio), 1, _PATCH_SIDE))
+        self._old, self._new = _Patches(old, side, threads), _Patches(new, _PATCH_SIDE, threads)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PolygonOverlaps, (self.old, self.new, self._threads)
+
+    def of(self, rows: slice, columns: slice) -> tuple[Overlaps, Floats]:
+        """The overlaps for a region; and as `[3, point]`, the centroids in cells that have several.
+
+        An old cell's overlaps are the same whichever region asks, and so are the results.
+        """
+        width = self.new.shape[1]
+        flat = np.add.outer(np.arange(rows.start, rows.stop) * width, np.r_[columns])
+        copies, originals = self.new.repeats
+        is_copy = np.isin(flat, copies)
+        flat[is_copy] = originals[np.searchsorted(copies, flat[is_copy])]
+        wanted, layout = np.unique(flat, return_inverse=True)
+        new_areas, near = np.zeros(len(wanted)), set[int]()
+        j, i = (index // _PATCH_SIDE for index in np.divmod(wanted, width))
+        for k in np.unique(j * -(-width // _PATCH_SIDE) + i).tolist():
+            patch = self._new.patch(k)
+            slots = _slots(wanted, patch.cells)
+            if (boxes := patch.boxes[: len(slots)][slots >= 0]).size:
+                np.add.at(new_areas, slots[slots >= 0], patch.moments[slots >= 0, 0])
+                near.update(self._old.meeting(np.r_[boxes[:, :3].min(0), boxes[:, 3:].max(0)]))
+        found = in_threads(partial(self._of_patch, wanted), sorted(near), self._threads)
+        nothing = (*np.empty((3, 0), np.int64), np.empty(0), np.empty((0, 3)))
+        cells, counts, new, areas, centroids = map(np.concatenate, zip(nothing, *found, strict=True))
+        j, i = np.divmod(cells, self.old.shape[1])
+        y, x = (
+            slice(max(int(index.min()) - 1, 0), min(int(index.max()) + 2, size))
+            if len(index)
+            else slice(0, 1)
+            for index, size in zip((j, i), self.old.shape, strict=True)
+        )
+        in_block = j - y.start, i - x.start, np.append(0, counts.cumsum())
+        overlaps = Overlaps((y, x), in_block, (new, areas), new_areas, layout.reshape(flat.shape))
+        return overlaps, centroids.T
+
+    def _of_patch(self, wanted: Indices, k: int) -> Sequence[Array]:
+        """A patch's cells that touch any `wanted` one, their counts of overlaps, and those."""
+        patch, count = self._old.patch(k), prod(self.new.shape) + 1
+        cells, cell_of = np.unique(patch.cells, return_inverse=True)
+        # What is left of a cell comes first, as an overlap with no new cell.
+        keys, moments = [np.arange(len(cells)) * count], [_sums(cell_of, patch.moments)]
+        for other in map(self._new.patch, self._new.meeting(patch.boxes[-1]).tolist()):
+            pairs, found = self._cut(patch, other)
+            keys += [cell_of[pairs[:, 0]] * count + other.cells[pairs[:, 1]] + 1]
+            moments += [found]
+        whole = moments[0][:, 0].copy()
+        if len(keys) > 1:
+            owners = np.concatenate(keys[1:]) // count
+            moments[0] -= _sums(owners, np.concatenate(moments[1:]), len(cells))
+        is_left = moments[0][:, 0] > _LEFT_OVER * whole
+        keys[0], moments[0] = keys[0][is_left], moments[0][is_left]
+        merged, index = np.unique(np.concatenate(keys), return_inverse=True)
+        owners, new = np.divmod(merged, count)
+        slots = _slots(wanted, new - 1)
+        is_used = np.bincount(owners[slots >= 0], minlength=len(cells)) > 0
+        counts, kept = np.bincount(owners, minlength=len(cells)), is_used[owners]
+        total = _sums(index, np.concatenate(moments))
+        split = total[kept & (counts[owners] > 1)]
+        centroids = split[:, 1:] / split[:, :1]
+        return cells[is_used], counts[is_used], slots[kept], total[kept, 0], centroids
+
+    def _cut(self, old: Patch, new: Patch) -> tuple[Indices, Floats]:
+        """The pairs of quads that overlap, and the moments of each overlap."""
+        room = count = 3 * (len(old.cells) + len(new.cells))
+        find = _loop(clipping.find_overlaps, len(old.cells) + len(new.cells))
+        sets = [(patch.quads, patch.boxes, patch.moments) for patch in (old, new)]
+        while True:
+            pairs, found = np.empty((room := count, 2), np.int64), np.empty((room, 4))
+            if (count := find(*sets, new.levels, self.old.on_sphere, pairs, found)) <= room:
+                return pairs[:count], found[:count]
+
+
+def _slots(wanted: Indices, cells: Indices) -> Indices:
+    """Where each cell stands among the ascending `wanted` ones, or -1."""
+    slots = np.searchsorted(wanted, cells).clip(0, len(wanted) - 1)
+    return np.where(wanted[slots] == cells, slots, -1)
+
+
+def _sums(groups: Indices, moments: Floats, count: int = 0) -> Floats:
+    sums = [np.bincount(groups, column, count) for column in moments.T]
+    return np.stack(sums, axis=1, dtype=np.float64)
