@@ -130,7 +130,7 @@ def interpolate(
     fill: Fill = None,
     outside: PerAxis[Outside] = "missing",
     missing: Missing = "narrow",
-    clip: Bounds = None,
+    clip: Bounds | Mapping[str, Bounds] = None,
     vector: NameLists = None,
     derivative: NameLists = None,
     gradient: bool = False,
@@ -160,7 +160,7 @@ def interpolate(
         The scheme. Default (5, 6); one alone implies q = n + 1.
     method : str, per axis
         ``"nearest"``, ``"linear"``, ``"cubic"``, ``"quintic"``, or mMqQ such as ``"m2q8"``.
-        A variable's name as a key, with ``"nearest"``, marks it as categories.
+        A variable's name as a key gives it its own; ``"nearest"`` marks it as categories.
     hermite : bool
         Use the field's derivative variables, in a Hermite spline of degree `n`.
     log : str or list of str, optional
@@ -181,7 +181,7 @@ def interpolate(
         Beside a missing node: fall back to cubic and linear; never do; or go on to the cell's
         valid corners.
     clip : (min, max) or "cell", optional
-        Bound the values; either side may be None.
+        Bound the values; either side may be None. A mapping gives each variable its own.
     vector : pair of str, or list of pairs, optional
         Components along the grid's x and y, to be turned east and north.
     derivative : str or list of str, optional
@@ -228,6 +228,8 @@ def resample(
     to: Mapping[str, Any] | None = None,
     like: xr.Dataset | xr.DataArray | str | None = None,
     cells: bool = False,
+    cover: bool = False,
+    min_cover: float | None = None,
     var: Names = None,
     n: int | None = None,
     q: int | None = None,
@@ -242,7 +244,7 @@ def resample(
     fill: Fill = None,
     outside: PerAxis[Outside] = "missing",
     missing: Missing = "narrow",
-    clip: Bounds = None,
+    clip: Bounds | Mapping[str, Bounds] = None,
     vector: NameLists = None,
     derivative: NameLists = None,
     gradient: bool = False,
@@ -273,7 +275,15 @@ def resample(
         one of CDO's names such as ``"r360x180"``.
     cells : bool
         With `factor`, split each node's cell instead of keeping the node.
-    var, n, q, method, hermite, log, periodic, spacing, origin, coord, crs, fill, outside
+    method : str, per axis or variable
+        As for `interpolate`, or one that keeps totals: ``"conservative"`` for a smooth field's
+        means over the new cells, ``"average"`` for the old cells' mean by overlaps, and ``"sum"``
+        for amounts per cell. `factor`, `step` and `size` then lay out cells and not nodes.
+    cover : bool
+        With those methods, add ``NAME_cover``: the share of each new cell that has a value.
+    min_cover : float, optional
+        With those methods, a cell with a smaller share is missing. Default 0.
+    var, n, q, hermite, log, periodic, spacing, origin, coord, crs, fill, outside
         As for `interpolate`.
     missing, clip, vector, derivative, gradient, hessian, dtype, threads, memory
         As for `interpolate`.
@@ -294,7 +304,10 @@ def resample(
 
 def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:
     """The field under the shared options, which are among a function's `arguments`."""
-    return Grid(as_dataset(field), Options(**{name: arguments[name] for name in _OPTIONS}))
+    return Grid(
+        as_dataset(field),
+        Options(**{name: arguments[name] for name in _OPTIONS if name in arguments}),
+    )
 
 
 def _query(grid: Grid, points: dict[str, Any]) -> tuple[Query, dict[str, Any]]:

@@ -6,6 +6,7 @@ from gridspline_cli.errors import CallError, listing
 
 Outside = Literal["missing", "error", "clamp", "extrapolate"]
 Missing = Literal["narrow", "strict", "partial"]
+CellMethod = Literal["conservative", "average", "sum"]
 Precision = Literal["float32", "float64"]
 Kind = Literal["beta", "alpha", "differences"]
 Form = Literal["expanded", "factored", "horner"]

@@ -5,16 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import Any, TypeAlias, TypeVar
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridspline_cli.choices import BARE, Missing, Outside, Precision, check_choice
+from gridspline_cli.choices import BARE, CellMethod, Missing, Outside, Precision, check_choice
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError
-from gridspline_cli.polynomials.scheme import Scheme, chosen_scheme, scheme_named
+from gridspline_cli.polynomials.scheme import Scheme, chosen_scheme, scheme_named, scheme_of
 
 T = TypeVar("T")
 #: One value for all axes, or a mapping from axis names to values, with "*" for the others.
@@ -28,6 +29,16 @@ NameLists: TypeAlias = str | Sequence[str | Sequence[str]] | None
 
 #: A smaller number of bytes was surely meant as megabytes.
 _LEAST_MEMORY = 1000
+
+
+class Method(NamedTuple):
+    """What one of the names of --method stands for."""
+
+    scheme: Scheme
+    #: If results are means or totals over cells and not samples, which.
+    cells: CellMethod | None = None
+    #: Whether the scheme is our choice, and so may step down where it would magnify noise.
+    is_default: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +62,9 @@ class Options:
     log: Names = None
     outside: PerAxis[Outside] = "missing"
     missing: Missing = "narrow"
-    clip: Bounds = None
+    clip: Bounds | Mapping[str, Bounds] = None
+    cover: bool = False
+    min_cover: float | None = None
     vector: NameLists = None
     derivative: NameLists = None
     gradient: bool = False
@@ -67,8 +80,8 @@ class Options:
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, Precision)
         # Each of these refuses a wrong value when it is first used.
-        _ = self.fills, self.schemes, self.vectors, self.bounds, self.memory_bytes
-        _ = self.thread_count
+        _ = self.fills, self.methods, self.vectors, self.clips, self.memory_bytes
+        _ = self.thread_count, self.least_cover
 
     @cached_property
     def variables(self) -> list[str]:
@@ -86,19 +99,42 @@ class Options:
             raise CallError(f"--fill is {self.fill!r}; it must be a number, such as -999") from None
 
     @cached_property
-    def schemes(self) -> dict[str, Scheme]:
-        """The scheme of each axis that has its own, and under `BARE` that of the others."""
-        methods = per_axis(self.method)
-        if self.hermite and (self.q is not None or BARE in methods):
+    def methods(self) -> dict[str, Method]:
+        """The method of each axis or variable that has its own, and under `BARE` of the others."""
+        given = per_axis(self.method)
+        if self.hermite and (self.q is not None or BARE in given):
             raise CallError("a Hermite spline has only a degree: give --n, not --q or --method")
-        named = {axis: scheme_named(name) for axis, name in methods.items()}
-        return named | {BARE: chosen_scheme(methods.get(BARE), self.n, self.q, self.hermite)}
+        names = {word: str(name).strip().lower() for word, name in given.items()}
+        over_cells = {w: cast(CellMethod, n) for w, n in names.items() if n in get_args(CellMethod)}
+        if self.hermite and over_cells:
+            raise CallError("a Hermite spline gives no means or totals; leave out --hermite")
+        # --n and --q choose the spline under the cells' means, if there is one.
+        is_for_cells = bool(set(over_cells.values()) - {"average"})
+        is_default = (self.n, self.q) == (None, None) and not self.hermite
+        methods = {}
+        for word in dict.fromkeys([*given, BARE]):
+            if word in over_cells and (is_for_cells or is_default or word != BARE):
+                methods[word] = Method(scheme_of(self.n, self.q), over_cells[word], is_default)
+            elif word == BARE and not (is_for_cells and BARE in given):
+                scheme = chosen_scheme(given.get(BARE), self.n, self.q, self.hermite)
+                methods[word] = Method(scheme, None, is_default and BARE not in given)
+            else:
+                methods[word] = Method(scheme_named(given[word]))
+        return methods
 
-    @property
-    def has_default_scheme(self) -> bool:
-        """Whether the scheme under `BARE` is our choice, and not the user's."""
-        is_named = BARE in per_axis(self.method) or (self.n, self.q) != (None, None)
-        return not is_named and not self.hermite
+    @cached_property
+    def least_cover(self) -> float:
+        """The valid share below which a new cell is missing."""
+        if (self.cover or self.min_cover) and not any(m.cells for m in self.methods.values()):
+            raise CallError(
+                f"{'--cover' if self.cover else '--min-cover'} is for the cells of --method "
+                "conservative, average or sum"
+            )
+        if self.min_cover is None:
+            return float(self.missing == "strict")
+        if not (isinstance(self.min_cover, Real) and 0 <= float(self.min_cover) <= 1):
+            raise CallError(f"--min-cover is {self.min_cover!r}; it must be a share from 0 to 1")
+        return float(self.min_cover)
 
     @cached_property
     def policies(self) -> dict[str, Outside]:
@@ -150,25 +186,9 @@ class Options:
         return [(x, y) for x, y in lists]
 
     @cached_property
-    def bounds(self) -> Clip:
-        """What `clip` asks for."""
-        if self.clip is None:
-            return None
-        if isinstance(self.clip, str) and self.clip.strip().lower() == "cell":
-            return "cell"
-        try:
-            sides = self.clip.split("/") if isinstance(self.clip, str) else self.clip
-            low, high = (
-                default if side is None or side == "" else float(side)
-                for side, default in zip(sides, (-inf, inf), strict=True)
-            )
-        except (TypeError, ValueError):
-            low, high = inf, -inf
-        if not low <= high or low == inf or high == -inf or (low, high) == (-inf, inf):
-            raise CallError(
-                f"--clip is {self.clip!r}; use MIN/MAX with MIN <= MAX, such as 0/1 or 0/, or cell"
-            )
-        return low, high
+    def clips(self) -> dict[str, Clip]:
+        """What `clip` asks for each variable that it names, and under `BARE` for the others."""
+        return {BARE: None} | {word: _clip(value) for word, value in per_axis(self.clip).items()}
 
     @cached_property
     def thread_count(self) -> int:
@@ -194,6 +214,26 @@ def per_axis(value: Any) -> dict[str, Any]:
     if value is None:
         return {}
     return dict(value) if isinstance(value, Mapping) else {BARE: value}
+
+
+def _clip(given: Bounds) -> Clip:
+    if given is None:
+        return None
+    if isinstance(given, str) and given.strip().lower() == "cell":
+        return "cell"
+    try:
+        sides = given.split("/") if isinstance(given, str) else given
+        low, high = (
+            default if side is None or side == "" else float(side)
+            for side, default in zip(sides, (-inf, inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        low, high = inf, -inf
+    if not low <= high or low == inf or high == -inf or (low, high) == (-inf, inf):
+        raise CallError(
+            f"--clip is {given!r}; use MIN/MAX with MIN <= MAX, such as 0/1 or 0/, or cell"
+        )
+    return low, high
 
 
 def _listed(names: Names) -> list[str]:

@@ -25,7 +25,7 @@ ORDER = {
     "fields": ["text", "cf", "axes", "geolocation", "vertical"],
     "planning": [
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "query", "sources", "treatments"),
-        *("variables", "places", "plan", "stages", "chains", "runner", "dask_tasks"),
+        *("variables", "cells", "places", "plan", "stages", "chains", "runner", "dask_tasks"),
         *("like", "targets", "interpolation", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],

@@ -49,7 +49,7 @@ def section(heading: str, *options: tuple[str, Any, str] | Decorator) -> Decorat
     """Options under one heading. Each is its names, its value and its help.
 
     The value is a metavar, ending in ``+`` if it may be repeated; a ``Literal`` of choices;
-    ``int``; or None for a flag.
+    ``int`` or ``float``; or None for a flag.
     """
 
     def decorate(command: Any) -> Any:
@@ -72,6 +72,8 @@ def _kind(value: Any) -> dict[str, Any]:
         return {"is_flag": True}
     if value is int:
         return {"type": int, "metavar": "N"}
+    if value is float:
+        return {"type": float, "metavar": "F"}
     if not isinstance(value, str):
         return {"type": click.Choice(get_args(value), case_sensitive=False)}
     kind = {"metavar": value.removesuffix("+"), "multiple": value.endswith("+")}
@@ -103,7 +105,7 @@ METHODS = "nearest, linear, cubic (3,4), quintic (5,6), or mMqQ such as m2q8."
 SCHEME = section(
     "Scheme",
     *DEGREE,
-    ("--method", "[AXIS=]NAME+", f"{METHODS} VARIABLE=nearest marks categories."),
+    ("--method", "[AXIS=]NAME+", f"{METHODS} VARIABLE=NAME too; nearest marks categories."),
     ("--hermite", None, "A Hermite spline of degree --n, from variables such as dT_dx."),
     ("--log", "AXIS+", "Interpolate in the logarithm of this axis, such as pressure."),
     (
@@ -117,7 +119,11 @@ SCHEME = section(
         "Beside missing nodes: fall back to cubic and linear (default); never; or go on to the "
         "cell's valid corners.",
     ),
-    ("--clip", "MIN/MAX|cell", "Bound the values, as in 0/1 or 0/; or by the cell's corners."),
+    (
+        "--clip",
+        "[VARIABLE=]MIN/MAX+",
+        "Bound values, as in 0/1 or 0/; cell bounds them by their cell's corners.",
+    ),
     ("--vector", "U,V+", "Turn components along the grid's axes east and north. May be repeated."),
 )
 DERIVATIVES = section(

@@ -57,6 +57,7 @@ class Request:
             "periodic": parse_periods(given["periodic"]),
             "fill": parse_words("--fill", given["fill"]),
             "method": parse_per_axis("--method", given.get("method", ())),
+            "clip": parse_per_axis("--clip", dict.fromkeys(given.get("clip", ()))),
             "log": parse_words("--log", given.get("log", ())),
             "outside": parse_policies(given.get("outside", ())),
             "vector": [parse_words("--vector", [pair]) for pair in given.get("vector", ())],

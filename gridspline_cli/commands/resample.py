@@ -12,7 +12,7 @@ from gridspline_cli.errors import CallError, require_extra
 _EXAMPLES = """\b
 Examples:
   gridspline resample era5.nc --factor 4 -o fine.nc
-  gridspline resample precip_*.nc --like global_0.25 --clip 0/ -o precip.nc
+  gridspline resample precip_*.nc --like global_1 --method conservative -o precip.nc
   gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
   gridspline resample nemo.nc --like global_0.25 -o regular.nc
   gridspline resample cam.nc --to pressure=850hPa,500hPa --log pressure -o levels.nc
@@ -31,6 +31,11 @@ Examples:
 )
 @options.FIELD
 @options.SCHEME
+@options.section(
+    "Means and totals, with --method conservative, average or sum",
+    ("--cover", None, "Add NAME_cover, the share of each new cell that has a value."),
+    ("--min-cover", float, "A cell with a smaller share is missing. Default: 0."),
+)
 @options.DERIVATIVES
 @options.RESOURCES
 @options.section(

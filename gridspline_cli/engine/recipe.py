@@ -64,6 +64,8 @@ class Tally:
     #: Blocks that were read whose least node is negative, and whose least node is zero.
     negative_nodes: int = 0
     zero_nodes: int = 0
+    #: Blocks with an old cell that lay beyond the bounds of a clip, so that its total was changed.
+    past_bounds: int = 0
     #: Pieces with a notably negative result, of an amount that should have none.
     undershoot: int = 0
     #: Nodes that look like undeclared fill values, as they are to be printed.

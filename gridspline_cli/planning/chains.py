@@ -2,6 +2,7 @@
 
 A chain has up to four steps, in this order: the sums along the field's own axes, at points or on a
 grid; the chain rule; the sums along columns; and the turning of a vector. Most have only the first.
+Means and totals over cells are a part of that first step.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,15 +15,17 @@ import xarray as xr
 
 from gridspline_cli.engine.column_spline import ColumnRecipe
 from gridspline_cli.engine.recipe import Clip, Tally
+from gridspline_cli.errors import CallError, listing
 from gridspline_cli.planning.blocks import Budget
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Plan, Values
-from gridspline_cli.planning.query import VALUE, Derivative
+from gridspline_cli.planning.query import COVER, VALUE, Derivative
 from gridspline_cli.planning.sources import Codec, Source
 from gridspline_cli.planning.stages.at_points import AtPoints
 from gridspline_cli.planning.stages.chain_rule import ChainRule
 from gridspline_cli.planning.stages.columns import AlongColumns
 from gridspline_cli.planning.stages.on_grid import AfterPoints, OnGrid, without
+from gridspline_cli.planning.stages.over_cells import OverAxes, OverPolygons
 from gridspline_cli.planning.stages.stage import Stage, StoredNodes, WithStep, early_clip
 from gridspline_cli.planning.stages.vectors import EastAndNorth
 from gridspline_cli.planning.tallies import undershoot_tally
@@ -48,13 +51,16 @@ def plan_of(
     groups = [
         g[k : k + _MOST_SHARING] for g in alike.values() for k in range(0, len(g), _MOST_SHARING)
     ]
-    chains = [(group, _chain(places, group, group[0].source.codec.real)) for group in groups]
+    chains = [
+        (group, _chain(places.of(group[0].name), group, group[0].source.codec.real))
+        for group in groups
+    ]
     for x, y in vectors:
         pair = treatments[x], treatments[y]
         first, second = (
-            _chain(places, [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in pair
+            _chain(places.of(t.name), [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in pair
         )
-        chains.append((list(pair), EastAndNorth(places, pair, first, second)))
+        chains.append((list(pair), EastAndNorth(places.of(x), pair, first, second)))
 
     plan = Plan()
     for group, stage in chains:
@@ -125,6 +131,8 @@ def _sums(
     places: Places, source: Source, wanted: Sequence[Derivative], dtype: np.dtype[Any], clip: Clip
 ) -> Stage:
     """A source along its own axes: first at the points, and then along the separable ones."""
+    if source.cell_rules:
+        return _over_cells(places, source, dtype, clip)
     options = places.query.options
     separable = [dim for dim in source.summed_dims if dim in places.on_axes]
     at_points = [dim for dim in source.summed_dims if dim not in separable]
@@ -136,6 +144,26 @@ def _sums(
     inner = AtPoints(source.along(at_points), places, firsts, _DOUBLE, early_clip(clip))
     threads = options.thread_count
     return AfterPoints(inner, source.along(separable), places.on_axes, wanted, dtype, clip, threads)
+
+
+def _over_cells(places: Places, source: Source, dtype: np.dtype[Any], clip: Clip) -> Stage:
+    """A source's means or totals over new cells, after its splines along any other axes."""
+
+    def splined(at: Places, own: Source) -> Stage:
+        return _with_chain_rule(at, own, [VALUE], _DOUBLE, clip if at is places else None)
+
+    at_points = [dim for dim in source.summed_dims if dim not in places.on_axes]
+    rules = {source.cell_rules.get(dim) for dim in at_points}
+    if any(rules) and (len(rules) > 1 or len(at_points) != 2):
+        raise CallError(
+            "on this new grid, means and totals need one method along both horizontal axes, but "
+            f"one variable has {listing(map(places.query.lookup.name_of, at_points))} "
+            + ("alone; leave it out with --var" if len(at_points) < 2 else "under two")
+        )
+    inner = splined(places, source.along(set(source.summed_dims) - set(source.cell_rules)))
+    if any(rules):
+        inner = OverPolygons(inner, source, places, clip, splined)
+    return OverAxes(inner, source, places, dtype, clip)
 
 
 def _output_dims(places: Places, source: Source, stage: Stage) -> list[str]:
@@ -173,7 +201,8 @@ class _Encoder:
         name, (attrs, _) = next(iter(t.outputs.items()))
         words = [name, *(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))]
         description = " ".join(words) if t.is_reported else None
-        return cls(list(t.outputs), description, t.source.codec, t.derivatives, order, is_turned)
+        keys = (*t.derivatives, COVER) if t.has_cover else t.derivatives
+        return cls(list(t.outputs), description, t.source.codec, keys, order, is_turned)
 
     def __call__(self, values: Values) -> Values:
         encoded = [a for d in self.derivatives for a in self.codec.encode(values.arrays[d])]

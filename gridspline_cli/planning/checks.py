@@ -96,23 +96,31 @@ def warn_of_period_edges(grid: Grid, c: Coordinate, numbers: Array) -> bool:
     return True
 
 
-def warn_of_sums(grid: Grid, names: Iterable[str], changed_dims: Collection[str]) -> None:
-    """Warn of variables that are totals over their cells, along an axis that changes."""
-    lookup, summed = grid.names, dict[str, list[str]]()
-    for name in names:
-        variable = grid.dataset.variables[name]
-        methods = cell_methods(variable)
-        for dim in [dim for dim in changed_dims if dim in variable.dims]:
-            words = {dim, lookup.name_of(dim), "area" if dim in lookup.horizontal else dim}
-            if lookup.kinds[dim] == "time":
-                words.add("time")
-            if any(methods.get(word) == "sum" for word in words):
-                summed.setdefault(name, []).append(lookup.name_of(dim))
-    if summed:
-        axes = dict.fromkeys(axis for along in summed.values() for axis in along)
+def summed_dims(grid: Grid, variable: xr.Variable) -> list[str]:
+    """The dimensions along which `cell_methods` says that a variable is a total over its cells."""
+    lookup, methods, summed = grid.names, cell_methods(variable), []
+    for dim in map(str, variable.dims):
+        words = {dim, lookup.name_of(dim), "area" if dim in lookup.horizontal else dim}
+        if dim in lookup.coordinate_names:
+            words.add(text_attribute(grid.dataset.variables[lookup.name_of(dim)], "standard_name"))
+        if lookup.kinds.get(dim) == "time":
+            words.add("time")
+        if any(methods.get(word) == "sum" for word in words):
+            summed.append(dim)
+    return summed
+
+
+def warn_of_sums(grid: Grid, sampled: Mapping[str, Collection[str]]) -> None:
+    """Warn of variables that are totals over their cells, along a dimension that is `sampled`."""
+    summed = {
+        name: [d for d in summed_dims(grid, grid.dataset.variables[name]) if d in dims]
+        for name, dims in sampled.items()
+    }
+    if axes := dict.fromkeys(grid.names.name_of(d) for dims in summed.values() for d in dims):
         warn(
-            f"the values of {listing(summed)} are sums over each cell of {listing(axes)}: they "
-            "stay amounts per old cell, so their total is not kept"
+            f"the values of {listing(n for n in summed if summed[n])} are sums over each cell of "
+            f"{listing(axes)}: they stay amounts per old cell, so their total is not kept; "
+            "--method conservative keeps it"
         )
 
 

@@ -6,17 +6,18 @@ one projection, and `matching_axes` then pairs their axes. Any other target is a
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.mesh.cells import filled_nodes
-from gridspline_cli.engine.mesh.topology import Space
+from gridspline_cli.engine.overlaps.corners import cells_of_axes, vertices
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.axes.cells import bounds_in_stored_order, holding_bounds, stored_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
@@ -35,15 +36,16 @@ from gridspline_cli.fields.cf.units import (
 from gridspline_cli.fields.geolocation.geolocation import (
     CF_ATTRIBUTES,
     Geolocation,
+    Georeference,
     is_same_projection,
 )
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
-from gridspline_cli.fields.geolocation.locator import LAT_LON
-from gridspline_cli.fields.geolocation.stored import StoredPair
+from gridspline_cli.fields.geolocation.locator import LAT_LON, GridCells
+from gridspline_cli.fields.geolocation.stored import StoredPair, placed_nodes
 from gridspline_cli.options import Options
 from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
-from gridspline_cli.planning.metadata import fresh_attributes
+from gridspline_cli.planning.metadata import fresh_attributes, vertex_dim
 
 if TYPE_CHECKING:
     from gridspline_cli.fields.geolocation.projection import Projection
@@ -64,6 +66,30 @@ class TargetGrid:
     variables: dict[str, xr.Variable]
     #: The `coordinates` and `grid_mapping` attributes of each variable on the grid.
     links: dict[str, str]
+    #: Gives its cells, in the same coordinates as `places`.
+    cells: Callable[[], GridCells]
+
+    def spacing(self) -> float:
+        """The usual distance between neighbours, as a few show it; degrees of arc on the sphere."""
+        steps = []
+        for j, i in product(
+            *(np.linspace(0, size - 2, 7)[1:-1].astype(int) for size in self.shape)
+        ):
+            nodes = self.places((slice(j, j + 2), slice(i, i + 2)))
+            points = vertices(*nodes, self.names == LAT_LON)
+            steps += np.linalg.norm(points[1:3] - points[0], axis=1).tolist()
+        known = [step for step in steps if step > 0] or [0]
+        return float(np.degrees(np.median(known)) if self.names == LAT_LON else np.median(known))
+
+    def with_bounds(self, bounds: Mapping[str, Floats], field: xr.Dataset) -> "TargetGrid":
+        """This grid, whose coordinates have these bounds. Their names avoid those of a `field`."""
+        variables = {name: variable.copy(deep=False) for name, variable in self.variables.items()}
+        for name, values in bounds.items():
+            owner = variables[name]
+            own = owner.attrs.setdefault("bounds", f"{name}_bnds")
+            dims = (*owner.dims, vertex_dim(field, values.shape[-1]))
+            variables[own] = xr.Variable(dims, values, {}, {"_FillValue": None})
+        return replace(self, variables=variables)
 
     def points(self, region: Region = (slice(None), slice(None))) -> dict[str, Floats]:
         """The nodes in a part of `shape`, by `names`: flat, in C order, and NaN if placeless.
@@ -73,8 +99,10 @@ class TargetGrid:
         return dict(zip(self.names, self.places(region), strict=True))
 
 
-def regular_target(nodes: Mapping[str, Floats], geolocation: Geolocation) -> TargetGrid:
-    """The rectilinear grid that has these nodes along each of the field's true coordinates."""
+def regular_target(
+    nodes: Mapping[str, Floats], bounds: Mapping[str, Floats], geolocation: Geolocation
+) -> TargetGrid:
+    """The rectilinear grid with these nodes, and any bounds, along the field's true coordinates."""
     y, x = geolocation.names
     variables = {
         name: xr.Variable(
@@ -83,7 +111,25 @@ def regular_target(nodes: Mapping[str, Floats], geolocation: Geolocation) -> Tar
         for name, letter in ((y, "Y"), (x, "X"))
     }
     places = partial(nodes_of_axes, (nodes[y], nodes[x]))
-    return TargetGrid((y, x), (len(nodes[y]), len(nodes[x])), (y, x), places, variables, {})
+    cells = partial(_rectilinear_cells, {y: bounds.get(y), x: bounds.get(x)}, (y, x) == LAT_LON)
+    return TargetGrid((y, x), (len(nodes[y]), len(nodes[x])), (y, x), places, variables, {}, cells)
+
+
+def _rectilinear_cells(bounds: dict[str, Any], on_sphere: bool) -> GridCells:
+    y, x = bounds.values()
+    return GridCells(cells_of_axes((y, x), on_sphere, None, on_sphere), bounds.copy)
+
+
+def _cells_of_copies(
+    variables: dict[str, xr.Variable], dims: list[str], on_sphere: bool
+) -> GridCells:
+    grid = _on_every_axis(xr.Dataset(variables))
+    bounds = {dim: bounds_in_stored_order(grid.dataset, grid.coordinate(dim)) for dim in dims}
+    return _rectilinear_cells(bounds, on_sphere)
+
+
+def _cells_of_locator(theirs: Geolocation, main: Georeference) -> GridCells:
+    return theirs.locator_of(main).cells
 
 
 def nodes_of_axes(axes: Sequence[Array], region: Region) -> tuple[Floats, Floats]:
@@ -158,6 +204,14 @@ def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
     return converted
 
 
+def bounds_like(c: Coordinate, like: Any, other: xr.Variable, nodes: Array) -> Floats | None:
+    """The bounds of the coordinate `other` of `like`, in the units of this axis, if it has any."""
+    if (stored := stored_bounds(_as_dataset(like), other)) is None:
+        return None
+    flat = xr.Variable("side", stored.values.ravel(), other.attrs | stored.attrs, other.encoding)
+    return holding_bounds(c, nodes, nodes_like(c, flat).reshape(-1, 2), f"{c.name} in --like")
+
+
 # --- The grid of ``--like`` as a `TargetGrid`: its nodes' true places, and what describes them.
 
 #: CF's names for the (y, x) of each kind of projection, by which CDO and GDAL know the axes.
@@ -196,7 +250,8 @@ def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | No
     y, x = ours.names
     places = partial(nodes_of_axes, axes)
     shape = len(axes[0]), len(axes[1])
-    return TargetGrid((dims[0], dims[1]), shape, (y, x), places, copies.variables, {})
+    cells = partial(_cells_of_copies, copies.variables, dims, (y, x) == LAT_LON)
+    return TargetGrid((dims[0], dims[1]), shape, (y, x), places, copies.variables, {}, cells)
 
 
 def georeferenced_target(
@@ -240,7 +295,8 @@ def georeferenced_target(
         places = partial(_nodes_of_projection, projection, [axis.values for axis in axes])
     first, second = units
     shape = other.sizes[main.dims[0]], other.sizes[main.dims[1]]
-    return TargetGrid(main.dims, shape, (first, second), places, copies.variables, links)
+    cells = partial(_cells_of_locator, theirs, main)
+    return TargetGrid(main.dims, shape, (first, second), places, copies.variables, links, cells)
 
 
 class _Copies:
@@ -287,12 +343,7 @@ def _stored_places(pair: StoredPair, copies: _Copies, units: list[str]) -> list[
     If no node has a place, nothing is added or given.
     """
     first, second = pair.read(copies.other, [])
-    placed = ~np.isnan(first)
-    if placed.any():
-        with np.errstate(all="ignore"):
-            places = Space.of(first, second, placed, pair.on_sphere).places(first, second)
-            placed &= ~filled_nodes(first, second, places, pair.on_sphere)
-    if not placed.any():
+    if not (placed := placed_nodes(first, second, pair.on_sphere)).any():
         return []
     arrays = []
     for name, values, true, own in zip(

@@ -239,6 +239,12 @@ def coordinate_variable(
     return xr.Variable(dim, values, attrs, encoding)
 
 
+def vertex_dim(dataset: xr.Dataset, count: int) -> str:
+    """A name for the dimension of a cell's ends or corners, which `dataset` leaves free."""
+    name = "bnds" if count == 2 else "vertices"
+    return name if dataset.sizes.get(name, count) == count else f"{name}_{count}"
+
+
 def assembled(
     dataset: xr.Dataset, variables: dict[str, xr.Variable], coords: Collection[str]
 ) -> xr.Dataset:

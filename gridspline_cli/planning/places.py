@@ -12,6 +12,7 @@ from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.planning.blocks import Region, RegionByDim, laid_out, shape_of
+from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 
@@ -50,7 +51,8 @@ class Places:
     the engine takes them. Locating points is costly, so what is found is kept. A list is in memory
     already and is kept whole, as is a grid that fits; of a larger one only the last region is.
 
-    `within` is the part of the carried axes that the sources have been cut down to.
+    `within` is the part of the carried axes that the sources have been cut down to. `cells` are
+    those around the places, if any variable is to have means or totals.
     """
 
     def __init__(
@@ -60,8 +62,9 @@ class Places:
         point_sizes: dict[str, int],
         points: Callable[[Region], Mapping[str, Array]],
         within: Mapping[str, slice],
+        cells: NewCells | None = None,
     ) -> None:
-        self.query, self.lines, self.within = query, lines, within
+        self.query, self.lines, self.within, self.cells = query, lines, within, cells
         self.point_sizes, self._points = point_sizes, points
         #: Where the engine is to evaluate along each of the field's own axes that is separable.
         self.on_axes = {d: query.place(d, x) for d, (_, x) in lines.items() if d in query.dims}
@@ -72,6 +75,16 @@ class Places:
         self._numbers: Mapping[str, Array] = {}
         self._positions: dict[str, Floats] = {}
         self._located: dict[Locator, Located] = {}
+        self._variants: dict[Query, Places] = {}
+
+    def of(self, name: str) -> "Places":
+        """The places for one variable. If it has a method of its own, that must locate them."""
+        if (query := self.query.of(name)) is self.query:
+            return self
+        if query not in self._variants:
+            arguments = self.lines, self.point_sizes, self._points, self.within, self.cells
+            self._variants[query] = Places(query, *arguments)
+        return self._variants[query]
 
     def sizes_along(self, key: str) -> dict[str, int]:
         """The dimensions of the results along which one of the query's coordinates varies."""

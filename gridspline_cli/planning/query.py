@@ -10,6 +10,7 @@ other options along each. The last functions say which derivatives are wanted, a
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -18,9 +19,10 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.choices import BARE, Outside
+from gridspline_cli.choices import BARE, CellMethod, Outside
 from gridspline_cli.engine.arrays import Array, Floats, Nu
 from gridspline_cli.engine.axis import Axis, rounding_of
+from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
@@ -30,6 +32,7 @@ from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import Levels, VerticalCoordinate
 from gridspline_cli.notes import note
+from gridspline_cli.options import Method
 from gridspline_cli.planning.checks import PlaceWarnings
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
@@ -200,10 +203,16 @@ class Query:
         self.level_dims = lookup.level_dims(self.vertical) if self.vertical else set()
         self._check(keys)
 
-        methods = dict(self.options.schemes)
-        #: The variables that ``--method VARIABLE=nearest`` marks as categories.
-        self.categories = self._taken_categories(methods, keys)
-        self._schemes = self._by_key("--method", methods, keys)
+        methods = dict(self.options.methods)
+        if at_points and (name := next((m.cells for m in methods.values() if m.cells), None)):
+            raise CallError(f"--method {name} is for cells, and points have none; use resample")
+        #: The methods that ``--method VARIABLE=NAME`` gives. Nearest marks a category.
+        self.own_methods = self._taken_by_variables(methods, keys)
+        self._methods = self._by_key("--method", methods, keys)
+        #: The axes that stay as they are, and so get no new cells whatever the method.
+        self.kept_dims: set[str] = set()
+        self._clips = {self._clipped(word): clip for word, clip in self.options.clips.items()}
+        self._variants: dict[Method, Query] = {}
         self._policies = self._by_key("--outside", self.options.policies, keys)
         self._logarithmic = self._by_key("--log", dict.fromkeys(self.options.logarithmic), keys)
         if not self.horizontal_dims.isdisjoint(self._logarithmic):
@@ -225,12 +234,41 @@ class Query:
         """The coordinates' names, for a message."""
         return listing(c.name for c in self.coordinates.values())
 
+    def of(self, name: str) -> "Query":
+        """The query for one variable. Its own method stands in for the one that names no axis.
+
+        An axis that is named keeps its method, unless all are named.
+        """
+        method = self.own_methods.get(name)
+        if method is None or method.scheme == NEAREST:
+            return self
+        if method not in self._variants:
+            named = {} if set(self.coordinates) <= set(self._methods) else self._methods
+            variant = self._variants[method] = copy(self)
+            variant.own_methods, variant._methods, variant._bases = {}, named | {BARE: method}, {}
+        return self._variants[method]
+
+    def clip_of(self, name: str, is_bare_too: bool = True) -> Clip:
+        """A variable's own bounds, or else those that name no variable."""
+        return self._clips.get(name, self._clips[BARE] if is_bare_too else None)
+
+    def cell_method(self, key: str) -> CellMethod | None:
+        """How new cells are filled along a coordinate or a dimension, if it is not sampled."""
+        has_labels = key in self.coordinates and self.coordinates[key].labels is not None
+        return None if has_labels or key in self.kept_dims else self._method(key).cells
+
+    def has_cells(self, key: str) -> bool:
+        """Whether any variable is to have means or totals along a coordinate."""
+        keys = [key, *self.horizontal_dims] if is_true(key) else [key]
+        queries = [self, *map(self.of, self.own_methods)]
+        return any(query.cell_method(own) for query in queries for own in keys)
+
     def scheme(self, key: str) -> Scheme:
         """The scheme along a coordinate, or along a dimension that true coordinates stand for."""
         if key in self.coordinates and self.coordinates[key].labels is not None:
             return NEAREST
-        scheme = self._schemes.get(key, self._schemes[BARE])
-        if self.options.hermite and key in self._schemes and scheme not in (NEAREST, LINEAR):
+        scheme = self._method(key).scheme
+        if self.options.hermite and key in self._methods and scheme not in (NEAREST, LINEAR):
             name = self.lookup.name_of(key)
             raise CallError(f"beside --hermite, the method of {name} must be nearest or linear")
         return scheme
@@ -241,7 +279,7 @@ class Query:
 
     def is_guarded(self, key: str) -> bool:
         """Whether the scheme may step down in wide cells, as only our own default does."""
-        return self.options.has_default_scheme and key not in self._schemes
+        return self._method(key).is_default
 
     def outside(self, key: str) -> Outside:
         """What a point gets that is beyond the nodes along a coordinate."""
@@ -316,21 +354,28 @@ class Query:
         if self.options.hermite and (self.true or vertical or self.options.logarithmic):
             raise CallError("--hermite works along a field's own axes only, and without --log")
 
-    def _taken_categories(self, methods: dict[str, Scheme], keys: Sequence[str]) -> set[str]:
+    def _method(self, key: str) -> Method:
+        return self._methods.get(key, self._methods[BARE])
+
+    def _taken_by_variables(
+        self, methods: dict[str, Method], keys: Sequence[str]
+    ) -> dict[str, Method]:
         """Take out of `methods` the words that name a variable, and no coordinate in use."""
-        dataset, categories = self.grid.dataset, set()
-        used = {self.lookup.name_of(key).casefold() for key in keys}
-        variables = {str(name).casefold() for name in dataset.variables}
-        for word, scheme in list(methods.items()):
+        used, taken = {self.lookup.name_of(key).casefold() for key in keys}, dict[str, Method]()
+        variables = {str(name).casefold() for name in self.grid.dataset.variables}
+        for word in list(methods):
             if word.casefold() in variables - used and self.lookup.rank(word) is None:
-                if scheme != NEAREST:
-                    raise CallError(
-                        f"--method {word}={scheme.name}: a variable can only be marked as nearest; "
-                        "for another scheme, run it alone with --var"
-                    )
-                categories.update(self.grid.names.roles.asked([word]))
-                del methods[word]
-        return categories
+                if self.options.hermite and methods[word].scheme != NEAREST:
+                    raise CallError(f"beside --hermite, the method of {word} must be nearest")
+                taken |= dict.fromkeys(self.grid.names.roles.asked([word]), methods.pop(word))
+        return taken
+
+    def _clipped(self, word: str) -> str:
+        """The variable that a word of --clip names."""
+        try:
+            return word if word == BARE else self.grid.names.roles.asked([word])[0]
+        except CallError as error:
+            raise CallError(f"--clip: {error}") from None
 
     def _by_key(self, option: str, values: Mapping[str, T], keys: Sequence[str]) -> dict[str, T]:
         """A per-axis option by key.
@@ -393,6 +438,8 @@ class Query:
 Derivative = tuple[str, ...]
 #: The value itself is the derivative along nothing.
 VALUE: Derivative = ()
+#: No derivative, but it travels with them: the share of each new cell that has a value.
+COVER: Derivative = ("cover/",)
 
 
 def named_derivatives(query: Query) -> list[Derivative]:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, counted, listing
+from gridspline_cli.fields.axes.cells import between_edges, midway_edges
 from gridspline_cli.fields.axes.coordinate import coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import (
@@ -21,7 +22,7 @@ from gridspline_cli.fields.cf.attributes import (
     linked,
     set_coordinates,
 )
-from gridspline_cli.fields.cf.coordinates import TURN, coordinate_kind, holds_dates, nearest_turn
+from gridspline_cli.fields.cf.coordinates import TURN, coordinate_kind, holds_dates
 from gridspline_cli.fields.cf.roles import (
     formula_terms_of,
     is_numeric,
@@ -37,12 +38,13 @@ from gridspline_cli.planning.metadata import (
     drop_old_geometry,
     fresh_attributes,
     fresh_encoding,
+    vertex_dim,
 )
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.runner import local_runner
 from gridspline_cli.planning.sources import locator_of
-from gridspline_cli.planning.targets import TargetOptions, Targets, midway_edges, targets_of
+from gridspline_cli.planning.targets import TargetOptions, Targets, targets_of
 from gridspline_cli.planning.treatments import (
     Treatment,
     lat_lon_treatment,
@@ -104,12 +106,14 @@ class Supporting:
 
     def add_axis(self, dim: str) -> None:
         """Rebuild the coordinate variable of a resampled axis, and its bounds."""
-        c, nodes, edges = self.targets.axes[dim]
+        c, nodes, bounds, old_cells = self.targets.axes[dim]
         self.made[c.name] = coordinate_variable(self.dataset, c, dim, nodes)
-        if edges is None and len(nodes) > 1:
+        if bounds is None and len(nodes) > 1:
             edges = midway_edges(np.unwrap(nodes, period=TURN) if c.is_angle else nodes, c.kind)
-        if edges is not None and c.name in self.dataset.variables:
-            self._add_bounds(c.name, c.as_stored(edges))
+            bounds = between_edges(edges)
+        if bounds is not None:
+            stored = c.as_stored(bounds.ravel()).reshape(bounds.shape)
+            self._add_bounds(c.name, stored, are_needed=old_cells is not None)
 
     def add_auxiliaries(self, names: list[str]) -> None:
         """Resample auxiliary coordinates and formula terms, but not their bounds."""
@@ -156,9 +160,8 @@ class Supporting:
 
         self.made[name] = xr.Variable(new.dims, stored(new.values), new.attrs, new.encoding)
         if new.ndim == 1 and len(new) > 1:
-            self._add_bounds(
-                name, stored(midway_edges(new.values, coordinate_kind(name, variable)))
-            )
+            edges = midway_edges(new.values, coordinate_kind(name, variable))
+            self._add_bounds(name, stored(between_edges(edges)))
 
     def _add_text(self, name: str, variable: xr.Variable) -> None:
         """Text takes the nearest node's, and is empty outside."""
@@ -172,21 +175,24 @@ class Supporting:
         encoding = fresh_encoding(variable)
         self.made[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
 
-    def _add_bounds(self, name: str, edges: Array) -> None:
-        """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
-        if not (bounds := bounds_of(self.dataset, name)):
-            return
-        old, new = self.dataset.variables[bounds], self.made[name]
+    def _add_bounds(self, name: str, values: Array, are_needed: bool = False) -> None:
+        """Give a coordinate the bounds of its new cells, if it had any or if they `are_needed`."""
+        new = self.made[name]
         # A climatology's bounds span years, which new nodes cannot tell.
-        if old.dims[:1] == new.dims and old.shape[1:] == (2,) and linked(new, ["bounds"]):
-            values = np.column_stack([edges[:-1], edges[1:]])
-            is_angle = coordinate_kind(name, new) in ("lon", "rlon") and in_degrees(new)
-            if is_angle and len(values) > 1:
-                values = nearest_turn(values, new.values[:, None])
-            values = values.astype(np.float32) if new.dtype == np.float32 else values
-            attrs = fresh_attributes(old)
-            encoding = {key: value for key, value in new.encoding.items() if key not in LINKS}
-            self.made[bounds] = xr.Variable(old.dims, values, attrs, encoding)
+        bounds = next(iter(linked(new, ["bounds"])), "")
+        old = self.dataset.variables.get(bounds)
+        if old is None or old.dims[:1] != new.dims or old.shape[1:] != (2,):
+            if not are_needed:
+                return
+            new.encoding.pop("bounds", None)
+            new.attrs["bounds"] = bounds = bounds or f"{name}_bnds"
+            old = xr.Variable((*new.dims, vertex_dim(self.dataset, 2)), values)
+        if coordinate_kind(name, new) in ("lon", "rlon") and in_degrees(new) and len(values) > 1:
+            values = values + TURN * np.round((new.values - values.mean(axis=1)) / TURN)[:, None]
+        if new.dtype == np.float32 and not are_needed:  # totals are kept by the exact ones
+            values = values.astype(np.float32)
+        encoding = {key: value for key, value in new.encoding.items() if key not in LINKS}
+        self.made[bounds] = xr.Variable(old.dims, values, fresh_attributes(old), encoding)
 
 
 def computed(
@@ -219,7 +225,7 @@ class Resampling:
         selection = Selection(self.query, data)
         #: The treatments of the data variables, and the pairs of them that are vectors.
         self.data, self.vectors = selection.treatments, selection.vectors
-        warn_of_sums(self.grid, list(self.data), self._changed & set(targets.axes))
+        self._warn_of_sampling()
         rest = [name for name in names if name not in data and name not in stale]
         if dropped := [name for name in names if name in stale]:
             warn(f"dropped {listing(dropped)}, which would be wrong for the new cells")
@@ -232,6 +238,27 @@ class Resampling:
         names = pairs[0] if pairs else [name]
         parts = {n: self.data[n].within(places.within).with_fill_value() for n in names}
         return computed(places, parts, pairs)[name]
+
+    def _warn_of_sampling(self) -> None:
+        """Warn where samples are no fair account of the old cells."""
+        sampled = {
+            name: self._changed.intersection(t.source.summed_dims) - set(t.source.cell_rules)
+            for name, t in self.data.items()
+        }
+        warn_of_sums(self.grid, sampled)
+        dims = {dim for name in sampled if not self.data[name].is_category for dim in sampled[name]}
+        for name, ratio in self.targets.coarsening(dims).items():
+            if ratio > 2.001:
+                axis = (
+                    ""
+                    if name == "the grid"
+                    or self.grid.names.find(name) in self.grid.names.horizontal
+                    else f"{name}="
+                )
+                warn(
+                    f"{name} is coarsened {ratio:.3g} times by sampling, which aliases small "
+                    f"scales; --method {axis}conservative or {axis}average takes means instead"
+                )
 
     def _needed_names(self) -> list[str]:
         """The variables to carry over, less those that the new grid or levels replace outright."""
@@ -305,7 +332,9 @@ class Resampling:
         note(", ".join(sizes))
 
     def _keeps_nodes(self, dim: str) -> bool:
-        c, nodes, _ = self.targets.axes[dim]
+        c, nodes, _, old_cells = self.targets.axes[dim]
+        if old_cells:
+            return False
         if dim not in self.grid.names.coordinate_names or len(nodes) != self.dataset.sizes[dim]:
             return False
         old = coordinate_numbers(self.dataset.variables[c.name], c.time_units)[0]

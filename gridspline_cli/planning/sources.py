@@ -8,9 +8,9 @@ number, as a complex one is, these *components* lie along an extra last axis in 
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,7 +28,7 @@ from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
 from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
-from gridspline_cli.planning.checks import check_repeats
+from gridspline_cli.planning.checks import check_repeats, summed_dims
 from gridspline_cli.planning.query import Derivative, Query, derivative_name
 from gridspline_cli.planning.tallies import warn_of_sentinel
 from gridspline_cli.polynomials.scheme import NEAREST
@@ -97,6 +97,15 @@ class FormulaCodec(Codec):
 
 
 @dataclass(frozen=True)
+class DensityCodec(Codec):
+    """The codec of amounts per cell, which it divides by the arrays that are read with them."""
+
+    def _combined(self, arrays: list[Array]) -> Array:
+        with np.errstate(all="ignore"):
+            return reduce(np.divide, arrays)
+
+
+@dataclass(frozen=True)
 class CategoryCodec(Codec):
     """The codec of integer categories, which keep their type. `fill` marks missing ones."""
 
@@ -154,6 +163,15 @@ class SphereCodec(Codec):
         return np.stack([*vector, lat, lon], axis=-1)
 
 
+class CellRule(NamedTuple):
+    """How new cells are filled along an axis."""
+
+    #: Whether a spline says how a value is spread within its cell, or it is spread evenly.
+    is_smooth: bool
+    #: Whether values are amounts per cell, and not means.
+    is_sum: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A variable, and all that is needed to read it and to sum it along some of its axes.
@@ -175,6 +193,8 @@ class Source:
     missing: Missing = "narrow"
     #: Whether its nodes are data, and so are worth searching for signs of trouble.
     is_data: bool = False
+    #: The summed dimensions along which results are means or totals over cells.
+    cell_rules: dict[str, CellRule] = field(default_factory=dict)
 
     @classmethod
     def for_reading(cls, variable: xr.Variable, coordinates: Mapping[str, Coordinate]) -> "Source":
@@ -259,6 +279,13 @@ class Source:
         codec = replace(self.codec, packings=packings, has_land_mask=True)
         return replace(self, inputs=(*self.inputs, mask), codec=codec)
 
+    def divided_by(self, sizes: Sequence[xr.Variable]) -> "Source":
+        """This source, as a density: divided by the product of `sizes`."""
+        packings = self.codec.packings
+        packings = (packings[0], *map(Packing.of, sizes), *packings[1:])  # a mask stays last
+        codec = DensityCodec(packings, self.codec.dtype, None, self.codec.has_land_mask)
+        return replace(self, inputs=(self.inputs[0], *sizes, *self.inputs[1:]), codec=codec)
+
     def within(self, spans: Mapping[str, slice]) -> "Source":
         """This source on part of its carried axes."""
         if not spans:
@@ -277,6 +304,7 @@ class Source:
             coordinates={axis: self.coordinates[axis] for axis in axes},
             bases={axis: self.bases[axis] for axis in axes},
             locator=self.locator if is_located else None,
+            cell_rules={dim: rule for dim, rule in self.cell_rules.items() if dim in dims},
         )
 
 
@@ -299,11 +327,12 @@ def data_source(query: Query, name: str) -> Source:
     packings = tuple(map(Packing.of, inputs))
     dtype = np.dtype(options.dtype or packings[0].dtype)
     if any(packing.dtype.kind == "c" for packing in packings):
-        if options.bounds is not None:
+        if query.clip_of(name) is not None:
             raise CallError(f"{name} is complex, so it cannot be clipped; leave out --clip")
         dtype = np.promote_types(dtype, np.complex64)
     codec = Codec(packings, dtype, entries)
     source = replace(source, inputs=inputs, codec=codec, missing=options.missing, is_data=True)
+    source = _with_cell_rules(query, source, summed_dims(query.grid, variable))
     return source if entries or dtype.kind == "c" else _with_land_mask(query, name, source)
 
 
@@ -338,6 +367,7 @@ def levels_source(
     codec = FormulaCodec(packings, dtype, formula=levels.formula, origin=levels.origin)
     source = _source(query, levels.name, variable)
     source = replace(source, inputs=levels.terms, codec=codec, missing=query.options.missing)
+    source = _with_cell_rules(query, source, None)
     # Masked alike, a variable and its coordinate step down together beside the coast.
     return _with_land_mask(query, name, source)
 
@@ -366,6 +396,17 @@ def locator_of(query: Query, variable: xr.Variable) -> Locator | None:
     return query.lookup.geolocation.locator(list(map(str, variable.dims)), variable)
 
 
+def _with_cell_rules(query: Query, source: Source, sums: Collection[str] | None) -> Source:
+    """The source, with its rules. It declares `sums` along some axes; None if it is no amount."""
+    methods = {dim: query.cell_method(dim) for dim in source.summed_dims}
+    rules = {
+        dim: CellRule(method != "average", sums is not None and (method == "sum" or dim in sums))
+        for dim, method in methods.items()
+        if method
+    }
+    return replace(source, cell_rules=rules)
+
+
 def _with_land_mask(query: Query, name: str, source: Source) -> Source:
     """The source, with holes where the land mask of the variable `name` has land."""
     dataset = query.grid.dataset
@@ -382,8 +423,9 @@ def _hermite_inputs(
     variables, axes = query.grid.dataset.variables, [c.name for c in source.coordinates.values()]
     names = [derivative_name(name, axes, nu) for nu in orders_needed(entries)]
     if lacking := [n for n in names if n not in variables]:
+        degree = query.options.methods[BARE].scheme.n
         raise DataError(
-            f"a Hermite spline of {name} with n = {query.options.schemes[BARE].n} needs variables "
+            f"a Hermite spline of {name} with n = {degree} needs variables "
             f"that the field lacks: {listing(lacking, 64)}. Add them, or lower --n"
         )
     for other in names:

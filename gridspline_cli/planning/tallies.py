@@ -90,6 +90,8 @@ def report(tallies: Mapping[str, Tally]) -> None:
     _warn_of_undershoots(tallies)
     for value in sorted({value for tally in tallies.values() for value in tally.sentinels}):
         _warn_of_sentinel(listing([n for n in tallies if value in tallies[n].sentinels]), value)
+    if names := [name for name, tally in tallies.items() if tally.past_bounds]:
+        warn(f"{listing(names, 6)}: some old cells lie beyond --clip, so totals may have changed")
     if names := [name for name, tally in tallies.items() if tally.wide]:
         warn(
             f"{listing(names, 6)}: some results lie in a gap between levels, where a wide stencil "
@@ -134,5 +136,6 @@ def _warn_of_undershoots(tallies: Mapping[str, Tally]) -> None:
         count = sum(tallies[name].negative for name in names)
         warn(
             f"{listing(names, 6)}: {counted(count, 'result')} {'is' if count == 1 else 'are'} "
-            "negative, though no node that was read is; --clip 0/ or --clip cell prevents that"
+            "negative, though no node that was read is; "
+            f"--clip {','.join(f'{name}=0/' for name in names[:6])} prevents that"
         )

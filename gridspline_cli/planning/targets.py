@@ -4,7 +4,8 @@
 nodes of that option's value.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from math import ceil, floor
 from typing import Any, NamedTuple
@@ -15,8 +16,11 @@ import xarray as xr
 from gridspline_cli.choices import BARE
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import rounding_of
+from gridspline_cli.engine.overlaps.along_axis import AxisCells
+from gridspline_cli.engine.overlaps.polygons import Polygons
 from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
-from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
+from gridspline_cli.fields.axes.cells import axis_cells, between_edges, midway_bounds, midway_edges
+from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers, stored_rounding
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.typed_values import (
     DEGREES_OF_KIND,
@@ -31,21 +35,17 @@ from gridspline_cli.fields.text import number_and_unit, parse_number, whole_numb
 from gridspline_cli.notes import warn
 from gridspline_cli.options import PerAxis, per_axis
 from gridspline_cli.planning.blocks import Region
+from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.checks import warn_of_columns
-from gridspline_cli.planning.like import TargetGrid, like_target, nodes_like, regular_target
+from gridspline_cli.planning.like import (
+    TargetGrid,
+    bounds_like,
+    like_target,
+    nodes_like,
+    regular_target,
+)
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
-
-
-def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
-    """The n + 1 edges around n >= 2 nodes, midway between them. Latitudes stop at the poles."""
-    x = nodes.astype(np.float64)
-    before, after = 2 * x[0] - x[1], 2 * x[-1] - x[-2]
-    if period:
-        before, after = x[-1] - period, x[0] + period
-    x = np.concatenate([[before], x, [after]])
-    edges = (x[:-1] + x[1:]) / 2
-    return np.clip(edges, -90, 90) if kind in ("lat", "rlat") else edges
 
 
 def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:
@@ -71,6 +71,7 @@ def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:
 _NODE_BYTES = 64
 #: So many nodes fit in the 400 MB that are allowed beside --memory.
 _ALWAYS_FITS = 1 << 21
+_MONTHS = re.compile(r"([0-9]{0,6}) *(?:(mon|months?)|yrs?|years?)", re.I)
 
 
 class Target(NamedTuple):
@@ -78,8 +79,15 @@ class Target(NamedTuple):
 
     coordinate: Coordinate
     nodes: Array
-    #: The ends of the new cells, if they were split from the old ones.
-    edges: Floats | None = None
+    #: The new cells as `[cell, 2]`, if the option gives cells and not just nodes.
+    bounds: Floats | None = None
+    #: The old cells, if means or totals are to be taken between the two.
+    old_cells: AxisCells | None = None
+
+    @classmethod
+    def between(cls, c: Coordinate, edges: Floats) -> "Target":
+        """The cells between these edges, with their centres as nodes."""
+        return cls(c, (edges[:-1] + edges[1:]) / 2, between_edges(edges))
 
 
 class NodeMaker:
@@ -109,7 +117,34 @@ class NodeMaker:
                 "nodes are uneven, which GMT cannot read; --factor alone keeps them even"
             )
         axis = self.axis.bounded(self.axis.outside, edges[0], edges[-1])
-        return Target(replace(self.c, axis=axis), (split[:-1] + split[1:]) / 2, split)
+        return Target.between(replace(self.c, axis=axis), split)
+
+    def edges(self, option: str, value: Any, old: Floats, slack: float) -> Floats:
+        """The new edges of a factor, size or step, from the first of the `old` ones to the last.
+
+        A step that does not fit leaves a narrower last cell. `slack` is the rounding of `old`.
+        """
+        if option == "factor":
+            return self._split(old[:: self.direction], whole_number(self.what, value))
+        first, last = (_as_meant(end, slack) for end in old[[0, -1]][:: self.direction])
+        if option == "size":
+            return np.linspace(first, last, self._fitting(whole_number(self.what, value)) + 1)
+        if self.c.time_units and (months := _MONTHS.fullmatch(str(value).strip())):
+            count = max(int(months[1] or 1), 1) * (1 if months[2] else 12)
+            starts = self.c.time_units.month_starts(old[0] + slack, old[-1] - slack, count)
+            return np.array([first, *starts[:: self.direction], last])
+        step = abs(self._positive_step(value))
+        steps = max(abs(last - first) - max(2 * slack, 1e-9 * step), 0) / step
+        return np.append(self._progression(first, step * self.direction, steps), last)
+
+    def round_edges(self, value: Any, low: float, high: float) -> Floats:
+        """Multiples of a step, from the last at or below `low` to the first at or above `high`."""
+        step = abs(self._step(value))
+        first = round(floor(low / step + 1e-6) * step, 9)
+        edges = self._progression(first, step, ceil((high - first) / step - 1e-6))
+        if self.c.is_angle:
+            return np.unique(edges.clip(max=first + TURN))
+        return np.unique(edges.clip(-90, 90)) if self.c.kind == "lat" else edges
 
     def size(self, value: Any) -> Floats:
         size = self._fitting(whole_number(self.what, value))
@@ -119,9 +154,7 @@ class NodeMaker:
         return np.linspace(self._first, last, size, endpoint=not self.axis.period)
 
     def step(self, value: Any) -> Floats:
-        step = self._step(value)
-        if step < 0 < self.direction:
-            raise CallError(f"{self.what} is {value}; it must be positive")
+        step = self._positive_step(value)
         # The last node fits if it is on the axis' own last, within that one's rounding.
         slack = max(*self.axis.allowance, 1e-9 * abs(step)) * (-1 if self.axis.period else 1)
         steps = (abs(self._extent) + slack) / abs(step)
@@ -185,6 +218,11 @@ class NodeMaker:
             raise CallError(f"{self.what} has a step of 0; it must be more")
         return step
 
+    def _positive_step(self, value: Any) -> float:
+        if (step := self._step(value)) < 0 < self.direction:
+            raise CallError(f"{self.what} is {value}; it must be positive")
+        return step
+
     def _read(self, values: Any) -> Array:
         try:
             return self._complete(CoordinateReader(self.c).read(values))
@@ -235,6 +273,12 @@ class NodeMaker:
         return floor(size)
 
 
+def _as_meant(number: float, slack: float) -> float:
+    """The number with the fewest decimals within `slack` of this one."""
+    rounded = (round(float(number), decimals) for decimals in range(10))
+    return next((x for x in rounded if abs(x - number) <= slack), number)
+
+
 def in_old_type(c: Coordinate, nodes: Array, keeps_nodes: bool) -> Array:
     """The nodes in the old coordinate's type, where that loses nothing that matters.
 
@@ -254,17 +298,6 @@ def in_old_type(c: Coordinate, nodes: Array, keeps_nodes: bool) -> Array:
         fine = len(nodes) < 2 or rounding_of(typed).max() < 0.002 * np.abs(np.diff(nodes)).min()
         return typed if fine else nodes
     return nodes
-
-
-def warn_of_aliasing(c: Coordinate, nodes: Array) -> None:
-    """Warn if the new nodes are more than twice as far apart as the old ones."""
-    if len(nodes) > 1 and c.axis.size > 1:
-        ratio = float(np.median(np.abs(np.diff(nodes.astype(np.float64))))) / c.axis.step
-        if ratio > 2.001:
-            warn(
-                f"{c.name} is coarsened {ratio:.3g} times by sampling, which aliases small scales; "
-                "to average instead, use `cdo remapcon`"
-            )
 
 
 # --- The grid that the options ask for: which option sets each coordinate, and its new nodes.
@@ -294,6 +327,10 @@ class Targets:
     grid_names: dict[str, str] = field(default_factory=dict)
     #: The nodes of the query's vertical coordinate.
     levels: Array = field(default_factory=lambda: np.empty(0))
+    #: The cells of `grid`, if means or totals are to be taken over them.
+    polygons: Polygons | None = None
+    #: The coordinates whose nodes were typed one by one, or are kept.
+    listed: frozenset[str] = frozenset()
 
     @property
     def new_sizes(self) -> dict[str, int]:
@@ -302,6 +339,23 @@ class Targets:
         if key := self.query.vertical:
             sizes[self.query.lookup.name_of(key)] = len(self.levels)
         return sizes
+
+    def coarsening(self, dims: Collection[str]) -> dict[str, float]:
+        """By how much the steps grow along those of the field's `dims` that get a regular set."""
+        query, grid, ratios = self.query, self.grid, {}
+        for dim, (c, nodes, _, _) in self.axes.items():
+            if dim in dims and dim not in self.listed and len(nodes) > 1 and c.axis.size > 1:
+                ratios[c.name] = (
+                    float(np.median(np.abs(np.diff(nodes.astype(float))))) / c.axis.step
+                )
+        horizontal = query.horizontal_dims or set(self.grid_names)
+        if grid and not horizontal.isdisjoint(dims) and self.listed.isdisjoint(self.grid_names):
+            if query.true:
+                old = query.lookup.geolocation.spacing
+            else:
+                old = max(query.coordinates[dim].axis.step for dim in self.grid_names)
+            ratios["the grid"] = grid.spacing() / old
+        return ratios
 
     def places(self, picks: Mapping[str, slice]) -> Places:
         """The places of the results, or of the part that `picks` takes along their dimensions."""
@@ -323,7 +377,23 @@ class Targets:
             return {key: nodes[name] for key, name in self.grid_names.items()}
 
         within = {d: span for d, span in picks.items() if d not in (*self.axes, *self.new_sizes)}
-        return Places(query, lines, {d: len(span) for d, span in picked.items()}, points, within)
+        along = {
+            dim: (target.old_cells, _over_old_cells(target, line(dim, target.bounds).array))
+            for dim, target in self.axes.items()
+            if target.old_cells and target.bounds is not None
+        }
+        names = grid.names if grid else ()
+        cells = NewCells(query, along, self.polygons, [*picked.values()], names, self.grid_names)
+        sizes = {dim: len(span) for dim, span in picked.items()}
+        return Places(query, lines, sizes, points, within, cells)
+
+
+def _over_old_cells(target: Target, bounds: Floats) -> Floats:
+    """New bounds, moved to the year of a climatology. Its period is no one number of days."""
+    if not target.coordinate.is_yearly:
+        return bounds
+    middles = bounds.mean(axis=1)
+    return bounds + (target.coordinate.place(middles) - middles)[:, None]
 
 
 class _Rule(NamedTuple):
@@ -363,19 +433,26 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     keys = [*rules, *names]
     own = [dim for dim in grid.names.dims if dim in keys]
     query = Query(lookup, [*own, *(key for key in keys if key not in own)], at_points=False)
+    query.kept_dims |= {key for key, rule in rules.items() if rule is _KEEP}
     made = {
-        key: _target(query, key, rules[key], wanted.cells)
-        for key in query.coordinates
-        if key in rules
+        key: _target(query, key, rules[key], wanted) for key in query.coordinates if key in rules
     }
     axes = {dim: made[dim] for dim in own if dim in made}
     query.coordinates |= {dim: target.coordinate for dim, target in axes.items()}
     if query.true and not points:
         nodes = {lookup.name_of(key): made[key].nodes for key in query.true}
-        points = regular_target(nodes, lookup.geolocation)
+        bounds = {lookup.name_of(k): b for k in query.true if (b := made[k].bounds) is not None}
+        points = regular_target(nodes, bounds, lookup.geolocation)
         names = dict(zip(query.true, points.names, strict=True))
     levels = made[query.vertical].nodes if query.vertical else np.empty(0)
-    return Targets(query, axes, points, names, levels)
+    polygons = None
+    if points and any(map(query.has_cells, names)):
+        polygons, bounds_of_grid = points.cells()
+        points = points.with_bounds(bounds_of_grid(), grid.dataset)
+    typed = (k for k, r in rules.items() if r.option == "to" and not isinstance(r.value, slice))
+    return Targets(
+        query, axes, points, names, levels, polygons, frozenset({*typed, *query.kept_dims})
+    )
 
 
 def _rules(
@@ -439,10 +516,10 @@ def _grid_names(lookup: QueryLookup, target: TargetGrid) -> dict[str, str]:
     return {dim: str(kind) for dim, kind in lookup.axes.kinds.items() if kind in LAT_LON}
 
 
-def _target(query: Query, key: str, rule: _Rule, cells: bool) -> Target:
+def _target(query: Query, key: str, rule: _Rule, wanted: TargetOptions) -> Target:
     c = query.coordinates[key]
     maker = NodeMaker(c, f"--{rule.option} for {c.name}", query.options.memory_bytes)
-    splits_cells = cells and rule.option == "factor" and rule is not _KEEP
+    splits_cells = wanted.cells and rule.option == "factor" and rule is not _KEEP
     if is_vertical(key) and rule.option != "to":
         raise CallError(
             f"{c.name} has no nodes of its own to refine; list them with --to {c.name}=A,B,C"
@@ -452,15 +529,66 @@ def _target(query: Query, key: str, rule: _Rule, cells: bool) -> Target:
         raise CallError(
             f"--factor refines a grid's own axes, {own}; for {c.name}, give --step, --size or --to"
         )
+    if query.has_cells(key) and not is_vertical(key):
+        return _cell_target(query, key, rule, maker, wanted.like)
     if splits_cells:
-        target = maker.cells(cell_edges(query.grid.dataset, c), rule.value)
-    elif rule.option == "like":
-        target = Target(c, maker.like(rule.value))
+        return maker.cells(cell_edges(query.grid.dataset, c), rule.value)
+    if rule.option == "like":
+        return Target(c, maker.like(rule.value))
+    step = maker.round_step if is_true(key) else maker.step
+    make = {"factor": maker.factor, "step": step, "size": maker.size, "to": maker.to}
+    return Target(c, in_old_type(c, make[rule.option](rule.value), rule.option == "factor"))
+
+
+def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: Any) -> Target:
+    """The new cells of a coordinate along which means or totals are wanted."""
+    c, (option, value) = query.coordinates[key], rule
+    old = None if is_true(key) else axis_cells(query.grid.dataset, c)
+    if old:  # a variable that is sampled has values out to the same edges
+        c = replace(c, axis=c.axis.bounded(c.axis.outside, old.edges[0], old.edges[-1]))
+    if option in ("to", "like"):
+        nodes = maker.like(value) if option == "like" else maker.to(value)
+        bounds = bounds_like(c, like, value, nodes) if option == "like" else None
+        target = Target(c, nodes, _around(c, nodes, maker.what) if bounds is None else bounds)
+        _warn_unless_joined(c, bounds)
+    elif old:
+        target = Target.between(c, maker.edges(option, value, old.edges, old.slack))
     else:
-        step = maker.round_step if is_true(key) else maker.step
-        make = {"factor": maker.factor, "step": step, "size": maker.size, "to": maker.to}
-        target = Target(c, in_old_type(c, make[rule.option](rule.value), rule.option == "factor"))
-    is_list = rule.option == "to" and not isinstance(rule.value, slice)
-    if not is_list and rule is not _KEEP and key in query.dims:
-        warn_of_aliasing(c, target.nodes)
-    return target
+        geolocation = query.lookup.geolocation
+        low, high = geolocation.extent_of_cells[query.true.index(key)]
+        if option == "step":
+            target = Target.between(c, maker.round_edges(value, low, high))
+        else:
+            target = Target.between(c, maker.edges(option, value, np.array([low, high]), 0))
+    if old and option == "like":  # the rounding of either grid's nodes is no overlap
+        slack = min(stored_rounding(target.nodes).max(), 1e-3 * np.diff(old.edges).min())
+        old = replace(old, slack=max(old.slack, float(slack)))
+    nodes = target.nodes if option == "like" else in_old_type(c, target.nodes, False)
+    return target._replace(nodes=nodes, old_cells=old)
+
+
+def _around(c: Coordinate, nodes: Array, what: str) -> Floats:
+    """The cells that have these nodes as their centres."""
+    if len(nodes) < 2:
+        raise CallError(
+            f"{what} gives one node, which has no cell; --size {c.name}=1 takes the whole axis, "
+            f"and --method {c.name}=quintic samples it there"
+        )
+    x = nodes.astype(np.float64)
+    steps = np.diff(np.unwrap(x, period=TURN) if c.is_angle and np.ptp(x) > TURN / 2 else x)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise DataError(f"{what} gives nodes that are out of order, so they have no cells")
+    return midway_bounds(c, nodes)
+
+
+def _warn_unless_joined(c: Coordinate, bounds: Floats | None) -> None:
+    if bounds is not None and len(bounds) > 1:
+        low, high = np.sort(bounds[np.argsort(bounds.mean(axis=1))], axis=1).T
+        apart = low[1:] - high[:-1]
+        if (
+            np.abs(nearest_turn(apart, 0) if c.is_angle else apart) > 1e-3 * (high - low)[1:]
+        ).any():
+            warn(
+                f"the cells of {c.name} in --like overlap or leave gaps: each gets its true "
+                "value, but together they do not keep the total"
+            )

@@ -13,12 +13,15 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.recipe import Clip
+from gridspline_cli.errors import CallError
+from gridspline_cli.fields.cf.attributes import with_cell_methods
 from gridspline_cli.fields.cf.packing import (
     DEFAULT_FILLS,
     STORAGE,
     enum_members,
     is_category,
 )
+from gridspline_cli.notes import note
 from gridspline_cli.planning import sources
 from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.planning.query import (
@@ -30,6 +33,7 @@ from gridspline_cli.planning.query import (
     derivatives_along,
 )
 from gridspline_cli.planning.sources import CategoryCodec, Source, SphereCodec
+from gridspline_cli.polynomials.scheme import NEAREST
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,8 @@ class Treatment:
     levels: tuple[Source, str] | None = None
     #: Whether the user is told what happened to its results.
     is_reported: bool = False
+    #: Whether the last of its outputs is the cover of the new cells.
+    has_cover: bool = False
 
     def within(self, region: Mapping[str, slice]) -> "Treatment":
         """This treatment on a region of the carried axes."""
@@ -87,8 +93,10 @@ class Treatment:
 def data_treatment(query: Query, name: str, keys: list[str]) -> Treatment:
     """The treatment of a data variable that has these coordinates, with its derivatives."""
     variable = query.grid.dataset.variables[name]
-    if is_category(variable) or name in query.categories:
+    method = query.own_methods.get(name)
+    if method.scheme == NEAREST if method else is_category(variable):
         return replace(_category_treatment(query, name, variable), is_reported=True)
+    clip, query = query.clip_of(name), query.of(name)
     source = sources.data_source(query, name)
     wanted = derivatives_along(keys, query)
     attrs, encoding = fresh_attributes(variable), fresh_encoding(variable)
@@ -100,7 +108,51 @@ def data_treatment(query: Query, name: str, keys: list[str]) -> Treatment:
         nu = tuple(map(derivative.count, keys))
         output = derivative_name(name, [c.name for c in along], nu)
         outputs[output] = derivative_attributes(name, attrs, along, nu), encoding
-    return Treatment(name, source, outputs, tuple(wanted), query.options.bounds, is_reported=True)
+    treatment = Treatment(name, source, outputs, tuple(wanted), clip, is_reported=True)
+    return _over_cells(query, treatment, keys)
+
+
+def _over_cells(query: Query, t: Treatment, keys: list[str]) -> Treatment:
+    """A treatment with the `cell_methods` and the cover of its new cells, if it can have those."""
+    rules, name_of = t.source.cell_rules, query.lookup.name_of
+    if query.vertical in keys and query.cell_method(level := str(query.vertical)):
+        raise CallError(
+            f"{name_of(level)} is computed, and has no cells to conserve; add --method "
+            f"{name_of(level)}=quintic, which samples along it"
+        )
+    if not rules:
+        return t
+    if len(t.derivatives) > 1:
+        raise CallError(f"means and totals have no derivatives; --method {t.name}=quintic has them")
+    if t.source.components > 1:
+        raise CallError(f"{t.name} is complex; conserve its real and imaginary parts as variables")
+    if logarithmic := [name_of(dim) for dim in rules if query.is_logarithmic(dim)]:
+        raise CallError(f"--log {logarithmic[0]} would not keep the totals along it; leave it out")
+    has_sum = any(rule.is_sum for rule in rules.values())
+    if has_sum and isinstance(t.clip, tuple) and not all(x == 0 or np.isinf(x) for x in t.clip):
+        raise CallError(
+            f"{t.name} holds amounts per cell, which change with the cell's size, so --clip can "
+            f"bound it only by 0; give --clip {t.name}=0/"
+        )
+    horizontal = [d for d in rules if d in (*query.grid.names.horizontal, *query.horizontal_dims)]
+    is_area = len(horizontal) == 2 and len({rules[d].is_sum for d in horizontal}) == 1
+    done = {
+        "area" if is_area and dim in horizontal else dim: "sum" if rule.is_sum else "mean"
+        for dim, rule in rules.items()
+    }
+    attrs, encoding = t.outputs[t.name]
+    text = with_cell_methods(str(attrs.get("cell_methods", "")), done)
+    outputs = {t.name: (attrs | {"cell_methods": text}, encoding)}
+    if not query.options.cover:
+        return replace(t, outputs=outputs)
+    if query.vertical in keys:
+        note(f"--cover gives none for the variables that go to new {name_of(str(query.vertical))}s")
+        return replace(t, outputs=outputs)
+    about: dict[str, Any] = {
+        key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs
+    }
+    about |= {"long_name": f"share of the cell in which {t.name} has a value", "units": "1"}
+    return replace(t, outputs=outputs | {f"{t.name}_cover": (about, encoding)}, has_cover=True)
 
 
 def support_treatment(query: Query, name: str, variable: xr.Variable) -> Treatment:

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from gridspline_cli.choices import BARE
 from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.models import has_lost_roms_land
@@ -127,7 +128,7 @@ class Selection:
         usable, skipped = {}, dict[str, list[str]]()
         first_obstacle = None
         # A bound that is meant for the data would ruin the surface pressure beside them.
-        is_clipped, asked = self.query.options.bounds is not None, self.query.grid.names.asked
+        is_clipped, asked = self.query.clip_of(BARE) is not None, self.query.grid.names.asked
         terms = self.query.lookup.levels.terms_of(names) - set(asked) if is_clipped else set()
         for name in names:
             try:
@@ -139,7 +140,8 @@ class Selection:
                 continue
             keys = keys_of(self.query, self.dataset.variables[name])
             found = data_treatment(self.query, name, keys)
-            usable[name] = replace(found, levels=levels, clip=None if name in terms else found.clip)
+            clip = self.query.clip_of(name, is_bare_too=False) if name in terms else found.clip
+            usable[name] = replace(found, levels=levels, clip=clip)
         if not usable:
             raise first_obstacle or CallError(f"no variable is a field along {self.query.listing}")
         for reason, group in skipped.items():
@@ -148,7 +150,7 @@ class Selection:
 
     def _checked_levels(self, name: str) -> tuple[Source, str] | None:
         """A variable's `Treatment.levels`; raises whatever keeps the query from applying to it."""
-        query, variable = self.query, self.dataset.variables[name]
+        query, variable = self.query.of(name), self.dataset.variables[name]
         locator, levels = sources.locator_of(query, variable), query.levels_of(variable)
         handled = {*query.dims, *(locator.dims if locator else ())}
         handled |= {levels.level_dim} if levels else set()
@@ -162,7 +164,7 @@ class Selection:
             raise CallError(f"complex values cannot be interpolated to {levels.name}")
         # The coordinate has the precision of the results, which says how near a level is on it.
         dtype = np.dtype(query.options.dtype or Packing.of(variable).dtype)
-        key = levels, dtype, query.grid.names.roles.land_mask(name)
+        key = query, levels, dtype, query.grid.names.roles.land_mask(name)
         source = self._levels.get(key) or sources.levels_source(query, levels, name, dtype)
         placed = source.locator.dims if source.locator and locator else ()
         if foreign := [dim for dim in levels.dims if dim not in (*variable.dims, *placed)]:
@@ -176,7 +178,7 @@ class Selection:
         """The treatments, less those of variables that have the name of a new derivative."""
         derived = {output for t in treatments.values() for output in list(t.outputs)[1:]}
         if replaced := [name for name in treatments if name in derived]:
-            note(f"skipped {listing(replaced)}: the new derivatives take their names")
+            note(f"skipped {listing(replaced)}: new results take their names")
         return {name: t for name, t in treatments.items() if name not in derived}
 
     def _tell(self) -> None:
@@ -189,11 +191,11 @@ class Selection:
             warn_of_variable(name, self.dataset.variables[name], query.options.memory_bytes)
         self._warn_of_land()
         jumping = {
-            f"{query.lookup.name_of(key)} above order {query.scheme(key).m}"
+            f"{query.lookup.name_of(key)} above order {query.of(t.name).scheme(key).m}"
             for t in treatments.values()
             for derivative in t.derivatives
             for key in derivative
-            if derivative.count(key) > query.scheme(key).m
+            if derivative.count(key) > query.of(t.name).scheme(key).m
         }
         if jumping:
             warn(f"derivatives along {listing(sorted(jumping))} jump between cells")

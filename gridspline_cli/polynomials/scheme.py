@@ -104,7 +104,10 @@ def scheme_named(method: str) -> Scheme:
         return NAMED[name]
     if match := re.fullmatch(r"m([0-9]{1,4})q([0-9]{1,4})", name):
         return scheme_of(2 * int(match[1]) + 1, int(match[2]))
-    raise CallError(f"there is no method {method!r}; use {', '.join(NAMED)} or mMqQ, such as m2q8")
+    raise CallError(
+        f"there is no method {method!r}; use {', '.join(NAMED)} or mMqQ, such as m2q8; "
+        "resample also has conservative, average and sum"
+    )
 
 
 def chosen_scheme(

@@ -19,11 +19,10 @@ from gridspline_cli.engine.overlaps.along_axis import Pass
 from gridspline_cli.engine.overlaps.limits import Limits, allowed_range, damping
 from gridspline_cli.engine.threads import ranges
 
-for _function in (allowed_range, damping, clipping.vertex, clipping.minus, clipping.dot):
+_CALLED: list[Any] = [allowed_range, damping, clipping.vertex, clipping.minus, clipping.dot]
+_CALLED += [clipping.cross, clipping.turning, clipping.find_moments, clipping.are_apart]
+for _function in (*_CALLED, clipping.clip):
     inner(_function)
-for _function in (clipping.cross, clipping.turning, clipping.find_moments, clipping.are_apart):
-    inner(_function)
-inner(clipping.clip)
 
 #: The most lines that are worked on at once, and the most numbers in their overlaps of one cell.
 _LINES, _SCRATCH = 512, 1 << 16
@@ -62,7 +61,9 @@ def means_along_axis(given: np.dtype[Any], wanted: np.dtype[Any]) -> Callable[..
     kernel = compiled(_new_means, signature, (given.str, wanted.str))
     nothing = np.empty((0, 0, 0))
 
-    def fill(p: Pass, limits: Limits, values: Array, cover: Any, out: Array, new_cover: Any) -> None:
+    def fill(
+        p: Pass, limits: Limits, values: Array, cover: Any, out: Array, new_cover: Any
+    ) -> None:
         cover, new_cover = (nothing if x is None else x for x in (cover, new_cover))
         if out.shape[2] >= _FEW_LINES:
             kernel(*p, limits, values, cover, out, new_cover)
@@ -142,7 +143,13 @@ def _add(row: Array, share: Floats, size: float, count: int, total: Floats, vali
 
 @inner
 def _deviations(
-    nodes: Array, start: int, count: int, stencil: Any, weights: Floats, out: Floats, scratch: Floats
+    nodes: Array,
+    start: int,
+    count: int,
+    stencil: Any,
+    weights: Floats,
+    out: Floats,
+    scratch: Floats,
 ) -> None:
     """Fill `out[overlap, line]` for one cell, and `scratch[-1]` with its stencil's largest step."""
     own, entries, _ = stencil
@@ -187,13 +194,26 @@ def _bound(
 ) -> None:
     """Turn one cell's deviations, in place, into its overlaps' values, within their bounds."""
     own, _, neighbours = stencil
-    mean, left, right = nodes[own, start:], nodes[neighbours[0], start:], nodes[neighbours[1], start:]
-    largest, lowest, highest, lows, highs = scratch[-1], scratch[-2], scratch[-3], scratch[-4], scratch[-5]
+    mean, left, right = (
+        nodes[own, start:],
+        nodes[neighbours[0], start:],
+        nodes[neighbours[1], start:],
+    )
+    largest, lowest, highest, lows, highs = (
+        scratch[-1],
+        scratch[-2],
+        scratch[-3],
+        scratch[-4],
+        scratch[-5],
+    )
     lowest[:count], highest[:count] = 0.0, 0.0
     for overlap in range(len(overlaps)):
         row = overlaps[overlap]
         for line in range(count):
-            lowest[line], highest[line] = min(lowest[line], row[line]), max(highest[line], row[line])
+            lowest[line], highest[line] = (
+                min(lowest[line], row[line]),
+                max(highest[line], row[line]),
+            )
     for line in range(count):
         centre, a, b = np.float64(mean[line]), np.float64(left[line]), np.float64(right[line])
         a, b = a if a - a == 0 else centre, b if b - b == 0 else centre

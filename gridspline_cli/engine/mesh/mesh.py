@@ -98,6 +98,14 @@ class Mesh:
         poles = self.locate(np.array([-90.0, 90.0]), np.zeros(2), (LINEAR, LINEAR), "missing", 1)
         return sphere_extent(self._cells, ~poles.outside)
 
+    def breaks(self, placed: Mask) -> Mask:
+        """For each square of stored nodes, whether all four have places but make no cell."""
+        breaks = placed[1:, 1:] & placed[:-1, 1:] & placed[1:, :-1] & placed[:-1, :-1]
+        j, i = (np.arange(kept.start, kept.stop - 1) for kept in self.kept)
+        inside, cells = np.zeros_like(breaks), self._cells
+        inside[np.ix_(j, i)] = ~cells.usable[np.ix_(*cells.at([j, i]))]  # type: ignore[arg-type]
+        return breaks & inside
+
     def locate(
         self, first: Floats, second: Floats, schemes: Schemes, outside: Outside, threads: int
     ) -> Located:

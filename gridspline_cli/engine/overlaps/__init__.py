@@ -1,9 +1,9 @@
 """Means over new cells that keep the totals of the old ones.
 
-One idea serves every grid. The old cells are cut by the new ones into *overlaps*. An overlap's value
-is its old cell's mean, plus a *deviation* that comes from a spline. A cell's deviations, weighted by
-their sizes, sum to zero. A new cell is the weighted mean of its valid overlaps. So totals and
-constants are kept whatever the spline does, and:
+One idea serves every grid. The old cells are cut by the new ones into *overlaps*. An overlap's
+value is its old cell's mean, plus a *deviation* that comes from a spline. A cell's deviations,
+weighted by their sizes, sum to zero. A new cell is the weighted mean of its valid overlaps. So
+totals and constants are kept whatever the spline does, and:
 
 - with no deviations, the result is the plain average by overlaps;
 - bounds are held by scaling all of one old cell's deviations by one factor (`limits`);

@@ -30,6 +30,8 @@ STEEPEST = 0.8
 VALUE_SECONDS = 2e-8
 #: The numbers that NumPy works on at once; its temporaries are ten times as many.
 _BATCH_NUMBERS = 1 << 17
+#: The overlaps whose weights are kept for other slices and variables: about 30 MB.
+_KEPT_OVERLAPS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,12 @@ class AxisCells:
         if not self.is_latitude:
             return high - low
         return 2 * np.cos(np.radians(low + high) / 2) * np.sin(np.radians(high - low) / 2)
+
+    def stored_sizes(self, count: int) -> Floats:
+        """The size of the cell at each of a field's `count` indices, or NaN where none is used."""
+        sizes, is_cell = np.full(count, np.nan), self.stored >= 0
+        sizes[self.stored[is_cell]] = self.sizes(self.edges[:-1], self.edges[1:])[is_cell]
+        return sizes
 
     def extended(self, count: int) -> tuple[Floats, Indices, Floats, int]:
         """The edges, stored indices and sizes, with up to `count` more cells past a seam or pole.
@@ -127,6 +135,8 @@ class AxisOverlaps:
         self._low, self._high = (self._snapped(x.clip(first, last)) for x in (low, high))
         self._cuts = np.unique(np.concatenate([cells.edges, self._low, self._high]))
         self._cuts_at_edges = np.searchsorted(self._cuts, cells.edges)
+        self._extended: dict[int, tuple[Floats, Indices, Floats, int]] = {}
+        self._spans: dict[object, Span] = {}
 
     @cached_property
     def old_counts(self) -> tuple[int, int]:
@@ -138,6 +148,13 @@ class AxisOverlaps:
 
     def span(self, new: slice, scheme: Scheme, guarded: bool) -> Span:
         """What gives some of the new cells. Under the linear scheme there are no deviations."""
+        if (key := (new.start, new.stop, scheme, guarded)) not in self._spans:
+            if sum(len(span.arrays.cell_of) for span in self._spans.values()) > _KEPT_OVERLAPS:
+                self._spans.clear()
+            self._spans[key] = self._span(new, scheme, guarded)
+        return self._spans[key]
+
+    def _span(self, new: slice, scheme: Scheme, guarded: bool) -> Span:
         cells, cuts = self.cells, self._cuts
         segments = slice(*np.searchsorted(self._owner, [new.start, new.stop]))
         begin, end = (np.searchsorted(cuts, x[segments]) for x in (self._low, self._high))
@@ -148,15 +165,16 @@ class AxisOverlaps:
 
         # Every overlap of an old cell that is in use counts, whichever new cell it belongs to.
         old, member_cell = np.unique(interval, return_inverse=True)
-        counts = np.diff(self._cuts_at_edges)[old]
+        counts = self._cuts_at_edges[old + 1] - self._cuts_at_edges[old]
         firsts, cell_of = np.append(0, counts.cumsum()), np.arange(len(old)).repeat(counts)
         overlaps = self._cuts_at_edges[old][cell_of] + _counts_within(counts)
         members = firsts[member_cell] + used - self._cuts_at_edges[interval]
         low, high = cuts[overlaps], cuts[overlaps + 1]
         sizes = cells.sizes(low, high)
 
-        extended = cells.extended(scheme.q // 2)
-        _, stored, old_sizes, lead = extended
+        if scheme.q not in self._extended:
+            self._extended[scheme.q] = cells.extended(scheme.q // 2)
+        _, stored, old_sizes, lead = extended = self._extended[scheme.q]
         own = cells.stored[old]
         neighbours = stored[(lead + old[:, None] + [-1, 1]).clip(0, len(stored) - 1)]
         tiers = [] if scheme == LINEAR else [scheme] if scheme.q <= CUBIC.q else [scheme, CUBIC]
@@ -168,7 +186,7 @@ class AxisOverlaps:
             # They sum to zero already, but only to the rounding of the spline's coefficients.
             totals = np.add.reduceat(found * sizes[:, None], firsts[:-1])
             found -= (totals / np.add.reduceat(sizes, firsts[:-1])[:, None])[cell_of]
-            found[(stencil < 0).any(axis=1)[cell_of]] = np.nan
+            found[stencil.min(axis=1)[cell_of] < 0] = np.nan
             entries[tier, :, : stencil.shape[1]] = np.where(stencil < 0, own[:, None], stencil)
             weights[tier, :, : stencil.shape[1]] = found
         neighbours = np.where((neighbours < 0) | (not tiers), own[:, None], neighbours)
@@ -222,7 +240,7 @@ def _deviation_weights(
     stencil = first[:, None] + np.arange(table.shape[2] - 1)
     # A cell's integral is part of the running sum at every later edge.
     table = table[..., :0:-1].cumsum(axis=2)[..., ::-1] * sizes[stencil][:, None]
-    left, width = edges[cell][cell_of], np.diff(edges)[cell][cell_of]
+    left, width = edges[cell][cell_of], (edges[cell + 1] - edges[cell])[cell_of]
     a, b = ((x - left) / width - 0.5 for x in (low, high))
     # (b^p - a^p) / (b - a), built up so that a thin overlap loses no digits.
     weights, slope = np.zeros((len(low), stencil.shape[1])), np.zeros(len(low))
@@ -255,7 +273,7 @@ def new_means(
 
         return means_along_axis(values.dtype, out.dtype)
 
-    def lines(array: Array | None) -> Array | None:
+    def lines(array: Array | None) -> Any:
         if array is None:
             return None
         return np.ascontiguousarray(array).reshape(prod(shape[:axis]), -1, prod(shape[axis + 1 :]))
@@ -302,17 +320,19 @@ def _overlap_values(arrays: Pass, limits: Limits, nodes: Floats) -> Floats:
     own, cell_of = nodes[arrays.own], arrays.cell_of
     if not arrays.weights.size:
         return own[cell_of]
-    deviations, largest = np.full((len(cell_of), nodes.shape[1]), np.nan), None
+    deviations = np.full((len(cell_of), nodes.shape[1]), np.nan)
+    largest = np.fmax.reduce(np.abs(nodes[arrays.entries[0].T] - own))
     for entries, weights in zip(arrays.entries, arrays.weights, strict=True):
         if (lacking := np.isnan(deviations)).any():
             steps = nodes[entries.T] - own
-            found = sum(w[:, None] * step[cell_of] for w, step in zip(weights.T, steps, strict=True))
+            found = sum(
+                w[:, None] * step[cell_of] for w, step in zip(weights.T, steps, strict=True)
+            )
             np.copyto(deviations, found, where=lacking)
-            largest = np.fmax.reduce(np.abs(steps)) if largest is None else largest
     deviations[np.isnan(deviations)] = 0
     low, high = (f(own, f(*nodes[arrays.neighbours.T])) for f in (np.fmin, np.fmax))
     if not limits.by_neighbours:
-        low, high = np.maximum(limits.low, np.where(low >= 0, 0, -np.inf)), np.float64(limits.high)
+        low, high = np.maximum(limits.low, np.where(low >= 0, 0, -np.inf)), np.array(limits.high)
     low, high, steepest = np.minimum(low, own), np.maximum(high, own), arrays.steepest * largest
     below, above = np.fmax(low - own, -steepest), np.fmin(high - own, steepest)
     lowest, highest = (f.reduceat(deviations, arrays.firsts[:-1]) for f in (np.minimum, np.maximum))

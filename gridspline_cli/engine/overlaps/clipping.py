@@ -63,7 +63,12 @@ def find_moments(polygon: Floats, count: int, on_sphere: bool, out: Floats) -> N
 
 
 def make_convex(
-    corners: Floats, on_sphere: bool, quads: Floats, origins: Indices, boxes: Floats, moments: Floats
+    corners: Floats,
+    on_sphere: bool,
+    quads: Floats,
+    origins: Indices,
+    boxes: Floats,
+    moments: Floats,
 ) -> int:
     """Turn `corners[cell, 4, 3]` into convex, anticlockwise `quads`, and give their number.
 
@@ -199,10 +204,10 @@ def add_overlaps(
 ) -> None:
     """Add one map's overlaps to the new cells' `totals`, and their areas to those that are `valid`.
 
-    `cells` has the old cells' rows and columns in the map of `means`, and where the overlaps of each
-    begin. `overlaps` has each one's new cell, or -1, and its area. `splines` has a value for each
-    overlap of those cells that have several; it is empty if there are to be no deviations. With
-    `is_sum`, the map and the totals hold amounts per cell.
+    `cells` has the old cells' rows and columns in the map of `means`, and where the overlaps of
+    each begin. `overlaps` has each one's new cell, or -1, and its area. `splines` has a value for
+    each overlap of those cells that have several; it is empty if there are to be no deviations.
+    With `is_sum`, the map and the totals hold amounts per cell.
     """
     (rows, columns, firsts), (new, areas), position = cells, overlaps, 0
     for cell in range(len(rows)):

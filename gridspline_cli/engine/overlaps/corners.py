@@ -1,7 +1,8 @@
 """The cells of each kind of 2-D grid, as `Polygons`.
 
 A grid of two axes has its cells' bounds, and perhaps a projection. A curvilinear grid has stored
-corners, or else they are inferred from its nodes. Coordinates come as (lat, lon), or a plane's (y, x).
+corners, or else they are inferred from its nodes. Coordinates come as (lat, lon), or a plane's (y,
+x).
 """
 
 from collections.abc import Callable
@@ -10,14 +11,15 @@ from functools import partial
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.cells import bands
+from gridspline_cli.engine.mesh.cells import row_batches
 from gridspline_cli.engine.overlaps.polygons import Polygons
 
 #: Takes a grid's own (y, x) to true coordinates.
 ToTrue = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 #: The most degrees of a quad, along latitude and longitude. A parallel is no great circle, and one
-#: that is cut this finely is misplaced by 5 m at most, and its cells' areas by 3 parts in a million.
+#: that is cut this finely is misplaced by 5 m at most, and its cells' areas by 3 parts in a
+#: million.
 ARCS = (10.0, 0.25)
 #: Cells repeat, in halos and at folds, only within this many lines of a grid's edge.
 _BORDER = 7
@@ -43,6 +45,15 @@ def coordinates_of(points: Floats, on_sphere: bool) -> tuple[Floats, Floats]:
     if not on_sphere:
         return y, x
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def outer_corners(grid: Polygons) -> tuple[Floats, Floats]:
+    """The coordinates of the corners of a grid's first and last rows and columns, flat."""
+    rows, columns = (slice(0, size) for size in grid.shape)
+    spans = [(slice(j, j + 1), columns) for j in (0, rows.stop - 1)]
+    spans += [(rows, slice(i, i + 1)) for i in (0, columns.stop - 1)]
+    corners = np.concatenate([grid.corners(*span)[0].reshape(-1, 3) for span in spans])
+    return coordinates_of(corners.T, grid.on_sphere)
 
 
 # --- Grids of two axes
@@ -76,8 +87,9 @@ def _corners_of_axes(
     to_true: ToTrue | None,
     *spans: slice,
 ) -> tuple[Floats, Indices, Indices]:
-    lines, sides, owners = [], [], []
-    for (low, high), arc, span in zip((b[s].T for b, s in zip(bounds, spans, strict=True)), arcs, spans, strict=True):
+    lines, sides, owners = list[Floats](), list[Indices](), list[Indices]()
+    for along, arc, span in zip(bounds, arcs, spans, strict=True):
+        low, high = along[span].T
         counts = np.nan_to_num(np.ceil(np.abs(high - low) / arc - 1e-6)).clip(1).astype(np.int64)
         owner = np.arange(len(counts)).repeat(counts)
         step = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
@@ -102,7 +114,8 @@ class CurvedCells:
 
     `stored` has the corners' two coordinates, `[j, i, 4]`, if the file gives them. They may run
     either way round, or crosswise. A cell takes inferred corners if it has none that hold its node.
-    `gaps[j - 1, i - 1]` marks where four nodes lie around a break in the grid, which no cell crosses.
+    `gaps[j - 1, i - 1]` marks where four nodes lie around a break in the grid, which no cell
+    crosses.
     """
 
     def __init__(
@@ -117,7 +130,7 @@ class CurvedCells:
         self._is_inferred = ~np.isnan(nodes[0])
         #: The nodes that have a place, and how many of them take inferred corners.
         self.placed = int(self._is_inferred.sum())
-        for band in bands(rows, columns) if stored else ():
+        for band in row_batches(rows, columns) if stored else ():
             spans = band, slice(None)
             self._is_inferred[band] &= ~_hold(self._stored_corners(*spans), self._at(spans))
         self.inferred = int(self._is_inferred.sum())
@@ -147,6 +160,20 @@ class CurvedCells:
             corners[~is_inferred] = self._stored_corners(rows, columns)[~is_inferred]
         return corners
 
+    def coordinates(self) -> tuple[Floats, Floats]:
+        """Both coordinates of all corners, `[j, i, 4]`, anticlockwise as CF wants them."""
+        rows, columns = self._nodes[0].shape
+        found = np.empty((2, rows, columns, 4))
+        for band in row_batches(rows, columns):
+            corners = self.corners(band, slice(0, columns))
+            a, b, c, d = np.moveaxis(corners, 2, 0)
+            is_clockwise = np.einsum("...c,...c->...", a, np.cross(c - a, d - b)) < 0
+            corners[is_clockwise] = corners[is_clockwise][:, [0, 3, 2, 1]]
+            found[:, band] = coordinates_of(np.moveaxis(corners, 3, 0), self._on_sphere)
+        if self._on_sphere:
+            found[1] += 360 * np.round((self._nodes[1][..., None] - found[1]) / 360)
+        return found[0], found[1]
+
     def _corners(self, rows: slice, columns: slice) -> tuple[Floats, Indices, Indices]:
         corners = self.corners(rows, columns)
         corners[self._is_absent[rows, columns]] = np.nan
@@ -172,8 +199,8 @@ class CurvedCells:
     def _inferred_lattice(self) -> Floats:
         """The corners `[j + 1, i + 1, 3]`, each the mean of the four nodes around it.
 
-        Nodes are continued in a line, past the grid's edge and into its holes. Where that edge meets
-        itself, at a seam, a fold or a pole, its corners are then joined.
+        Nodes are continued in a line, past the grid's edge and into its holes. Where that edge
+        meets itself, at a seam, a fold or a pole, its corners are then joined.
         """
         nodes = np.full((*np.add(self._nodes[0].shape, 2), 3), np.nan)
         nodes[1:-1, 1:-1] = self._at((slice(None), slice(None)))

@@ -63,7 +63,8 @@ class Polygons:
     shape: tuple[int, int]
     on_sphere: bool
     corners: Callable[[slice, slice], tuple[Floats, Indices, Indices]]
-    #: The flat indices of the cells that repeat others, ascending, and of those others: `[2, cell]`.
+    #: The flat indices of the cells that repeat others, ascending, and of those others: `[2,
+    #: cell]`.
     repeats: Indices
 
     def patch(self, rows: slice, columns: slice) -> Patch:
@@ -84,6 +85,16 @@ class Polygons:
         levels = np.cumsum([0, *map(len, tree)])
         return Patch(cells, quads[made], moments[made], np.concatenate(tree), levels)
 
+    def areas(self, rows: slice, columns: slice) -> Floats:
+        """The areas of some cells, `[j, i]`. A cell with no place, or a copy, has none."""
+        areas = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
+        for y, x in product(*(ranges(size, _PATCH_SIDE) for size in areas.shape)):
+            pairs = (rows, y), (columns, x)
+            patch = self.patch(*(slice(a.start + b.start, a.start + b.stop) for a, b in pairs))
+            j, i = np.divmod(patch.cells, self.shape[1])
+            np.add.at(areas, (j - rows.start, i - columns.start), patch.moments[:, 0])
+        return areas
+
     @cached_property
     def usual_area(self) -> float:
         """The median area of a cell, as some rows show it."""
@@ -95,9 +106,11 @@ class Polygons:
 
 
 def _z_order(count: int, scale: int) -> Indices:
-    """Indices with their bits spread out. Sums of two, one doubled, run through a grid by squares."""
+    """Indices with their bits spread out. Sums of two, one doubled, cross a grid by squares."""
     index = np.arange(count)
-    return scale * sum((index >> bit & 1) << 2 * bit for bit in range(count.bit_length())) + 0 * index
+    return (
+        scale * sum((index >> bit & 1) << 2 * bit for bit in range(count.bit_length())) + 0 * index
+    )
 
 
 class _Patches:
@@ -131,13 +144,16 @@ class Overlaps(NamedTuple):
     new_areas: Floats
     #: For each cell of the region, `[j, i]`, its row of `new_areas`. Repeated cells share one.
     layout: Indices
+    #: How many of the region's cells have no overlap.
+    uncovered: int
 
     def means(
         self, maps: Array, splines: Floats | None, limits: Limits, is_sum: bool
     ) -> tuple[Floats, Floats]:
         """The new cells' means or sums, and their cover, from old `maps[map, j, i]`.
 
-        `splines[map, point]` has the field's spline at the centroids, if there are to be deviations.
+        `splines[map, point]` has the field's spline at the centroids, if there are to be
+        deviations.
         """
         add = _loop(clipping.add_overlaps, len(maps) * len(self.parts[0]), maps.dtype)
         totals, valid = np.zeros((2, len(maps), len(self.new_areas)))
@@ -166,13 +182,13 @@ class PolygonOverlaps:
     def __reduce__(self) -> tuple[Any, ...]:
         return PolygonOverlaps, (self.old, self.new, self._threads)
 
-    def of(self, rows: slice, columns: slice) -> tuple[Overlaps, Floats]:
+    def of(self, rows: range, columns: range) -> tuple[Overlaps, Floats]:
         """The overlaps for a region; and as `[3, point]`, the centroids in cells that have several.
 
         An old cell's overlaps are the same whichever region asks, and so are the results.
         """
         width = self.new.shape[1]
-        flat = np.add.outer(np.arange(rows.start, rows.stop) * width, np.r_[columns])
+        flat = np.add.outer(np.array(rows) * width, np.array(columns))
         copies, originals = self.new.repeats
         is_copy = np.isin(flat, copies)
         flat[is_copy] = originals[np.searchsorted(copies, flat[is_copy])]
@@ -187,7 +203,9 @@ class PolygonOverlaps:
                 near.update(self._old.meeting(np.r_[boxes[:, :3].min(0), boxes[:, 3:].max(0)]))
         found = in_threads(partial(self._of_patch, wanted), sorted(near), self._threads)
         nothing = (*np.empty((3, 0), np.int64), np.empty(0), np.empty((0, 3)))
-        cells, counts, new, areas, centroids = map(np.concatenate, zip(nothing, *found, strict=True))
+        cells, counts, new, areas, centroids = map(
+            np.concatenate, zip(nothing, *found, strict=True)
+        )
         j, i = np.divmod(cells, self.old.shape[1])
         y, x = (
             slice(max(int(index.min()) - 1, 0), min(int(index.max()) + 2, size))
@@ -196,8 +214,9 @@ class PolygonOverlaps:
             for index, size in zip((j, i), self.old.shape, strict=True)
         )
         in_block = j - y.start, i - x.start, np.append(0, counts.cumsum())
-        overlaps = Overlaps((y, x), in_block, (new, areas), new_areas, layout.reshape(flat.shape))
-        return overlaps, centroids.T
+        layout = layout.reshape(flat.shape)
+        uncovered = int((np.bincount(new + 1, minlength=len(wanted) + 1)[1:] == 0)[layout].sum())
+        return Overlaps((y, x), in_block, (new, areas), new_areas, layout, uncovered), centroids.T
 
     def _of_patch(self, wanted: Indices, k: int) -> Sequence[Array]:
         """A patch's cells that touch any `wanted` one, their counts of overlaps, and those."""

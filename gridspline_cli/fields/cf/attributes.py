@@ -120,6 +120,19 @@ def cell_methods(variable: xr.Variable) -> dict[str, str]:
     }
 
 
+def with_cell_methods(text: str, done: Mapping[str, str]) -> str:
+    """A `cell_methods` attribute, after these methods have been applied along these axes.
+
+    >>> with_cell_methods("area: mean where sea time: point", {"area": "mean", "time": "mean"})
+    'area: mean where sea time: mean'
+    """
+    for name, method in done.items():
+        text = re.sub(rf"(?<![^\s])(?<!: ){re.escape(name)}\s*:\s*point\b(\s*\(.*?\))?", "", text)
+        if cell_methods(xr.Variable((), 0, {"cell_methods": text})).get(name) != method:
+            text += f" {name}: {method}"
+    return " ".join(text.split())
+
+
 def _pairs(variable: xr.Variable, key: str) -> dict[str, str]:
     pairs = re.findall(r"([^\s:,]+)\s*:\s*([^\s:,]+)", text_attribute(variable, key))
     return {keyword.lower(): name for keyword, name in pairs}

@@ -184,6 +184,14 @@ class TimeUnits:
         ends = [day_number(self.calendar, first.year + k, first.month, 1) for k in (0, 1)]
         return (ends[1] - ends[0]) * DAY / self.tick
 
+    def month_starts(self, low: float, high: float, count: int) -> Floats:
+        """Between two times, the start of every `count`th month from the first's, or of years."""
+        ends = [date_of_day(self.calendar, day) for day in self._split(np.array([low, high]))[0]]
+        first, last = (12 * date.year + date.month - 1 for date in ends)
+        months = range(first - (0 if count % 12 else first % 12) + count, last + 1, count)
+        starts = self.numbers([Date(month // 12, month % 12 + 1, 1, 0) for month in months])
+        return starts[(starts > low) & (starts < high)]
+
     def in_year_from(self, start: float, numbers: Floats) -> Floats:
         """The same months, days and times in the year that begins at `start`."""
         first = date_of_day(self.calendar, self._split(np.array([start]))[0][0])

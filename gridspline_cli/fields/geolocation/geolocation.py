@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.axis import Axis
+from gridspline_cli.engine.overlaps.corners import outer_corners
 from gridspline_cli.errors import CallError, DataError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
@@ -96,9 +97,9 @@ class Geolocation:
         low, high = locator.extent[self.names.index(name)]
         is_angle = locator.on_sphere and name == "lon"
         period = TURN if is_angle and high - low >= TURN else None
-        cells = max(round((high - low) / self._spacing), 1)
+        cells = max(round((high - low) / self.spacing), 1)
         size = cells if period else cells + 1
-        axis = Axis.even(name, low, (high - low) / cells or self._spacing, size, period)
+        axis = Axis.even(name, low, (high - low) / cells or self.spacing, size, period)
         return Coordinate(
             name,
             axis,
@@ -107,6 +108,19 @@ class Geolocation:
             units=self.attributes(name).get("units", ""),
             is_angle=is_angle,
         )
+
+    @cached_property
+    def extent_of_cells(self) -> list[tuple[float, float]]:
+        """As a locator's `extent`, but out to the corners of the grid's outer cells."""
+        locator, extent = self.main_locator, []
+        for name, ends, x in zip(
+            self.names, locator.extent, outer_corners(locator.cells.polygons), strict=True
+        ):
+            if is_angle := locator.on_sphere and name == "lon":
+                x = nearest_turn(x, sum(ends) / 2) if ends[1] - ends[0] < TURN else x[:0]
+            low, high = (float(f([*ends, *x])) for f in (np.nanmin, np.nanmax))
+            extent.append((low, min(high, low + TURN) if is_angle else high))
+        return extent
 
     def attributes(self, name: str) -> dict[str, Any]:
         """The CF attributes of one of `names` in a result."""
@@ -204,7 +218,8 @@ class Geolocation:
             )
 
     @cached_property
-    def _spacing(self) -> float:
+    def spacing(self) -> float:
+        """The usual distance between the nodes of the main grid."""
         return self.main_locator.spacing()
 
     def _mappings(self, variables: list[xr.Variable]) -> Iterator[GridMapping]:

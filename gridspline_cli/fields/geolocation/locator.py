@@ -8,7 +8,8 @@ abstract methods here.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
+from gridspline_cli.engine.overlaps.polygons import Polygons
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.polynomials.scheme import QUINTIC, Scheme
 
@@ -26,6 +28,14 @@ _SAMPLE = 12
 #: Axes within this many radians of east and north are taken to lie along them. float32
 #: coordinates blur the bearing of a fine grid by about this much.
 _ALIGNED = 2e-3
+
+
+class GridCells(NamedTuple):
+    """The cells of a 2-D grid, in true coordinates."""
+
+    polygons: Polygons
+    #: Gives the bounds that a result on this grid is to have, by the name of their coordinate.
+    bounds: Callable[[], dict[str, Floats]]
 
 
 class Locator(ABC):
@@ -78,6 +88,11 @@ class Locator(ABC):
     @abstractmethod
     def extent(self) -> Extent:
         """The least and greatest of each of `names`. Longitudes run east, by 360 at most."""
+
+    @property
+    @abstractmethod
+    def cells(self) -> GridCells:
+        """The cells around the nodes, in the order in which the grid is stored."""
 
     @property
     def signs(self) -> tuple[int, int]:

@@ -22,8 +22,10 @@ from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats, Mask
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
+from gridspline_cli.engine.overlaps.corners import cells_of_axes
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.fields.axes.cells import bounds_in_stored_order
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
@@ -34,7 +36,7 @@ from gridspline_cli.fields.geolocation.grid_mapping import (
     GridMapping,
     declared_texts,
 )
-from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
+from gridspline_cli.fields.geolocation.locator import LAT_LON, GridCells, Locator
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
 
@@ -266,6 +268,7 @@ class ProjectionLocator(Locator):
                 "--spacing and --origin, or --coord, give them"
             )
         y, x = map(grid.coordinate, self.dims)
+        self._dataset = grid.dataset
         self.projection = Projection(mapping, (y.units, x.units))
         self.kind = self.projection.kind
         if self.kind != "projected" and not x.is_angle and self.projection.scales == (1, 1):
@@ -354,6 +357,14 @@ class ProjectionLocator(Locator):
             west, east = -180.0, 180.0
         turns = (west + 180) // TURN * TURN
         return (float(south), float(north)), (west - turns, east - turns)
+
+    @cached_property
+    def cells(self) -> GridCells:
+        """See `Locator`."""
+        axes = [self.coordinates[dim] for dim in self.dims]
+        y, x = (bounds_in_stored_order(self._dataset, c) for c in axes)
+        polygons = cells_of_axes((y, x), True, self.projection.inverse, axes[1].is_angle)
+        return GridCells(polygons, {axes[0].name: y, axes[1].name: x}.copy)
 
     def _placed(self, lat: Floats, lon: Floats, threads: int) -> tuple[Floats, Mask]:
         """The places as `[y or x, point]`, and which points are off the grid."""

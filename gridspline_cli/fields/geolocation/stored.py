@@ -8,24 +8,29 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from difflib import SequenceMatcher
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import Outside
-from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.arrays import Array, Floats, Mask
+from gridspline_cli.engine.mesh.cells import filled_nodes
 from gridspline_cli.engine.mesh.mesh import Located, Mesh
 from gridspline_cli.engine.mesh.outline import Extent
-from gridspline_cli.engine.mesh.topology import MOST_LONGITUDE
-from gridspline_cli.errors import DataError, listing
+from gridspline_cli.engine.mesh.topology import MOST_LONGITUDE, Space
+from gridspline_cli.engine.overlaps.corners import CurvedCells
+from gridspline_cli.errors import DataError, counted, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x
+from gridspline_cli.fields.cf.attributes import bounds_of
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
 from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric
-from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.geolocation.locator import GridCells, Locator
+from gridspline_cli.notes import note
 from gridspline_cli.polynomials.scheme import Scheme
 
 #: What models call the coordinates of a plane.
@@ -55,6 +60,24 @@ class StoredPair:
             missing |= (np.abs(first) > 90 * (1 + _SAME)) | (np.abs(second) > MOST_LONGITUDE)
             first = np.clip(first, -90, 90)
         return np.where(missing, np.nan, first), np.where(missing, np.nan, second)
+
+    def corners(self, dataset: xr.Dataset) -> tuple[Array, Array] | None:
+        """Both coordinates of the cells' corners as `[y, x, 4]`, if the dataset has them."""
+        found = []
+        for name in self.variables:
+            bounds = dataset.variables.get(bounds_of(dataset, name))
+            others = (
+                [dim for dim in bounds.dims if dim not in self.dims] if bounds is not None else []
+            )
+            if bounds is None or bounds.ndim != len(others) + 2 or not others:
+                return None
+            *repeated, around = sorted(others, key=lambda dim: dim not in dataset[name].dims)
+            if bounds.sizes[around] != 4:
+                return None
+            bounds = bounds.isel(dict.fromkeys(repeated, 0)).transpose(*self.dims, around)
+            values = coordinate_values(bounds)
+            found.append(as_degrees(values, dataset.variables[name]) if self.on_sphere else values)
+        return found[0], found[1]
 
     def _values(self, dataset: xr.Dataset, name: str) -> Array:
         variable = dataset.variables[name]
@@ -190,6 +213,20 @@ def _grid_dims(lookup: AxisLookup, pair: tuple[str, str]) -> list[str]:
     return dims if is_grid and lookup.lists.keys().isdisjoint(dims) else []
 
 
+def placed_nodes(first: Array, second: Array, on_sphere: bool) -> Mask:
+    """Which of a pair's nodes have a place: they are neither missing nor an undeclared fill."""
+    placed = ~np.isnan(first)
+    if placed.any():
+        with np.errstate(all="ignore"):
+            places = Space.of(first, second, placed, on_sphere).places(first, second)
+            placed &= ~filled_nodes(first, second, places, on_sphere)
+    return placed
+
+
+def _corners_by_name(cells: CurvedCells, pair: StoredPair) -> dict[str, Floats]:
+    return dict(zip(pair.variables, cells.coordinates(), strict=True))
+
+
 # --- Placing points.
 
 
@@ -206,7 +243,7 @@ class MeshLocator(Locator):
             dim: Coordinate(dim, axis, kept)
             for dim, axis, kept in zip(self.dims, self.mesh.axes, self.mesh.kept, strict=True)
         }
-        self._grid = grid
+        self._grid, self._pair = grid, pair
 
     @property
     def signs(self) -> tuple[int, int]:
@@ -221,6 +258,22 @@ class MeshLocator(Locator):
     def extent(self) -> Extent:
         """See `Locator`."""
         return self.mesh.extent
+
+    @cached_property
+    def cells(self) -> GridCells:
+        """See `Locator`."""
+        pair, dataset = self._pair, self._grid.dataset
+        nodes = pair.read(dataset, self._grid.options.fills)
+        placed = placed_nodes(*nodes, pair.on_sphere)
+        for array in nodes:
+            array[~placed] = np.nan
+        breaks = partial(self.mesh.breaks, placed)
+        cells = CurvedCells(nodes, pair.corners(dataset), breaks, pair.on_sphere)
+        if (count := cells.inferred) == cells.placed:
+            note(f"{' and '.join(pair.variables)} have no usable corners, so they are inferred")
+        elif count:
+            note(f"the stored corners of {counted(count, 'cell')} are unusable, and are inferred")
+        return GridCells(cells.polygons, partial(_corners_by_name, cells, pair))
 
     def locate(
         self,

@@ -11,7 +11,7 @@ from gridspline_cli.fields.geolocation.vectors import turned
 from gridspline_cli.planning.blocks import RegionByDim
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import VALUE
+from gridspline_cli.planning.query import COVER, VALUE
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
 from gridspline_cli.planning.treatments import Treatment
@@ -43,6 +43,8 @@ class EastAndNorth(Stage):
                 f"{option}: their results lie on different axes ({listing(source.dims)} and "
                 f"{listing(pair[1].source.dims)}); staggered ones need true lat and lon"
             )
+        if bool(source.cell_rules) != bool(pair[1].source.cell_rules):
+            raise CallError(f"{option}: only one of them is conserved; give both one method")
         x_keys, y_keys = (set(keys_of(query, query.grid.dataset.variables[t.name])) for t in pair)
         if unshared := sorted(x_keys ^ y_keys):
             names = listing(map(query.lookup.name_of, unshared))
@@ -109,7 +111,8 @@ def _turned(
     x, y = values
     east, north = (Values({}, passed_on(component.tally, 1, 1)) for component in values)
     for d, array in x.arrays.items():
-        pair = turned(array, Named(y_dims, y.arrays[d]).against(dims), directions)
+        other = Named(y_dims, y.arrays[d]).against(dims)
+        pair = (np.minimum(array, other),) * 2 if d == COVER else turned(array, other, directions)
         east.arrays[d], north.arrays[d] = pair
     if bounds:
         return [

@@ -1,0 +1,360 @@
+"""The stages that take means and totals over new cells, and so keep the totals of the old ones.
+
+A variable is first splined along any axes that are not to be conserved. `OverPolygons` then takes
+it to another horizontal grid, if the two are not aligned. `OverAxes` comes last: it does the
+field's own axes one after another, and finishes the results. Between these steps, `Values` holds
+each cell's mean over its valid part, and under `COVER` that part's share of the cell.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import inf, isqrt, prod, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridspline_cli.engine import handover
+from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
+from gridspline_cli.engine.overlaps.along_axis import VALUE_SECONDS, Span, new_means
+from gridspline_cli.engine.overlaps.limits import Limits
+from gridspline_cli.engine.overlaps.polygons import Overlaps
+from gridspline_cli.engine.recipe import Clip, Tally
+from gridspline_cli.engine.threads import ranges
+from gridspline_cli.errors import CallError
+from gridspline_cli.planning.blocks import LEAST_NODES, Budget, RegionByDim, laid_out
+from gridspline_cli.planning.cells import NewCells, RegionOverlaps
+from gridspline_cli.planning.places import Places
+from gridspline_cli.planning.plan import Piece, Values
+from gridspline_cli.planning.query import COVER, VALUE
+from gridspline_cli.planning.sources import Source
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest
+from gridspline_cli.planning.tallies import passed_on
+from gridspline_cli.polynomials.scheme import LINEAR
+
+#: A cell whose cover falls short by less than this is whole: polygons leave slivers that small.
+_WHOLE = 1e-6
+#: A value between two passes takes this much: itself and its cover, before and after, in float64.
+_VALUE_BYTES = 24
+#: What an overlap takes while it is found, located and summed at.
+_OVERLAP_BYTES = 200
+_CENTROID = "centroid/"
+
+
+class OverAxes(Stage):
+    """The results of `inner`, over new cells along those of a source's own axes that have any."""
+
+    def __init__(
+        self, inner: Stage, source: Source, places: Places, dtype: np.dtype[Any], clip: Clip
+    ) -> None:
+        assert places.cells
+        self.inner, self.source, self.cells = inner, source, places.cells
+        self.overlaps = {d: self.cells.along(d) for d in source.cell_rules if d in places.on_axes}
+        self.sizes = inner.sizes | {dim: along.count for dim, along in self.overlaps.items()}
+        self.options, dims = places.query.options, list(self.sizes)
+        self._bases = {source.dims[axis]: basis for axis, basis in source.bases.items()}
+        self._areas = self.cells.true_areas(places.query, source)
+        self._finish = _Finish(dtype, clip, self.options.least_cover, self.options.cover)
+
+        def turn(dim: str) -> tuple[bool, bool, int]:
+            # Sums come last. Coarsening comes before refining, and the last axis, which must be
+            # transposed, is done while the arrays are small.
+            grows = self.sizes[dim] > self.overlaps[dim].old_counts[0]
+            is_sum = source.cell_rules[dim].is_sum
+            return is_sum, grows, -dims.index(dim) if grows else dims.index(dim)
+
+        self._order = sorted(self.overlaps, key=turn)
+        shrinking = prod(min(self.sizes[d] / self._depth(d, self.sizes[d]), 1) for d in self._order)
+        self.room = max(int(inner.room * shrinking), 1)
+
+    def partition(self) -> Partition:
+        """The inner partition, with spans of new cells, and finer to make room for the old ones."""
+        partition, most = self.inner.partition(), self.inner.room // _VALUE_BYTES
+        if not self.overlaps:
+            return partition
+        work = prod(self.sizes.values()) + prod(self.inner.sizes.values())
+        handover.expect(work * VALUE_SECONDS)
+        lengths = {}
+        for dim, along in self.overlaps.items():
+            extent = max(longest(partition[dim]), LEAST_NODES)
+            fitting = min(extent * along.count // along.old_counts[0], 4 * extent)
+            lengths[dim] = along.count if len(partition[dim]) == 1 else max(fitting, 1)
+        limit = max(most, Budget.within(self.options.memory_bytes).block // 8)
+        while True:
+            depths = {dim: self._depth(dim, length) for dim, length in lengths.items()}
+            halvable = [d for d in depths if self._depth(d, -(-lengths[d] // 2)) < depths[d]]
+            if (depth := prod(depths.values())) <= limit or not halvable:
+                break
+            dim = max(halvable, key=depths.__getitem__)
+            lengths[dim] = -(-lengths[dim] // 2)
+        _check_fit(depth, 8, self.options.memory_bytes)
+        partition |= {dim: ranges(self.sizes[dim], length) for dim, length in lengths.items()}
+        return finer(partition, [dim for dim in self.sizes if dim not in lengths], most // depth)
+
+    def piece(self, region: RegionByDim) -> Piece:
+        dims, rules = list(self.sizes), self.source.cell_rules
+        passes = []
+        for dim in self._order:
+            basis = self._bases[dim]
+            scheme = basis.scheme if rules[dim].is_smooth else LINEAR
+            span = self.overlaps[dim].span(region[dim], scheme, basis.guarded)
+            passes.append(_AxisPass(dims.index(dim), dim, span, rules[dim].is_sum))
+        old = region | {one.name: one.span.source for one in passes}
+        weights = laid_out(self._areas(old), self._areas.dims, dims) if self._areas else None
+        step = partial(_over_axes, passes, weights, self._finish)
+        return replace(self.inner.piece(old).then(step), region=region)
+
+    def _depth(self, dim: str, length: int) -> int:
+        """The most cells, old or new, that a span of this many new ones holds along an axis."""
+        along, size = self.overlaps[dim], self.inner.sizes[dim]
+        in_all, under_one = along.old_counts
+        old = min(in_all, length * under_one) + self._bases[dim].scheme.q
+        return max(size if along.cells.is_periodic else min(old, size), length)
+
+
+def _check_fit(old_cells: float, cell_bytes: int, memory: int) -> None:
+    """Refuse a new cell whose old ones cannot be held at once."""
+    if old_cells * cell_bytes > max(memory, 1 << 27):
+        raise CallError(
+            f"one new cell holds {old_cells:,.0f} old ones, which is too many for this --memory; "
+            "raise it, or coarsen in two steps"
+        )
+
+
+class _AxisPass(NamedTuple):
+    axis: int
+    name: str
+    span: Span
+    is_sum: bool
+
+    def spread(self, sizes: Array, rank: int) -> Array:
+        """One number for each cell of this axis, laid along it."""
+        return sizes.reshape(-1, *[1] * (rank - self.axis - 1))
+
+
+def _over_axes(
+    passes: list[_AxisPass], weights: Floats | None, finish: "_Finish", given: list[Values]
+) -> list[Values]:
+    """Make the passes. `weights` turn sizes along the axes into true areas, where those differ."""
+    ((arrays, tally),) = given
+    values, cover, limits = arrays[VALUE], arrays.get(COVER), Limits.of(finish.clip)
+    rank, before = values.ndim, values.size
+    tally += _past_bounds(values, limits)
+    if weights is not None:
+        cover = np.broadcast_to(weights, values.shape)
+    has_holes = cover is not None or not np.isfinite(values.sum())
+    for one in (one for one in passes if not one.is_sum):
+        dtype = finish.dtype if one is passes[-1] else np.float64
+        values, cover = new_means(
+            one.span.arrays, values, cover, one.axis, limits, dtype, has_holes
+        )
+        if weights is not None and weights.shape[one.axis] > 1:
+            weights = _plain_means(one, weights)
+    if weights is not None and cover is not None:
+        with np.errstate(all="ignore"):
+            cover = np.nan_to_num(cover / weights)
+    if sums := [one for one in passes if one.is_sum]:
+        values, cover = _over_summed_axes(sums, values, cover, limits, has_holes)
+
+    tally, inside = passed_on(tally, before, values.size), values.size
+    for one in passes:
+        share = one.span.covered_sizes / one.span.new_sizes
+        inside = inside // len(share) * int(np.count_nonzero(share))
+        if not share.all():
+            tally += Tally(outside_along=frozenset([one.name]))
+        if np.abs(share[share > 0] - 1).max(initial=0) > 1e-13:
+            cover = one.spread(share, rank) * (1 if cover is None else cover)
+    tally = replace(tally, outside=values.size - inside + tally.outside * inside // values.size)
+    return [finish(values, cover, tally)]
+
+
+def _over_summed_axes(
+    passes: list[_AxisPass], amounts: Array, cover: Floats | None, limits: Limits, has_holes: bool
+) -> tuple[Array, Floats | None]:
+    """Amounts per new cell: the mean density over the valid part, times the size of that part."""
+    rank, values, valid = amounts.ndim, amounts, None
+    for one in passes:
+        values = values / one.spread(one.span.old_sizes, rank)
+    for one in passes:
+        values, valid = new_means(
+            one.span.arrays, values, valid, one.axis, limits, float, has_holes
+        )
+        cover = None if cover is None else np.nan_to_num(_plain_means(one, cover))
+    for one in passes:
+        values *= one.spread(one.span.covered_sizes, rank)
+    return (values if valid is None else values * valid), (valid if cover is None else cover)
+
+
+def _plain_means(one: _AxisPass, array: Floats) -> Floats:
+    flat = one.span.arrays._replace(weights=one.span.arrays.weights[:0])
+    return new_means(flat, array, None, one.axis, Limits(), np.float64, False)[0]
+
+
+def _past_bounds(values: Array, limits: Limits) -> Tally:
+    if (limits.low, limits.high) == (-inf, inf):
+        return Tally()
+    return Tally(past_bounds=int(((values < limits.low) | (values > limits.high)).any()))
+
+
+@dataclass(frozen=True)
+class _Finish:
+    """Applies --clip and --min-cover to the new cells, and counts those that are not whole."""
+
+    dtype: np.dtype[Any]
+    clip: Clip
+    least_cover: float
+    keeps_cover: bool
+
+    def __call__(self, values: Array, cover: Floats | None, tally: Tally) -> Values:
+        values = values.astype(self.dtype, copy=False)
+        if isinstance(
+            self.clip, tuple
+        ):  # this moves more than rounding only if old cells were past
+            np.clip(values, *self.clip, out=values)
+        if cover is not None:
+            cover = np.broadcast_to(cover, values.shape)
+            if self.least_cover:
+                values[cover < self.least_cover - _WHOLE] = np.nan
+            tally += Tally(partial=int(np.count_nonzero((cover < 1 - _WHOLE) & ~np.isnan(values))))
+        arrays = {VALUE: values}
+        if self.keeps_cover:
+            arrays[COVER] = np.where(np.isnan(values), 0, 1 if cover is None else cover)
+            arrays[COVER] = arrays[COVER].astype(self.dtype, copy=False)
+        return Values(arrays, tally)
+
+
+# --- From one horizontal grid to another that is not aligned with it
+
+
+class OverPolygons(Stage):
+    """The results of `inner`, which has the source's horizontal grid, over the new grid's cells.
+
+    An overlap's deviation comes from the source's own spline at the overlap's centroid.
+    `splines_at` makes the stage that sums a source at some places.
+    """
+
+    def __init__(
+        self,
+        inner: Stage,
+        source: Source,
+        places: Places,
+        clip: Clip,
+        splines_at: Callable[[Places, Source], Stage],
+    ) -> None:
+        assert places.cells
+        self.inner, self.source, self.places, self.cells = inner, source, places, places.cells
+        self.dims, self._splines_at = self.cells.old_dims(source), splines_at
+        self.rule, self.limits = source.cell_rules[self.dims[0]], Limits.of(clip)
+        self.carried = {dim: size for dim, size in inner.sizes.items() if dim not in self.dims}
+        self.sizes = self.carried | places.point_sizes
+        self.memory = places.query.options.memory_bytes
+        self._last: tuple[RegionOverlaps, Stage | None] | None = None
+
+    @cached_property
+    def room(self) -> int:  # type: ignore[override]
+        return max(int(Budget.within(self.memory).results / self._overlaps_a_cell), 1)
+
+    def partition(self) -> Partition:
+        """The new grid in squares whose overlaps fit in memory, and then the other axes."""
+        rows, columns = self.places.point_sizes.values()
+        most = max(self.memory // (2 * _OVERLAP_BYTES), 1 << 18)
+        each = self._overlaps_a_cell
+        if rows * columns * each > most:
+            each = max(each, self.cells.overlaps_a_cell(self.source))
+            _check_fit(each, _OVERLAP_BYTES, self.memory)
+        fitting = max(int(most / each), 1)
+        width = columns if fitting >= columns * min(rows, columns // 4) else isqrt(fitting)
+        height = min(max(fitting // width, 1), rows)
+        spans = ranges(rows, height), ranges(columns, width)
+        inner = self.inner.partition()
+        partition = dict(zip(self.places.point_sizes, spans, strict=True))
+        partition |= {dim: inner[dim] for dim in self.carried}
+        if self.rule.is_smooth and self.carried and not self.source.is_lazy:
+            # Each span finds the centroids' weights again, so it takes all the slices that fit.
+            last = max(self.carried, key=lambda dim: len(partition[dim]))
+            partition[last] = [slice(0, self.carried[last])]
+        slices = Budget.within(self.memory).results / (8 * each * height * width)
+        return finer(partition, list(self.carried), int(slices))
+
+    def piece(self, region: RegionByDim) -> Piece:
+        source, places = self.source, self.places
+        if "error" in (c.axis.outside for c in source.coordinates.values()):
+            places.placed(source.along(self.dims), region)  # it refuses a new node that is outside
+        found = self.cells.overlaps(source, *(region[dim] for dim in places.point_sizes))
+        if self._last is None or self._last[0] is not found:
+            self._last = found, self._spline_stage(found)
+        carried = {dim: region[dim] for dim in self.carried}
+        pieces = [
+            self.inner.piece(carried | dict(zip(self.dims, found.overlaps.source, strict=True)))
+        ]
+        if splines := self._last[1]:
+            pieces += [splines.piece(carried | {_CENTROID: slice(0, splines.sizes[_CENTROID])})]
+        step = _PolygonMeans(
+            found.overlaps,
+            [list(self.inner.sizes).index(dim) for dim in self.dims],
+            self.limits,
+            self.cells.sizes_at_centroids(source, found) if self.rule.is_sum else None,
+            "/".join(self.cells.names),
+        )
+        return Piece.together(region, pieces).then(step)
+
+    @cached_property
+    def _overlaps_a_cell(self) -> float:
+        """The mean over all the new cells, of which many may lie off the old grid."""
+        old = prod(self.inner.sizes[dim] for dim in self.dims)
+        at_most = (sqrt(old / prod(self.places.point_sizes.values())) + 1) ** 2
+        return min(at_most, self.cells.overlaps_a_cell(self.source))
+
+    def _spline_stage(self, found: RegionOverlaps) -> Stage | None:
+        if not self.rule.is_smooth or not found.count:
+            return None
+        later = set(self.source.cell_rules) - set(self.dims)
+        source = self.source.along(set(self.source.summed_dims) - later)
+        source = replace(source, cell_rules={}, missing="narrow", is_data=False)
+        if self.rule.is_sum:
+            source = source.divided_by(self.cells.old_sizes(self.source))
+        return self._splines_at(_Centroids(self.places, self.cells, source, found), source)
+
+
+class _Centroids(Places):
+    """The centroids of a region's overlaps, as a list of points. None is ever refused."""
+
+    def __init__(
+        self, places: Places, cells: NewCells, source: Source, found: RegionOverlaps
+    ) -> None:
+        super().__init__(places.query, {}, {_CENTROID: found.count}, lambda _: {}, places.within)
+        self.on_axes = places.on_axes
+        self._on_grid, self._steps = cells.placed(places.query, source, found)
+
+    def placed(
+        self, source: Source, region: RegionByDim
+    ) -> tuple[Points, Array | None, dict[str, Mask]]:
+        return tuple(self._on_grid[dim] for dim in source.summed_dims), self._steps, {}
+
+
+@dataclass(frozen=True, eq=False)
+class _PolygonMeans:
+    """Makes a region's means from the old cells' values and, if given, the splines after them."""
+
+    overlaps: Overlaps
+    #: The old grid's two axes in its values.
+    axes: list[int]
+    limits: Limits
+    #: For amounts per cell, whose spline is one of densities: the size of each centroid's cell.
+    sizes: Floats | None
+    coordinates: str
+
+    def __call__(self, given: list[Values]) -> list[Values]:
+        (old, tally), *others = given
+        maps = np.moveaxis(old[VALUE], self.axes, (-2, -1))
+        carried, count = maps.shape[:-2], prod(maps.shape[:-2])
+        splines = others[0].arrays[VALUE].reshape(count, -1) if others else None
+        if splines is not None and self.sizes is not None:
+            splines *= self.sizes
+        maps = maps.reshape(count, *maps.shape[-2:])
+        found = self.overlaps.means(maps, splines, self.limits, self.sizes is not None)
+        values, cover = (array.reshape(*carried, *array.shape[1:]) for array in found)
+        tally = replace(passed_on(tally, maps.size, values.size), outside=0)
+        if outside := self.overlaps.uncovered * count:
+            tally += Tally(outside=outside, outside_along=frozenset([self.coordinates]))
+        return [Values({VALUE: values, COVER: cover}, tally + _past_bounds(maps, self.limits))]
