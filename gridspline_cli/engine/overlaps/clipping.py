@@ -180,7 +180,9 @@ def find_overlaps(
                 for child in range(BRANCHES * j, last):
                     stack[waiting, 0], stack[waiting, 1] = level - 1, child
                     waiting += 1
-            elif vertices := clip(old_quads[i], new_quads[j], on_sphere, polygon, spare):
+                continue
+            vertices = clip(old_quads[i], new_quads[j], on_sphere, polygon, spare)
+            if vertices:
                 find_moments(polygon, vertices, on_sphere, moments)
                 smaller, a = min(old_moments[i, 0], new_moments[j, 0]), vertex(polygon, 0)
                 if moments[0] > SLIVER * smaller + _ROUNDING * sqrt(smaller * dot(a, a)):

@@ -38,6 +38,8 @@ _WHOLE = 1e-6
 _VALUE_BYTES = 24
 #: What an overlap takes while it is found, located and summed at.
 _OVERLAP_BYTES = 200
+#: So many fit beside the program itself, and smaller regions would only be slower.
+_FEW_OVERLAPS = 1 << 18
 _CENTROID = "centroid/"
 
 
@@ -257,7 +259,7 @@ class OverPolygons(Stage):
     def partition(self) -> Partition:
         """The new grid in squares whose overlaps fit in memory, and then the other axes."""
         rows, columns = self.places.point_sizes.values()
-        most = max(self.memory // (2 * _OVERLAP_BYTES), 1 << 18)
+        most = max(self.memory // (2 * _OVERLAP_BYTES), _FEW_OVERLAPS)
         each = self._overlaps_a_cell
         if rows * columns * each > most:
             each = max(each, self.cells.overlaps_a_cell(self.source))
