@@ -9,6 +9,7 @@ from secrets import token_hex
 
 from gridspline_cli.errors import CallError, DataError, byte_amount, listing
 from gridspline_cli.files.formats.detect import is_zarr
+from gridspline_cli.files.formats.stamps import InputStamps
 
 #: Other suffixes that people use for the formats that we write.
 _SUFFIXES = {".nc4": ".nc", ".cdf": ".nc", ".grd": ".nc", ".txt": ".csv", ".pq": ".parquet"}
@@ -19,7 +20,8 @@ class Destination:
 
     Its suffix must be one of `formats`, such as ".nc"; `format` then holds that suffix. It may be
     none of the `inputs`, nor lie inside or around one, as it could with a Zarr store. It may exist
-    only if `overwrite` is set. Fill it within `writing`.
+    only if `overwrite` is set. Fill it within `writing`, which puts it in place only if the inputs
+    are still as they were.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Destination:
         self._check_replaceable()
         if not self._real.parent.is_dir():
             raise DataError(f"{path} cannot be written: the folder {path.parent} does not exist")
+        self._inputs = InputStamps(inputs)
 
     def require_room(self, size: int) -> None:
         """Refuse an output that cannot fit its disk."""
@@ -57,6 +60,7 @@ class Destination:
             scratch.touch(exist_ok=False)
             scratch.unlink()
             yield scratch
+            self._inputs.require_unchanged()
             self._check_replaceable()  # again, as a file may have appeared meanwhile
             self._replace_with(scratch)
         except OSError as error:
