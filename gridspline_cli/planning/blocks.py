@@ -28,6 +28,8 @@ _PREFERRED_BYTES = 16 << 20
 MOST_CHUNKS = 4096
 #: Along an interpolated axis, thinner blocks would share most stencils with their neighbours.
 LEAST_NODES = 16
+#: The keys of a variable's encoding that say that it is compressed.
+COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compressors")
 
 
 class Budget(NamedTuple):
@@ -60,9 +62,7 @@ def chunk_shape(variable: xr.Variable) -> list[int]:
 
 def is_compressed(variable: xr.Variable) -> bool:
     """Whether any part of a chunk costs as much to read as all of it."""
-    return any(
-        map(variable.encoding.get, ("zlib", "szip", "zstd", "bzip2", "blosc", "compressors"))
-    )
+    return any(map(variable.encoding.get, COMPRESSIONS))
 
 
 def grown(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:

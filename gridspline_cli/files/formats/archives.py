@@ -1,4 +1,4 @@
-"""Zip archives: opening one, and unpacking its members within stated limits."""
+"""Zip archives: opening one, verifying its members, and unpacking them within stated limits."""
 
 import re
 import shutil
@@ -12,10 +12,13 @@ from functools import cache
 from pathlib import Path
 
 from gridspline_cli.errors import DataError, byte_amount
+from gridspline_cli.files.formats.declared_sizes import check_member
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
-#: Held while unpacking, so that threads which need the same member share one copy.
+#: Held while unpacking or verifying, so that threads which need the same member do it once.
 _UNPACKING = threading.Lock()
+#: Bytes that are read at once for a checksum: few enough to stay in the processor's cache.
+_VERIFIED_BYTES = 256 << 10
 
 
 @contextmanager
@@ -49,6 +52,19 @@ def check_unpacked_size(path: Path, most_bytes: int, remedy: str, *, to_disk: bo
         _require_temporary_room(path, size)
 
 
+def verify_member(path: Path, member: str) -> None:
+    """Refuse a member that fails its checksum. It is read through once in each process."""
+    with _UNPACKING:
+        _verify(path, member, path.resolve(), path.stat().st_mtime_ns)
+
+
+@cache
+def _verify(path: Path, member: str, *_file_identity: object) -> None:
+    with open_archive(path) as archive, archive.open(member) as stream:
+        while stream.read(_VERIFIED_BYTES):  # `zipfile` compares the sum on reaching the end
+            pass
+
+
 def unpacked_member(path: Path, member: str) -> Path:
     """A copy of one member in the temporary folder. It is made once, and removed at exit."""
     with _UNPACKING:
@@ -59,7 +75,8 @@ def unpacked_member(path: Path, member: str) -> Path:
 def _unpacked(path: Path, member: str, *_file_identity: object) -> tuple[Path, object]:
     """The copy, and its folder, which lasts as long as the cache holds it."""
     with open_archive(path) as archive:
-        _require_temporary_room(path, archive.getinfo(member).file_size)
+        check_member(path, member, size := archive.getinfo(member).file_size)
+        _require_temporary_room(path, size)
         folder = tempfile.TemporaryDirectory(prefix="gridspline-", ignore_cleanup_errors=True)
         # A member's name may be any path. Only its plain characters are kept, for messages.
         copy = Path(folder.name, "unpacked_" + re.sub(r"[^A-Za-z0-9.-]", "_", member)[-100:])

@@ -21,7 +21,8 @@ from numpy.lib import format as npy_format
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, listing
-from gridspline_cli.files.formats.archives import open_archive, unpacked_member
+from gridspline_cli.files.formats.archives import open_archive, unpacked_member, verify_member
+from gridspline_cli.files.formats.declared_sizes import check_variable
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
 from gridspline_cli.notes import note
@@ -102,6 +103,8 @@ def _byte_spans(shape: Sequence[int], region: Region, values: Array) -> Iterator
 _SMALL_MEMBER_BYTES = 4 << 20
 #: The fixed part of a zip member's header. It ends with the lengths of the two parts that follow.
 _ZIP_HEADER = struct.Struct("<26xHH")
+#: NumPy refuses a header of a tenth of this, but only after it has read it all.
+_MOST_HEADER_BYTES = 100_000
 _DAMAGE = (ValueError, EOFError, SyntaxError, tokenize.TokenError, struct.error)
 
 
@@ -133,11 +136,15 @@ class NpyArray(LazyArray):
         needed = self._values_offset - before + prod(self.shape) * self.dtype.itemsize
         if self._size < needed:
             raise DataError(f"{self.where} is cut off: it has {self._size:,} of {needed:,} bytes")
+        check_variable(path, member or "the array", self.shape, self.dtype)
 
     def read(self, region: Region) -> Array:
+        unpack = self._offset is None and self._size > _SMALL_MEMBER_BYTES
+        if self.member and not unpack:  # unpacking verifies it anyway
+            verify_member(self.path, self.member)
         # An array in Fortran order is its transpose in C order.
         step = -1 if self._is_fortran else 1
-        with self._opened(unpack=self._size > _SMALL_MEMBER_BYTES) as file:
+        with self._opened(unpack) as file:
             shape = self.shape[::step]
             values = _read_region(file, self._values_offset, shape, self.dtype, region[::step])
         return values.T if self._is_fortran else values
@@ -214,14 +221,15 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
     version, _ = npy_format.read_magic(file)
     if version == 1:
         return npy_format.read_array_header_1_0(file)
-    if version == 2:
-        return npy_format.read_array_header_2_0(file)
-    if version != 3:
+    if version not in (2, 3):
         raise ValueError(f"it claims the unknown NPY version {version}")
     # Version 3 is version 2 in UTF-8, and NumPy has no public reader for it. The header is a
     # Python literal, so it means the same with its other characters escaped.
     (length,) = struct.unpack("<I", file.read(4))
-    header = file.read(length).decode().encode("ascii", "backslashreplace")
+    if length > _MOST_HEADER_BYTES:
+        raise ValueError(f"it claims a header of {length:,} bytes")
+    text = file.read(length).decode("utf-8" if version == 3 else "latin-1")
+    header = text.encode("ascii", "backslashreplace")
     return npy_format.read_array_header_2_0(io.BytesIO(struct.pack("<I", len(header)) + header))
 
 

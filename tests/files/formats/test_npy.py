@@ -59,3 +59,19 @@ def test_a_pickled_member_is_left_out(cli, save):
     result = cli("interpolate a.npz --dims x --at x=2.5")
     assert result.numbers("u") == pytest.approx([2.5])
     assert "left out settings" in result.err
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_no_flipped_bit_of_an_npz_gives_another_number(cli, save):
+    rng = np.random.default_rng(4)
+    field = rng.normal(size=(40, 50))
+    save("whole.npz", f=field)
+    whole = np.fromfile("whole.npz", np.uint8)
+    # Past the zip's own header, and before its directory: the array's header and its values.
+    for k, byte in enumerate([*rng.integers(60, 180, 6), *rng.integers(180, len(whole) - 200, 10)]):
+        damaged = whole.copy()
+        damaged[byte] ^= 1 << rng.integers(8)
+        damaged.tofile(f"{k}.npz")
+        error = cli(f"interpolate {k}.npz --at dim_0=1,dim_1=1 --method nearest", 1).err
+        assert f"{k}.npz" in error.splitlines()[-1]
+    assert cli("interpolate whole.npz --at dim_0=1,dim_1=1").numbers("f") == [field[1, 1]]

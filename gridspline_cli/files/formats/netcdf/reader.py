@@ -28,6 +28,7 @@ from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, is_known, units_of
 from gridspline_cli.files.formats.archives import check_unpacked_size, open_archive, unpacked_member
+from gridspline_cli.files.formats.declared_sizes import check_variable
 from gridspline_cli.files.formats.detect import netcdf_members
 from gridspline_cli.files.formats.groups import open_group
 from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
@@ -38,7 +39,7 @@ from gridspline_cli.files.formats.netcdf.handles import (
     shared_file,
 )
 from gridspline_cli.notes import Note, note, tell, withheld_notes
-from gridspline_cli.planning.blocks import Region, shape_of, stored_values
+from gridspline_cli.planning.blocks import COMPRESSIONS, Region, shape_of, stored_values
 
 if TYPE_CHECKING:
     from gridspline_cli.files.formats.netcdf.hdf5 import ChunkReader
@@ -342,10 +343,13 @@ def _variable(file: SharedFile, stored: Any, threads: int | None) -> xr.Variable
         encoding["preferred_chunks"] = dict(zip(dims, chunks, strict=True))
     if "least_significant_digit" in attrs:
         encoding["least_significant_digit"] = attrs.pop("least_significant_digit")
+    # Numbers come in the machine's byte order.
+    dtype = np.dtype(object if stored.dtype is str else stored.dtype.str[1:])
+    is_filtered = any(map(encoding.get, (*COMPRESSIONS, "shuffle", "fletcher32")))
+    check_variable(file.path, stored.name, shape, dtype, attrs, chunks if is_filtered else None)
     if stored.dtype is str:
         return xr.Variable(dims, raw_values(stored).astype(str), attrs, encoding)
 
-    dtype = np.dtype(stored.dtype.str[1:])  # in the machine's byte order
     if isinstance(stored.datatype, netCDF4.EnumType):
         encoding["dtype"] = np.dtype(dtype, metadata={"enum": stored.datatype.enum_dict})
     if dtype.kind == "S" and "_FillValue" in attrs:
