@@ -5,9 +5,12 @@ Mark a function that Python calls with `@kernel(signature)`, and one that only k
 loops of `routines`.
 """
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from hashlib import sha256
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -23,6 +26,13 @@ from gridspline_cli.engine.kernels.vectors import DOUBLE, INT, Vectors
 # Full fast-math would assume that there is no NaN, and missing values are NaN. "contract" only
 # lets a product and a sum fuse.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+#: What else decides the code: the versions, and any processor that Numba is told to compile for.
+_COMPILER = (
+    sys.version_info[:2],
+    numba.__version__,
+    *(getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")),
+)
 
 #: Marks a function that only kernels call.
 inner = register_jitable(**_OPTIONS)
@@ -42,11 +52,12 @@ def compiled(function: Callable[..., Any], signature: Any, variant: object = Non
     The result is called from Python, and releases the GIL.
 
     Numba files a function under its name. Giving each variant a name of its own keeps two first
-    runs from mixing their entries, and the sources' hash in it notices a change to any callee.
+    runs from mixing their entries, even on two kinds of processor, and the sources' hash in it
+    notices a change to any callee.
     """
     if numba.config.DISABLE_JIT:  # as plain Python, a kernel cannot follow an address
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    name = f"{function.__name__}_{digest(variant)}"
+    name = f"{function.__name__}_{digest((variant, _COMPILER))}"
     compiler = partial(numba.njit, nogil=True)
     with _lock:
         if name not in _kernels:
@@ -56,13 +67,38 @@ def compiled(function: Callable[..., Any], signature: Any, variant: object = Non
 
 
 def _through_cache(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
-    """Load or save the function; failing that, replace its entry; failing that, do without."""
-    with suppress(Exception):  # a damaged file raises whatever unpickling it happens to
-        return compiler(cache=True)(function)
+    """Load the function if its files are whole, or else compile it and try to save it.
+
+    Numba would run damaged code, and crash or give other numbers. So a *seal* beside its files has
+    their hash, and files that do not match it are removed unread.
+    """
     with suppress(Exception):  # there may be nowhere to write
-        FunctionCache(function).flush()
-        return compiler(cache=True)(function)
+        seal = Path(FunctionCache(function).cache_path, f"{function.__qualname__}.sha256")
+        if not _is_whole(seal):
+            for path in _sealed_files(seal):
+                path.unlink(missing_ok=True)
+        dispatcher = compiler(cache=True)(function)
+        if not dispatcher.stats.cache_hits:
+            with suppress(OSError):
+                seal.write_bytes(_files_hash(seal))
+        return dispatcher
     return compiler()(function)
+
+
+def _is_whole(seal: Path) -> bool:
+    try:
+        return seal.read_bytes() == _files_hash(seal)
+    except OSError:
+        return False
+
+
+def _sealed_files(seal: Path) -> list[Path]:
+    """Numba's index and code of the one kernel that a seal is named after."""
+    return sorted(seal.parent.glob(f"*{seal.stem}*.nb[ic]"))
+
+
+def _files_hash(seal: Path) -> bytes:
+    return sha256(b"".join(path.read_bytes() for path in _sealed_files(seal))).digest()
 
 
 def start_numba() -> None:

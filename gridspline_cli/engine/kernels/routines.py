@@ -44,8 +44,12 @@ _HASH_BYTES = sha256().digest_size
 
 
 def digest(variant: object) -> str:
-    """A name for one variant of compiled code, which changes with any of the engine's sources."""
-    return sha256(_sources_hash() + repr(variant).encode()).hexdigest()[:20]
+    """A name for one variant of compiled code, which changes with any of the engine's sources.
+
+    It also tells processors apart, since the machines of a cluster often share one home folder.
+    """
+    made_for = (variant, llvmlite.__version__, _host())
+    return sha256(_sources_hash() + repr(made_for).encode()).hexdigest()[:20]
 
 
 def _load_code(name: str) -> bytes | None:
@@ -119,7 +123,7 @@ def run(address: int, arguments: Sequence[Array | int]) -> int:
 
 @cache
 def _loaded(generator: Callable[..., Any], constants: tuple[object, ...]) -> int:
-    variant = (generator.__module__, generator.__name__, constants, llvmlite.__version__, _host())
+    variant = (generator.__module__, generator.__name__, constants)
     name = f"{generator.__name__}_{digest(variant)}"
     if (code := _load_code(name)) is None:
         code = _compiled(name, generator, constants)
@@ -148,7 +152,9 @@ def _compiled(name: str, generator: Callable[..., Any], constants: tuple[object,
 @cache
 def _host() -> tuple[str, str, str]:
     """This machine's system, processor and instruction sets, for which the code is made."""
-    features = binding.get_host_cpu_features().flatten()
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot list them on every system
+        features = binding.get_host_cpu_features().flatten()
     return binding.get_process_triple(), binding.get_host_cpu_name(), features
 
 
