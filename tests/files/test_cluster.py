@@ -84,6 +84,23 @@ def test_a_worker_that_is_killed_in_mid_job(cli, cluster, there, name):
     same_grid(cli, name)
 
 
+def test_workers_that_do_not_share_the_outputs_folder(cli, cluster, there):
+    def hide_unfinished_output():
+        Path.real_exists = exists = Path.exists
+        Path.exists = lambda path, **given: ".part" not in str(path) and exists(path, **given)
+
+    with Client(cluster) as client:
+        client.run(hide_unfinished_output)
+        try:
+            error = cli(f"resample globe.nc --factor 2 -o a.zarr {there}", 1).err
+            cli(f"resample globe.nc --factor 2 -o a.nc {there}")  # the remedy
+        finally:
+            client.run(lambda: setattr(Path, "exists", Path.real_exists))
+    assert f"does not share the folder {Path.cwd()}" in error
+    assert not list(Path().glob("*a.zarr*"))
+    same_grid(cli, "a.nc")
+
+
 def test_a_local_cluster_from_the_command_line(cli):
     arguments = "resample globe.nc --factor 2 -o a.zarr --scheduler local --threads 2 --quiet"
     result = subprocess.run([*PROGRAM, *arguments.split()], capture_output=True, text=True)

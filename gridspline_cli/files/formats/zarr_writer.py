@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 import zarr
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.roles import is_numeric
 from gridspline_cli.planning.blocks import Region, grown
 from gridspline_cli.planning.dask_tasks import lazy_outputs
@@ -43,7 +45,28 @@ def write_zarr(
         if name in arrays:
             arrays[name][region] = array
     if client is not None:
-        _fill_on_cluster(plan, arrays, chunks, client)
+        shared = {name: _SharedArray(array, path) for name, array in arrays.items()}
+        _fill_on_cluster(plan, shared, chunks, client)
+
+
+@dataclass(frozen=True)
+class _SharedArray:
+    """An array of the store at `path`, which a worker writes to only if it sees that store.
+
+    Zarr would make the folders on the worker's own disk, and the real store would read as missing.
+    Every write asks, since workers may join at any time. The store's name is a random one.
+    """
+
+    array: Any
+    path: Path
+
+    def __setitem__(self, region: Region, values: Array) -> None:
+        if not (self.path / "zarr.json").exists():
+            raise DataError(
+                f"a worker does not share the folder {self.path.parent}, so it cannot write Zarr "
+                "there; put the output on shared storage, or write .nc"
+            )
+        self.array[region] = values
 
 
 def _create_store(plan: Plan, path: Path, chunks: Chunks, compress: bool) -> dict[Any, Any]:
@@ -61,7 +84,7 @@ def _create_store(plan: Plan, path: Path, chunks: Chunks, compress: bool) -> dic
         variables[name] = xr.Variable(variable.dims, data, written_attributes(variable))
     skeleton = xr.Dataset(variables, attrs=plan.dataset.attrs)
     with warnings.catch_warnings(action="ignore"):  # of features that Zarr 3 has yet to specify
-        skeleton.to_zarr(path, encoding=encoding, compute=False, consolidated=True)
+        skeleton.to_zarr(path, encoding=encoding, compute=False, consolidated=True, zarr_format=3)
         group = zarr.open_group(path, mode="r+", use_consolidated=False)
         return {name: group[str(name)] for name, v in skeleton.variables.items() if v.chunks}
 
