@@ -112,10 +112,10 @@ class Cells:
     marks the sides along direction k that lie in the middle of four rough nodes.
     """
 
-    def __init__(self, places: Floats, directions: tuple[Direction, Direction], space: Space):
+    def __init__(self, corners: Floats, directions: tuple[Direction, Direction], space: Space):
         self.directions, self.space = directions, space
         self.lines = directions[0].lines, directions[1].lines
-        self.corners = closed(places, directions)
+        self.corners = corners
         rough_j, long_j = self._judge_sides(0)
         rough_i, long_i = self._judge_sides(1)
         self.rough = rough_j, rough_i
@@ -125,7 +125,8 @@ class Cells:
         self.handedness = 1.0 if positive.sum() >= negative.sum() else -1.0
         self.usable, flipped = (positive, negative) if self.handedness > 0 else (negative, positive)
         self.flipped_count = int(flipped.sum())
-        self.ranks = self._ranks(np.abs(areas), flipped)
+        self._usable_sample = np.divmod(_sample(np.flatnonzero(self.usable)), areas.shape[1])
+        self.ranks = self._ranks(np.abs(areas, out=areas), flipped)
 
     @property
     def between_nodes(self) -> tuple[slice, slice]:
@@ -155,7 +156,7 @@ class Cells:
 
     def usual_widths(self) -> tuple[float, float]:
         """The median extent of a usable cell along each coordinate; on the sphere, in radians."""
-        j, i = np.divmod(_sample(np.flatnonzero(self.usable)), self.usable.shape[1])
+        j, i = self._usable_sample
         sides = np.array([self.corners[:, j + 1, i], self.corners[:, j, i + 1]])
         sides -= self.corners[:, j, i]
         if self.space.on_sphere:
@@ -203,9 +204,11 @@ class Cells:
         ranks[self.usable] = _GAP_FILLER
         own = self.between_nodes
         # In steps of the square root of 2, so that like cells tie and the first stored one wins.
-        sizes = np.rint(2 * np.log2((areas / np.median(_sample(areas[self.usable])))[own]))
-        sizes = np.clip(sizes, 1 - _SIZES // 2, _SIZES // 2) + _SIZES // 2
-        np.copyto(ranks[own], sizes, "unsafe", where=self.usable[own])
+        usual = np.median(areas[self._usable_sample])
+        for rows in row_batches(*areas[own].shape):
+            sizes = np.rint(2 * np.log2(areas[own][rows] / usual))
+            sizes = np.clip(sizes, 1 - _SIZES // 2, _SIZES // 2) + _SIZES // 2
+            np.copyto(ranks[own][rows], sizes, "unsafe", where=self.usable[own][rows])
         if self.flipped_count:
             ranks[~all_corners(~corners_of(flipped)) & (ranks <= _SIZES)] += _SIZES
             # A fold is a sheet of flipped cells. One line of them is only a step back, as between
@@ -277,12 +280,14 @@ def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> Ce
     places = np.empty((3, *first.shape))
     for batch in row_batches(*first.shape):
         places[:, batch] = space.places(first[batch], second[batch])
-    places[:, ~placed] = np.nan
+    np.copyto(places, np.nan, where=~placed)
     placed &= ~filled_nodes(first, second, places, on_sphere)
-    places[:, ~placed] = np.nan
+    np.copyto(places, np.nan, where=~placed)
     cells = None
     if all_corners(placed).any():
-        cells = Cells(places, directions_of(places, space), space)
+        directions = directions_of(places, space)
+        places = closed(places, directions)  # so that only one copy is held while it is judged
+        cells = Cells(places, directions, space)
     if cells is None or not cells.usable.any():
         raise DataError(
             f"{names} enclose no cell: their nodes are equal, in one line, or missing; {remedy}"

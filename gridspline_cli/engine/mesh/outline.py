@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.cells import Cells, corners_of
+from gridspline_cli.engine.mesh.cells import Cells, corners_of, row_batches
 from gridspline_cli.engine.mesh.inversion import Ladder
 from gridspline_cli.engine.mesh.topology import dot, lengths
 
@@ -118,9 +118,14 @@ _POLAR = 1e-7
 
 
 def plane_extent(cells: Cells) -> Extent:
-    """The range of each coordinate."""
-    x, y = cells.corners[:2, corners_of(cells.usable)]
-    return (float(x.min()), float(x.max())), (float(y.min()), float(y.max()))
+    """The range of each coordinate, which on the sphere knows neither poles nor the date line."""
+    ends, used = [], corners_of(cells.usable)
+    for rows in row_batches(*used.shape):
+        if used[rows].any():
+            found = cells.space.coordinates(cells.corners[:, rows][:, used[rows]])
+            ends.append([(x.min(), x.max()) for x in found])
+    low, high = np.min(ends, axis=0)[:, 0].tolist(), np.max(ends, axis=0)[:, 1].tolist()
+    return (low[0], high[0]), (low[1], high[1])
 
 
 def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
@@ -129,8 +134,7 @@ def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
     `holds_poles` says whether the south and the north pole are in a usable cell.
     """
     space = cells.space
-    lat = space.coordinates(cells.corners[:, corners_of(cells.usable)])[0].round(_DECIMALS)
-    south, north = np.where(holds_poles, (-90, 90), (lat.min(), lat.max()))
+    south, north = np.where(holds_poles, (-90, 90), np.round(plane_extent(cells)[0], _DECIMALS))
     # Unless a pole is inside, every meridian that meets the grid also meets its outline.
     ends = np.stack([cells.corners[:, j, i] for j, i in outer_sides(cells)[:2]], axis=1)
     polar = np.hypot(ends[0], ends[1]) < _POLAR

@@ -52,12 +52,11 @@ class BoxTree:
         below = None
         for start, (rows, columns) in zip(starts[-2::-1], shapes[::-1], strict=True):
             level = self.boxes[start : start + rows * columns].reshape(rows, columns, 6, 4)
-            joined = np.empty((6, rows, columns), np.float32)
             for batch in row_batches(rows, 4 * columns):
                 lines = slice(2 * batch.start, 2 * batch.stop)
-                children = self._leaves(cells, lines) if below is None else below[:, lines]
-                joined[:, batch] = _join(children, level[batch])
-            below = joined
+                children = self._leaves(cells, lines) if below is None else _unions(below[lines])
+                _file(children, level[batch])
+            below = level
 
     def bounds(self, probes: Probes) -> Array:
         """What the boxes are compared with, as `[point, bound]`: each point with its slack."""
@@ -125,15 +124,19 @@ def _halved(shape: tuple[int, ...]) -> tuple[int, int]:
     return (shape[0] + 1) // 2, (shape[1] + 1) // 2
 
 
-def _join(children: Array, parents: Array) -> Array:
-    """File `children[bound, j, i]` in `parents[j, i, bound, child]`, and give their unions."""
+def _file(children: Array, parents: Array) -> None:
+    """File `children[bound, j, i]` in `parents[j, i, bound, child]`."""
     rows, columns = parents.shape[:2]
     padded = np.full((6, 2 * rows, 2 * columns), np.nan, np.float32)
     padded[:, : children.shape[1], : children.shape[2]] = children
     for child in range(4):
         parents[..., child] = np.moveaxis(padded[:, child // 2 :: 2, child % 2 :: 2], 0, -1)
-    pairs = np.fmin(padded[:, ::2], padded[:, 1::2])
-    return np.fmin(pairs[..., ::2], pairs[..., 1::2])
+
+
+def _unions(parents: Array) -> Array:
+    """The boxes `[bound, j, i]` around the children of `parents[j, i, bound, child]`."""
+    a, b, c, d = np.moveaxis(parents, -1, 0)
+    return np.moveaxis(np.fmin(np.fmin(a, b), np.fmin(c, d)), -1, 0)
 
 
 # --- Choosing among the candidates.

@@ -1,5 +1,7 @@
 """Fill values, gaps, kinks, folds and overlaps; and that every node is found at itself."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from meshes import across_date_line, errors, indices, locate, plane, positions, sphere
@@ -158,3 +160,15 @@ J, I = indices(6, 7)  # noqa: E741
 def test_coordinates_that_make_no_grid_are_refused(make, first, second, message):
     with pytest.raises(DataError, match=message):
         make(first, second)
+
+
+def test_a_grid_takes_under_70_bytes_a_node():
+    lat, lon = np.meshgrid(np.linspace(-70, 70, 1000), np.arange(1440) / 4, indexing="ij")
+    tracemalloc.start()
+    try:
+        mesh = sphere(lat, lon)
+        assert_allclose(mesh.extent[0], (-70, 70), atol=1e-10)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 70 * lat.size
