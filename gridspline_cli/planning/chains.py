@@ -4,9 +4,9 @@ A chain has up to four steps, in this order: the sums along the field's own axes
 grid; the chain rule; the sums along columns; and the turning of a vector. Most have only the first.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -48,21 +48,30 @@ def plan_of(
     groups = [
         g[k : k + _MOST_SHARING] for g in alike.values() for k in range(0, len(g), _MOST_SHARING)
     ]
-    chains = [(group, _chain(places, group, group[0].source.codec.real)) for group in groups]
-    for x, y in vectors:
-        pair = treatments[x], treatments[y]
+    groups += [[treatments[x], treatments[y]] for x, y in vectors]
+
+    # A stage keeps its weights and its points for the next time or level. So only the one that is
+    # in use is held, or a file of many variables would fill memory with them.
+    @lru_cache(maxsize=1)
+    def stage_of(number: int) -> Stage:
+        group = groups[number]
+        if group[0].name not in turned:
+            return _chain(places, group, group[0].source.codec.real)
         first, second = (
-            _chain(places, [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in pair
+            _chain(places, [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in group
         )
-        chains.append((list(pair), EastAndNorth(places, pair, first, second)))
+        return EastAndNorth(places, (group[0], group[1]), first, second)
 
     plan = Plan()
-    for group, stage in chains:
+    for number, group in enumerate(groups):
+        stage = stage_of(number)
         dims = _output_dims(places, group[0].source, stage)
         names = tuple(name for treatment in group for name in treatment.outputs)
         order, shape = list(map(list(stage.sizes).index, dims)), [stage.sizes[d] for d in dims]
         encoders = [_Encoder.of(t, order, t.name in turned) for t in group]
-        plan.pieces[names] = partial(_finished_pieces, stage, names, dims, encoders)
+        plan.pieces[names] = partial(
+            _finished_pieces, partial(stage_of, number), names, dims, encoders
+        )
         if any(t.source.is_lazy or (t.levels and t.levels[0].is_lazy) for t in group):
             plan.lazy.update(names)
         for t in group:
@@ -189,9 +198,9 @@ class _Encoder:
 
 
 def _finished_pieces(
-    stage: Stage, names: tuple[str, ...], dims: list[str], encoders: list[_Encoder]
+    stage: Callable[[], Stage], names: tuple[str, ...], dims: list[str], encoders: list[_Encoder]
 ) -> Iterator[Piece]:
-    for piece in stage.pieces():
+    for piece in stage().pieces():
         region = {dim: piece.region[dim] for dim in dims}
         yield replace(piece.then(partial(_encoded, encoders)), region=region, names=names)
 

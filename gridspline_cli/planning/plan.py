@@ -100,7 +100,8 @@ class Plan:
     def piece_shapes(self) -> dict[str, list[int]]:
         """The usual shape in which each output arrives. Chunks of that shape are written once."""
         shapes: dict[str, list[int]] = {}
-        for names, pieces in self.pieces.items():
+        # The first comes last, so that what it has prepared is still at hand when work begins.
+        for names, pieces in reversed(self.pieces.items()):
             if piece := next(pieces(), None):
                 shape = shape_of(piece.region.values())
                 if prod(shape) >= _LEAST_CHUNK:

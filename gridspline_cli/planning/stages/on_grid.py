@@ -17,6 +17,7 @@ from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.grids import GridSums
 from gridspline_cli.engine.recipe import Clip, Recipe, Tally
+from gridspline_cli.engine.threads import ranges
 from gridspline_cli.engine.transfer import taken
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.options import Options
@@ -35,35 +36,55 @@ from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest, regions_of
 from gridspline_cli.planning.tallies import node_tally, passed_on
 
+#: About what a target takes for each node of its stencil and each order of derivative: entries and
+#: weights, in the forms that the passes need, and those of the narrower tiers.
+_WEIGHT_BYTES = 80
+#: Weights may always take this much, which comes out of the 400 MB allowed beside --memory.
+_FREE_BYTES = 16 << 20
 #: The most regions of targets whose weights are kept for the next time or level. A field that needs
 #: more has few times or levels for its size, and would only fill memory with them.
 _MOST_KEPT = 64
+#: Targets whose cells are found at once, which takes a few megabytes.
+_BATCH = 1 << 16
+
+
+def most_targets(recipe: Recipe, room: int) -> int:
+    """How many targets along an axis have weights that fit in `room` bytes."""
+    orders = max(len(set(along)) for along in zip(*recipe.nus, strict=True))
+    width = max(basis.width for basis in recipe.bases)
+    return max(room, _FREE_BYTES) // (_WEIGHT_BYTES * width * orders)
 
 
 def target_spans(basis: Basis, x: Floats, edges: Indices) -> list[slice]:
     """The targets `x`, cut wherever their stencils begin between another pair of `edges`."""
-    block = np.searchsorted(edges, np.maximum(_first_nodes(basis, x), 0), "right")
-    return between(np.flatnonzero(np.diff(block, prepend=-1, append=-1)))
+    cuts, before = [], -1
+    for rows in ranges(len(x), _BATCH):
+        block = np.searchsorted(edges, np.maximum(_first_nodes(basis, x[rows]), 0), "right")
+        cuts.append(rows.start + np.flatnonzero(np.diff(block, prepend=before)))
+        before = block[-1]
+    return between(np.concatenate([*cuts, [len(x)]]))
 
 
 def nodes_under(basis: Basis, x: Floats) -> slice | Indices:
     """The nodes that the stencils of these targets cover: two spans if they cross the seam."""
-    first, size = _first_nodes(basis, x), basis.axis.size
-    low, high = int(first.min()), int(first.max()) + basis.width // basis.entries
+    firsts = (_first_nodes(basis, x[rows]) for rows in ranges(len(x), _BATCH))
+    ends, size = (
+        [int(end) for first in firsts for end in (first.min(), first.max())],
+        basis.axis.size,
+    )
+    low, high = min(ends), max(ends) + basis.width // basis.entries
     if high - low >= size:
         return slice(0, size)
     return slice(low, high) if low >= 0 and high <= size else np.sort(np.arange(low, high) % size)
 
 
-def grid_sums(
-    recipe: Recipe, targets: dict[int, Floats], nodes: Sequence[slice | Indices]
-) -> GridSums:
-    """The sums at `targets`, over blocks that hold these `nodes` of each interpolated axis."""
+def held_entries(recipe: Recipe, nodes: Sequence[slice | Indices]) -> list[Indices]:
+    """The entries of a block that holds these `nodes` of each interpolated axis."""
     held = []
     for basis, rows in zip(recipe.bases, nodes, strict=True):
         indices = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         held.append((indices[:, None] * basis.entries + np.arange(basis.entries)).ravel())
-    return GridSums(recipe, targets, held)
+    return held
 
 
 def outside_of(bases: Sequence[Basis], targets: Sequence[Floats], results: int) -> Tally:
@@ -106,6 +127,7 @@ class OnGrid(Stage):
         self.budget = Budget.within(options.memory_bytes)
         self.room = self.budget.results if source.is_costly else 2 * self.budget.preferred
         self._kept: dict[tuple[int, ...], GridSums] = {}
+        self._keepable = most_targets(self.recipe, self.budget.results)
 
     def partition(self) -> Partition:
         results = prod(self.sizes.values()) * len(self.derivatives)
@@ -114,7 +136,13 @@ class OnGrid(Stage):
         handover.expect(seconds, needs_numba=False)
         each = self.dtype.itemsize * len(self.derivatives) * self.source.components
         room = self.budget.results if self.source.is_lazy else self.budget.preferred
-        return finer(self._by_block, self.sizes, room // each)
+        partition = self._by_block
+        if len(self.sizes) > 1 or self.source.components > 1:  # a lone line keeps no weights
+            for dim in self.positions:
+                # Up to four regions are under way at once.
+                most = most_targets(self.recipe, self.budget.results // 4)
+                partition = finer(partition, [dim], most)
+        return finer(partition, self.sizes, room // each)
 
     def piece(self, region: RegionByDim) -> Piece:
         return self.in_parts(region, self._by_block, lambda part: next(self._pieces(part, [part])))
@@ -149,13 +177,14 @@ class OnGrid(Stage):
             dim: nodes_under(self.bases[dim], x[outer[dim]]) for dim, x in self.positions.items()
         }
         block = self.source.block([nodes.get(dim, outer[dim]) for dim in self.sizes])
+        held = held_entries(self.recipe, list(nodes.values()))
         for region in inner:
             within = tuple(
                 slice(None) if dim in nodes else moved(region[dim], -outer[dim].start)
                 for dim in self.sizes
             )
             sums = _RegionSums(
-                self._sums(outer, region, nodes),
+                self._sums(outer, region, held),
                 within,
                 self.derivatives,
                 self.dtype,
@@ -165,18 +194,18 @@ class OnGrid(Stage):
             )
             yield Piece(region, [(block, sums)])
 
-    def _sums(
-        self, outer: RegionByDim, region: RegionByDim, nodes: dict[str, slice | Indices]
-    ) -> GridSums:
-        key = tuple(
-            end for dim in nodes for b in (outer, region) for end in (b[dim].start, b[dim].stop)
-        )
+    def _sums(self, outer: RegionByDim, region: RegionByDim, held: list[Indices]) -> GridSums:
+        spans = [part[dim] for dim in self.positions for part in (outer, region)]
+        key = tuple(end for span in spans for end in (span.start, span.stop))
         if key in self._kept:
             return self._kept[key]
         targets = {self.source.dims.index(dim): x[region[dim]] for dim, x in self.positions.items()}
-        sums = grid_sums(self.recipe, targets, list(nodes.values()))
-        if self.source.carried_sizes and len(self._kept) < _MOST_KEPT:
+        sums = GridSums(self.recipe, targets, held)
+        # An entry takes 8 bytes, so ten of them take no more than a target.
+        size = sum(map(len, targets.values())) + sum(map(len, held)) // 10
+        if self.source.carried_sizes and len(self._kept) < _MOST_KEPT and size <= self._keepable:
             self._kept[key] = sums
+            self._keepable -= size
         return sums
 
 
@@ -252,7 +281,10 @@ class AfterPoints(Stage):
             extent = max(longest(partition[dim]), LEAST_NODES)
             edges = block_edges(source.variable, axis, extent, c.order)
             partition[dim] = target_spans(basis, self.positions[dim], edges)
-            partition = finer(partition, [dim], 4 * extent)
+            most = min(most_targets(recipe, self.room // 4) for recipe in self.recipes.values())
+            # Few points may have a longer span, or a long series would come in countless pieces.
+            across = prod(longest(spans) for d, spans in partition.items() if d != dim)
+            partition = finer(partition, [dim], min(max(4 * extent, _BATCH // across), most))
             depth *= max(longest(partition[dim]), min(extent + basis.width, c.axis.size))
         numbers = 2 * sum(map(len, self.wanted.values())) * source.components
         others = [dim for dim in self.sizes if dim not in self.positions]
@@ -270,7 +302,10 @@ class AfterPoints(Stage):
             picks[dim] = slice(None) if is_in_order else stored - stored.min()
         targets = {dims.index(dim): x[region[dim]] for dim, x in self.positions.items()}
         step = _Resample(
-            {first: grid_sums(recipe, targets, nodes) for first, recipe in self.recipes.items()},
+            {
+                first: GridSums(recipe, targets, held_entries(recipe, nodes))
+                for first, recipe in self.recipes.items()
+            },
             self.wanted,
             [picks.get(dim, slice(None)) for dim in dims],
             int(np.prod(self.shape(region))),
