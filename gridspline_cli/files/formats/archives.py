@@ -12,7 +12,6 @@ from functools import cache
 from pathlib import Path
 
 from gridspline_cli.errors import DataError, byte_amount
-from gridspline_cli.files.formats.declared_sizes import check_member
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
 #: Held while unpacking or verifying, so that threads which need the same member do it once.
@@ -75,8 +74,7 @@ def unpacked_member(path: Path, member: str) -> Path:
 def _unpacked(path: Path, member: str, *_file_identity: object) -> tuple[Path, object]:
     """The copy, and its folder, which lasts as long as the cache holds it."""
     with open_archive(path) as archive:
-        check_member(path, member, size := archive.getinfo(member).file_size)
-        _require_temporary_room(path, size)
+        _require_temporary_room(path, archive.getinfo(member).file_size)
         folder = tempfile.TemporaryDirectory(prefix="gridspline-", ignore_cleanup_errors=True)
         # A member's name may be any path. Only its plain characters are kept, for messages.
         copy = Path(folder.name, "unpacked_" + re.sub(r"[^A-Za-z0-9.-]", "_", member)[-100:])

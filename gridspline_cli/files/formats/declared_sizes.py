@@ -18,7 +18,7 @@ from gridspline_cli.fields.cf.coordinates import coordinate_kind, sphere_kind
 from gridspline_cli.files.formats.stamps import files_in
 
 #: A file of any size may have this many nodes on an axis or in a 2-D coordinate (ORCA12 has 13
-#: million), this many texts in a variable, and this many bytes in a compressed chunk or zip member.
+#: million), this many texts in a variable, and this many bytes in a compressed chunk or NPZ member.
 _MOST_NODES = 30_000_000
 _MOST_TEXTS = 1_000_000
 _MOST_BYTES = 10**9
@@ -47,7 +47,7 @@ def check_variable(
 
 
 def check_member(path: Path, name: str, size: int) -> None:
-    """Refuse to unpack a member of a zip archive that would fill the disk with next to nothing."""
+    """Refuse to unpack a member of an NPZ that would fill the disk with next to nothing."""
     _check(path, name, size, "bytes when unpacked", _MOST_BYTES, "unzip it first")
 
 

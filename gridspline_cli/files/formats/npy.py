@@ -22,7 +22,7 @@ from numpy.lib import format as npy_format
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, listing
 from gridspline_cli.files.formats.archives import open_archive, unpacked_member, verify_member
-from gridspline_cli.files.formats.declared_sizes import check_variable
+from gridspline_cli.files.formats.declared_sizes import check_member, check_variable
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
 from gridspline_cli.notes import note
@@ -140,7 +140,9 @@ class NpyArray(LazyArray):
 
     def read(self, region: Region) -> Array:
         unpack = self._offset is None and self._size > _SMALL_MEMBER_BYTES
-        if self.member and not unpack:  # unpacking verifies it anyway
+        if unpack:  # which verifies it too
+            check_member(self.path, str(self.member), self._size)
+        elif self.member:
             verify_member(self.path, self.member)
         # An array in Fortran order is its transpose in C order.
         step = -1 if self._is_fortran else 1
