@@ -26,6 +26,8 @@ from gridspline_cli.planning.tallies import passed_on
 #: Under --log this stands for a target that is not positive. It is below every column, yet its
 #: powers, by which derivatives are divided, do not underflow.
 _BELOW_ALL = 1e-30
+#: The engine takes a column's targets all at once, with some hundreds of bytes for each.
+_MOST_TARGETS = 1 << 15
 
 
 class AlongColumns(Stage):
@@ -80,7 +82,9 @@ class AlongColumns(Stage):
         column_bytes = lead.sizes[self.level_dim] * (len(self.fields) + 1) * numbers
         if not self.is_per_point:
             each = len(self.fields) * numbers
-            targets = max(min(self.sizes[self.target_dim], self.room // 2 // each), 1)
+            targets = max(
+                min(self.sizes[self.target_dim], self.room // 2 // each, _MOST_TARGETS), 1
+            )
             partition[self.target_dim] = ranges(self.sizes[self.target_dim], targets)
             column_bytes += targets * each
         across = [dim for dim in lead.sizes if dim != self.level_dim]
