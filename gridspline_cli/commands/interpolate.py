@@ -76,6 +76,8 @@ def interpolate(
     from gridspline_cli.planning.tallies import report
 
     request = Request(**shared)
+    if points:
+        request.watch(Path(points))
     destination = None
     if output not in (None, "-"):
         destination = request.destination(str(output), at_points.FORMATS, points)

@@ -18,6 +18,7 @@ from gridspline_cli.commands.options import (
 )
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
+from gridspline_cli.files.formats.stamps import InputStamps
 from gridspline_cli.files.inputs.field import expanded_paths, open_field, open_nodes
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.options import Options
@@ -49,6 +50,7 @@ class Request:
         self.axis_names = parse_words("--dims", dims)
         named = parse_per_axis("--coord", given["coord"], named=True)
         self._coord_files = {axis: Path(name) for axis, name in named.items()}
+        self.watch(*self.paths, *self._coord_files.values())
         parsed: dict[str, Any] = {
             "var": parse_words("--var", given["var"]),
             "spacing": parse_per_axis("--spacing", given["spacing"]),
@@ -78,6 +80,10 @@ class Request:
         """The command as it was typed, for an output's history."""
         arguments = click.get_current_context().meta["arguments"]
         return f"gridspline {shlex.join(arguments)} (version {__version__})"
+
+    def watch(self, *inputs: Path) -> None:
+        """Have the command fail if any of these has changed by its end, whatever else it met."""
+        click.get_current_context().call_on_close(InputStamps(inputs).require_unchanged)
 
     def destination(
         self, name: str, formats: Collection[str], *also_read: str | None

@@ -162,7 +162,8 @@ class NodeMaker:
         return self._progression(first, step, (last - first) / step + slack)
 
     def like(self, other: Any) -> Array:
-        return self._complete(nodes_like(self.c, other))
+        self._fitting(len(nodes := nodes_like(self.c, other)))
+        return self._complete(nodes)
 
     @property
     def _ends(self) -> Floats:

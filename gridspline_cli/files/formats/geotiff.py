@@ -16,6 +16,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, conversion_factor
+from gridspline_cli.files.formats.declared_sizes import check_variable
 from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
 from gridspline_cli.files.formats.text_encoding import variable_name
@@ -35,6 +36,9 @@ def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
     places, projections = set(), []
     for path in paths:
         with _opened(path) as raster:
+            dtype = np.dtype(raster.dtypes[0].replace("complex_int16", "complex64"))
+            tile = raster.block_shapes[0]
+            check_variable(path, "the image", raster.shape, dtype, compressed_chunk=tile)
             places.add((raster.transform, raster.shape))
             projections.append(raster.crs)
     if any(crs != projections[0] for crs in projections):

@@ -15,6 +15,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError, require_extra
+from gridspline_cli.files.formats.declared_sizes import check_variable
 from gridspline_cli.files.formats.groups import open_group
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
@@ -56,6 +57,8 @@ class _ZarrArray(LazyArray):
         self.dtype = np.dtype(object) if array.dtype.kind == "T" else array.dtype
 
     def read(self, region: Region) -> Array:
+        if not (root := self.array.store.root).exists():  # its chunks would read as missing
+            raise DataError(f"{root} is gone, or a worker cannot see it; use shared storage")
         try:
             return np.asarray(self.array[region], self.dtype)
         except MemoryError:
@@ -102,6 +105,7 @@ def _stored_dims(array: Any, path: Path) -> list[str] | None:
 
 def _variable(array: Any, dims: Sequence[str]) -> xr.Variable:
     attrs = _attributes(array)
+    check_variable(array.store.root, array.basename, array.shape, array.dtype, attrs, array.chunks)
     attrs.pop("_FillValue", None)
     if (fill := _missing_value(array)) is not None:
         attrs["_FillValue"] = fill
