@@ -36,6 +36,7 @@ from gridspline_cli.fields.vertical.definitions import (
     term_of,
 )
 from gridspline_cli.fields.vertical.formulas import ATTRIBUTES, KINDS
+from gridspline_cli.notes import warn
 
 _VERTICAL_NAMES = ("z", "lev", "ilev", "plev", "level", *ATTRIBUTES)
 #: Horizontal dimensions that often have no coordinate variable.
@@ -148,6 +149,22 @@ class Levels:
         if dim not in self.offered:
             return f"{note}; the field lacks what is needed to compute those"
         return f"{note}; in its place you can use {listing(self.offered[dim])}"
+
+    def warn_of_nominal(self, dim: str) -> None:
+        """Warn if an axis passes for a pressure or a height, but only labels model levels."""
+        variable = self._dataset.variables.get(dim)
+        if variable is None or variable.dims != (dim,) or dim in self._definitions:
+            return
+        if _is_reference_pressure(variable):
+            what, wanted = "reference pressures of model levels, not the true ones", "pressure"
+        elif _is_level_number(dim, variable):
+            what, wanted = "the numbers of model levels, not metres", "height"
+        else:
+            return
+        remedy = f"a variable that holds each node's {wanted} can be used by its name"
+        if usable := [name for name in self.offered.get(dim, ()) if name != dim]:
+            remedy = f"in its place you can use {listing(usable)}"
+        warn(f"{dim} holds {what}; {remedy}")
 
     def supporting(self, dim: str) -> set[str]:
         """The variables that describe the levels of `dim`, and mean nothing once it is replaced.
@@ -305,3 +322,22 @@ def _is_pressure_axis(name: str, variable: xr.Variable) -> bool:
         and bool(re.search("pressure|isobaric|plev", words, re.IGNORECASE))
         and not re.search("hybrid|sigma|model|ref|approx", words, re.IGNORECASE)
     )
+
+
+def _is_reference_pressure(variable: xr.Variable) -> bool:
+    """Whether an axis says that its pressures hold only under a standard surface pressure."""
+    words = text_attribute(variable, "long_name")
+    is_said = re.search(r"\b(ref(erence)?|approx\w*|nominal|hybrid)\b", words, re.IGNORECASE)
+    return measure_of(units_of(variable)) == "pressure" and bool(is_said)
+
+
+def _is_level_number(name: str, variable: xr.Variable) -> bool:
+    """Whether an axis that is called a height or a depth has no length, and counts levels."""
+    standard_name, units = text_attribute(variable, "standard_name"), units_of(variable)
+    if measure_of(units) or not re.match("height|altitude|depth", standard_name or name.lower()):
+        return False
+    words = f"{text_attribute(variable, 'long_name')} {units}"
+    if re.search("generali[sz]ed|level|layer|index", words, re.IGNORECASE):
+        return True
+    counts = np.array_equal(variable.values, np.arange(1, variable.size + 1))
+    return bool(standard_name) and not units and counts

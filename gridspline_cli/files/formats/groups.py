@@ -7,7 +7,7 @@ variable. The result is one flat dataset, whose links are plain names.
 
 import posixpath
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +15,7 @@ import xarray as xr
 
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.cf.attributes import LINKS, linked, text_attribute
+from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
 from gridspline_cli.fields.cf.roles import data_names
 from gridspline_cli.files.formats.lazy_array import dataset_of
 from gridspline_cli.notes import note, warn
@@ -65,6 +66,14 @@ def _with_ancestors(group: str) -> list[str]:
     return [group] if group == _ROOT else [group, *_with_ancestors(posixpath.dirname(group))]
 
 
+def _lacks_places(variables: Mapping[str, xr.Variable]) -> bool:
+    """Whether there are fields, but no horizontal coordinate and no grid mapping."""
+    return any(v.ndim > 1 for v in variables.values()) and not any(
+        sphere_kind(name, v) or coordinate_kind(name, v) in HORIZONTAL or "grid_mapping" in v.attrs
+        for name, v in variables.items()
+    )
+
+
 class _FlatGroup:
     """Gathers a group's variables, those that they name, and the coordinates of all their axes."""
 
@@ -79,14 +88,47 @@ class _FlatGroup:
 
     def dataset(self) -> xr.Dataset:
         variables: dict[str, xr.Variable] = {}
-        while len(variables) < len(self.names):  # each variable may bring in others
-            for (group, name), flat_name in list(self.names.items())[len(variables) :]:
-                variables[flat_name] = self._relinked(group, name)
+        self._gather(variables)
+        if _lacks_places(variables):
+            self._take_places()
+            self._gather(variables)
         result = dataset_of(variables, {})
         for group in reversed(_with_ancestors(self.group)):
             result.attrs |= self.read_group(group).attrs
         result.encoding = dict(self.own.encoding)
         return result
+
+    def _gather(self, variables: dict[str, xr.Variable]) -> None:
+        """Add all that has been taken to `variables`."""
+        while len(variables) < len(self.names):  # each variable may bring in others
+            for (group, name), flat_name in list(self.names.items())[len(variables) :]:
+                variables[flat_name] = self._relinked(group, name)
+
+    def _take_places(self) -> None:
+        """Take the 2-D latitude and longitude that a swath keeps, unnamed, in another group."""
+        found: dict[str, list[str]] = {}
+        fitting = []
+        shapes = {variable.shape[-2:] for variable in self.own.variables.values()}
+        for group in sorted(self.groups - {self.group}):
+            variables = self.read_group(group).variables
+            pair = {
+                kind: str(name)
+                for name, v in reversed(dict(variables).items())
+                if v.ndim == 2 and (kind := sphere_kind(name, v))
+                if v.shape in shapes or v.sizes.items() <= self.sizes.items()
+            }
+            if len(pair) == 2:
+                found[group] = list(pair.values())
+                if all(variables[n].sizes.items() <= self.sizes.items() for n in pair.values()):
+                    fitting.append(group)
+        if len(fitting) == 1:
+            names = [self._take(name, fitting[0]) for name in found[fitting[0]]]
+            note(f"using {' and '.join(sorted(map(str, names)))} of the group {fitting[0]}")
+        elif found:
+            note(
+                f"the latitudes and longitudes in {listing(found)} are not used, as nothing ties "
+                f"one pair of them to the axes of {self.group}"
+            )
 
     def _relinked(self, group: str, name: str) -> xr.Variable:
         """A variable whose links are names in the result. What it needs is taken too."""
