@@ -17,7 +17,8 @@ from gridspline_cli.options import Bounds, Fill, NameLists, Names, Options, PerA
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.interpolation import Interpolation
 from gridspline_cli.planning.plan import Plan
-from gridspline_cli.planning.query import Query, QueryLookup
+from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
+from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.resampling import Resampling
 from gridspline_cli.planning.runner import local_runner
 from gridspline_cli.planning.tallies import report
@@ -127,6 +128,7 @@ def interpolate(
     origin: PerAxis[float | str] = None,
     coord: Mapping[str, ArrayLike] | None = None,
     crs: Any = None,
+    points_crs: Any = None,
     fill: Fill = None,
     outside: PerAxis[Outside] = "missing",
     missing: Missing = "narrow",
@@ -173,6 +175,9 @@ def interpolate(
         The nodes of these axes.
     crs : str or pyproj.CRS, optional
         The grid's projection, if it is lacking or wrong.
+    points_crs : str or pyproj.CRS, optional
+        The system of the points' ``x`` and ``y``, or ``lon`` and ``lat``. They are shifted to the
+        field's datum.
     fill : float or list of float, optional
         Missing values that the field does not declare.
     outside : {"missing", "error", "clamp", "extrapolate"}, per axis
@@ -208,11 +213,12 @@ def interpolate(
         grid = _grid(field, arguments)
         query, given = _query(grid, {str(word): points[word] for word in points})
         arrays, template = flat_points(given)
+        coordinates = PointPlaces(query).coordinates()
         numbers = {
-            key: CoordinateReader(query.coordinates[key]).read(x, getattr(given[key], "attrs", {}))
+            key: CoordinateReader(coordinates[key]).read(x, getattr(given[key], "attrs", {}))
             for key, x in arrays.items()
         }
-        interpolation = Interpolation(query, {key: query.coordinates[key].name for key in given})
+        interpolation = Interpolation(query, {key: coordinates[key].name for key in given})
         result = _computed(interpolation.file_plan(numbers), grid)
         if template is not None:
             result = in_shape_of_points(result, interpolation.point_dim, template)
@@ -294,22 +300,26 @@ def resample(
 
 def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:
     """The field under the shared options, which are among a function's `arguments`."""
-    return Grid(as_dataset(field), Options(**{name: arguments[name] for name in _OPTIONS}))
+    return Grid(
+        as_dataset(field),
+        Options(**{name: arguments[name] for name in _OPTIONS if name in arguments}),
+    )
 
 
 def _query(grid: Grid, points: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
     """The query that the points make, and their values by its keys."""
     if not points:
         raise CallError(f"the points have no coordinates; the axes are {grid.names.listing}")
-    lookup = QueryLookup(grid.queried_by(points), points)
+    lookup = PointsLookup(grid.queried_by(points), points)
     given = lookup.resolved("points", points)
     keys = lookup.without_rivals(given, chosen=given)
+    lookup.require_place(keys)
     if unused := [lookup.name_of(key) for key in given if key not in keys]:
         note(f"{' and '.join(unused)} are not used, as the points give the grid's own axes too")
     warn_of_columns(
         lookup.grid, {w: k for w, k in zip(points, given, strict=True) if k in lookup.axes.dims}, []
     )
-    return Query(lookup, keys, at_points=True), {key: given[key] for key in keys}
+    return Query(lookup.plain, keys, at_points=True), {key: given[key] for key in keys}
 
 
 def _computed(plan: Plan, grid: Grid) -> xr.Dataset:

@@ -44,6 +44,7 @@ class Options:
     periodic: Periodic = None
     fill: Fill = None
     crs: Any = None
+    points_crs: Any = None
     n: int | None = None
     q: int | None = None
     method: PerAxis[str] = None

@@ -31,6 +31,11 @@ Examples:
         "AXIS=NAME|NUMBER+",
         "The column of an axis, pressure, height or depth: its name, or its number from 1.",
     ),
+    (
+        "--points-crs",
+        "TEXT",
+        "The system of the points' x and y, or lon and lat, such as EPSG:4326. Shifts datums.",
+    ),
     ("--encoding", "NAME", "The encoding of a text that is not Unicode. Default: cp1252."),
 )
 @options.FIELD

@@ -21,6 +21,7 @@ from gridspline_cli.planning.chains import plan_of
 from gridspline_cli.planning.metadata import as_point_file, assembled, coordinate_variable
 from gridspline_cli.planning.places import POINT_BYTES, Places
 from gridspline_cli.planning.plan import Plan
+from gridspline_cli.planning.point_places import PointPlaces
 from gridspline_cli.planning.query import VALUE, Query
 from gridspline_cli.planning.stages.at_points import point_bytes
 from gridspline_cli.planning.treatments import Treatment, support_treatment
@@ -74,6 +75,8 @@ class Interpolation:
     def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
         self.query, self.grid, self.dataset = query, query.grid, query.grid.dataset
         self._names, self._taken = names, taken
+        self._given = PointPlaces(query)
+        self._given.warn_of_doubts()
         selection = Selection(query, chosen_at_points(query))
         self._vectors = selection.vectors
         self._treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
@@ -136,7 +139,7 @@ class Interpolation:
         while lacking := [t for t in self._treatments.values() if t.lacks_fill_value]:
             if (numbers := next(batches, None)) is None:
                 return
-            places = self._places(numbers, {})
+            places = self._places(self._given.converted(numbers), {})
             for t in lacking:
                 with suppress(OutsidePoint):  # it is refused with its row when its turn comes
                     if t.levels or places.may_lose(t.source):
@@ -155,9 +158,12 @@ class Interpolation:
         plan = self._plan(numbers, {}, treatments)
         variables = dict(self._support)
         variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
+        if system := self._given.system:
+            variables[self._mapping_name] = system.mapping()
         for treatment in treatments.values():
             variables |= {name: self._linked(plan.outputs[name]) for name in treatment.outputs}
         coords = [*map(str, self.dataset.coords), *self._names.values()]
+        coords += [self._mapping_name] if system else []
         coords = [name for name in coords if name not in self._treatments]
         plan.dataset = assembled(self.dataset, variables, coords)
         as_point_file(plan.dataset, self.point_dim)
@@ -169,6 +175,7 @@ class Interpolation:
         within: Mapping[str, slice],
         treatments: dict[str, Treatment],
     ) -> Plan:
+        numbers = self._given.converted(numbers)
         if self._is_first:
             self._is_first = False
             suggest_swap(self.query, numbers)
@@ -190,7 +197,10 @@ class Interpolation:
 
     def _coordinate(self, key: str, numbers: Array) -> xr.Variable:
         """One coordinate of the points, as the result has it."""
-        if key in self.query.dims:
+        if (system := self._given.system) and key in self._given.names:
+            attrs = system.attributes(self._given.names[key])
+            variable = xr.Variable(self.point_dim, np.asarray(numbers), attrs, {"_FillValue": None})
+        elif key in self.query.dims:
             c = self.query.coordinates[key]
             variable = coordinate_variable(self.dataset, c, self.point_dim, numbers)
         else:
@@ -203,15 +213,30 @@ class Interpolation:
         """An output that names the points' coordinates as its own."""
         names = [*linked(output, ["coordinates"]), *self._names.values()]
         set_coordinates(output, dict.fromkeys(names))
-        if self.query.true:  # the points are not on the grid that it describes
+        if self._leaves_grid:
             drop_grid_mapping(output)
+        if self._given.system:
+            output.attrs["grid_mapping"] = self._mapping_name
         return output
+
+    @property
+    def _leaves_grid(self) -> bool:
+        """Whether the points' coordinates are not those that the field's grid mapping describes."""
+        return bool(self.query.true or self._given.system)
+
+    @property
+    def _mapping_name(self) -> str:
+        """The name of the variable that declares the points' system."""
+        name = "crs"
+        while name in {*self._taken, *self._support, *self.outputs}:
+            name += "_"
+        return name
 
     def _kept_support(self) -> dict[str, xr.Variable]:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
         gone = (set(self.grid.names.roles.data) - {WRF_DATES}) | set(self._treatments)
-        gone |= outdated_support(query, leaves_grid=bool(query.true))
+        gone |= outdated_support(query, leaves_grid=self._leaves_grid)
         kept = {
             name: variables[name]
             for name in self.grid.names.roles.with_support(list(self._treatments))

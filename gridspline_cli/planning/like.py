@@ -6,7 +6,7 @@ one projection, and `matching_axes` then pairs their axes. Any other target is a
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
-from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, bounds_of
+from gridspline_cli.fields.cf.attributes import LINKS, LOOSE_LINKS, bounds_of, text_attribute
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, holds_dates
 from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
 from gridspline_cli.fields.cf.time import TimeUnits, decoded_dates
@@ -33,12 +33,12 @@ from gridspline_cli.fields.cf.units import (
     units_of,
 )
 from gridspline_cli.fields.geolocation.geolocation import (
-    CF_ATTRIBUTES,
     Geolocation,
     is_same_projection,
 )
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
-from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.locator import CF_ATTRIBUTES, LAT_LON, STANDARD_NAMES
+from gridspline_cli.fields.geolocation.own_datum import OwnDatum, Shift
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.options import Options
 from gridspline_cli.planning.blocks import Region
@@ -64,6 +64,8 @@ class TargetGrid:
     variables: dict[str, xr.Variable]
     #: The `coordinates` and `grid_mapping` attributes of each variable on the grid.
     links: dict[str, str]
+    #: Whether its axes are other than the true coordinates, as a projected grid's are.
+    is_curved: bool = False
 
     def points(self, region: Region = (slice(None), slice(None))) -> dict[str, Floats]:
         """The nodes in a part of `shape`, by `names`: flat, in C order, and NaN if placeless.
@@ -160,29 +162,23 @@ def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
 
 # --- The grid of ``--like`` as a `TargetGrid`: its nodes' true places, and what describes them.
 
-#: CF's names for the (y, x) of each kind of projection, by which CDO and GDAL know the axes.
-_STANDARD_NAMES = {
-    "projected": ("projection_y_coordinate", "projection_x_coordinate"),
-    "rotated": ("grid_latitude", "grid_longitude"),
-    "geographic": ("latitude", "longitude"),
-}
-
 
 def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | None:
     """The other grid, if it has an axis, or a lone value, for each of our true coordinates."""
     other, found = theirs.dataset, {}
+    names = ours.names or list(LAT_LON)
     scalars = [str(name) for name, variable in other.variables.items() if not variable.ndim]
     for name in scalars:
         found[ours.name_of(name)] = name
     for dim, name in reversed(theirs.coordinate_names.items()):
         kind = theirs.kinds[dim]
         if kind not in ("rlat", "rlon") and dim not in {*theirs.nominal, *theirs.lists}:
-            found[kind if kind in ours.names else ours.name_of(name)] = name
-    if not set(ours.names) <= set(found):
+            found[kind if kind in names else ours.name_of(name)] = name
+    if not set(names) <= set(found):
         return None
     copies = _Copies(other, ours.grid.dataset)
     dims, axes = [], []
-    for own in ours.names:
+    for own in names:
         name, attrs = found[own], ours.attributes(own)
         variable = other.variables[name]
         nodes = np.atleast_1d(coordinate_values(variable))
@@ -193,7 +189,7 @@ def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | No
         copies.add(name, xr.Variable(name, nodes), attrs)
         dims.append(name)
         axes.append(nodes)
-    y, x = ours.names
+    y, x = names
     places = partial(nodes_of_axes, axes)
     shape = len(axes[0]), len(axes[1])
     return TargetGrid((dims[0], dims[1]), shape, (y, x), places, copies.variables, {})
@@ -218,6 +214,9 @@ def georeferenced_target(
         copies.variables[mapping.name] = xr.Variable((), np.int32(0), dict(mapping.attrs))
         links["grid_mapping"] = mapping.name
     if isinstance(main, StoredPair):
+        on_pair = (other.variables[name] for name in lookup.data)
+        if first_data := [v for v in on_pair if theirs.georeference(v.dims, v) == main][:1]:
+            theirs.warn_of_rival_pairs(first_data[0])
         if arrays := _stored_places(main, copies, list(units.values())):
             places = partial(_nodes_of_arrays, arrays)
             links["coordinates"] = " ".join(main.variables[::-1])
@@ -228,9 +227,11 @@ def georeferenced_target(
     if isinstance(main, GridMapping):
         from gridspline_cli.fields.geolocation.projection import ProjectionLocator
 
-        projection = ProjectionLocator(theirs.grid, main).projection
+        locator = theirs.locator_of(main)
+        assert isinstance(locator, ProjectionLocator)
+        projection = locator.projection
         axes = [copies.variables[lookup.name_of(dim)] for dim in main.dims]
-        for axis, standard_name in zip(axes, _STANDARD_NAMES[projection.kind], strict=True):
+        for axis, standard_name in zip(axes, STANDARD_NAMES[projection.kind], strict=True):
             axis.attrs.setdefault("standard_name", standard_name)
         if not main.name or "grid_mapping_name" not in main.attrs:  # CDO reads only CF's form
             name = links.setdefault("grid_mapping", "crs")
@@ -240,7 +241,7 @@ def georeferenced_target(
         places = partial(_nodes_of_projection, projection, [axis.values for axis in axes])
     first, second = units
     shape = other.sizes[main.dims[0]], other.sizes[main.dims[1]]
-    return TargetGrid(main.dims, shape, (first, second), places, copies.variables, links)
+    return TargetGrid(main.dims, shape, (first, second), places, copies.variables, links, True)
 
 
 class _Copies:
@@ -342,20 +343,61 @@ def like_target(
     theirs = Geolocation(Grid(other, Options()), geolocation.names)
     if not theirs.names and not theirs.grid.names.horizontal:
         theirs = Geolocation(every_axis, geolocation.names)
+    own_datum, their_datum = OwnDatum(geolocation), OwnDatum(theirs)
+    is_on_sphere = tuple(theirs.names) == LAT_LON or theirs.grid.names.has_true_axes
+    shift = None
+    if is_on_sphere:
+        geolocation.refuse_tie_points()
+        if not _has_same_axes(grid.names, theirs.grid.names):
+            geolocation.warn_of_nominal_axes()
+            theirs.warn_of_nominal_axes()
+        if _answered_units(geolocation, list(LAT_LON)):
+            shift = own_datum.shift_from_grid(their_datum)
     try:
+        target = None
         if theirs.names:
-            if paired := _axes_in_one_projection(geolocation, theirs):
+            if not shift and (paired := _axes_in_one_projection(geolocation, theirs)):
                 return matching_axes(grid, every_axis.names, paired)
             if units := _answered_units(geolocation, theirs.names):
-                return georeferenced_target(theirs, units, grid.dataset)
-        elif geolocation.names and (target := rectilinear_target(geolocation, every_axis.names)):
-            return target
+                target = georeferenced_target(theirs, units, grid.dataset)
+        elif geolocation.names or shift:
+            target = rectilinear_target(geolocation, every_axis.names)
+        if target:
+            return _shifted(target, shift, their_datum.mapping) if shift else target
     except DataError as error:
         raise DataError(f"--like: {error}") from None
     shared = matching_axes(grid, every_axis.names, {})
     if theirs.names and isinstance(theirs.georeferences()[0], StoredPair):
         _require_true_axes(grid, shared, theirs)
     return shared
+
+
+def _shifted(target: TargetGrid, shift: Shift, mapping: GridMapping | None) -> TargetGrid:
+    """A target whose places are on the field's datum. Its coordinates stay, and say their own."""
+    target = replace(target, places=partial(_shifted_nodes, target.places, shift))
+    if "grid_mapping" in target.links or not mapping or not mapping.name:
+        return target
+    variables = target.variables | {mapping.name: xr.Variable((), np.int32(0), dict(mapping.attrs))}
+    return replace(target, variables=variables, links=target.links | {"grid_mapping": mapping.name})
+
+
+def _shifted_nodes(
+    places: Callable[[Region], tuple[Floats, Floats]], shift: Shift, region: Region
+) -> tuple[Floats, Floats]:
+    return shift(*places(region))
+
+
+def _has_same_axes(ours: AxisLookup, theirs: AxisLookup) -> bool:
+    """Whether both grids call their horizontal axes the same, as two files of one model do."""
+    described = (
+        {
+            (name, text_attribute(lookup.dataset.variables[name], "long_name"))
+            for dim, name in lookup.coordinate_names.items()
+            if dim in lookup.horizontal
+        }
+        for lookup in (ours, theirs)
+    )
+    return next(described) == next(described)
 
 
 def _as_dataset(like: Any) -> xr.Dataset:

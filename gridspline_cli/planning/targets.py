@@ -27,6 +27,7 @@ from gridspline_cli.fields.axes.typed_values import (
 from gridspline_cli.fields.cf.attributes import bounds_of
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.own_datum import OwnDatum
 from gridspline_cli.fields.text import number_and_unit, parse_number, whole_number
 from gridspline_cli.notes import warn
 from gridspline_cli.options import PerAxis, per_axis
@@ -34,7 +35,7 @@ from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.like import TargetGrid, like_target, nodes_like, regular_target
 from gridspline_cli.planning.places import Named, Places
-from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
+from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical, true_key
 
 
 def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
@@ -370,12 +371,23 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     }
     axes = {dim: made[dim] for dim in own if dim in made}
     query.coordinates |= {dim: target.coordinate for dim, target in axes.items()}
+    _warn_of_placed_axes(query, rules)
     if query.true and not points:
+        OwnDatum(lookup.geolocation).warn_of_plain_places()
         nodes = {lookup.name_of(key): made[key].nodes for key in query.true}
         points = regular_target(nodes, lookup.geolocation)
         names = dict(zip(query.true, points.names, strict=True))
     levels = made[query.vertical].nodes if query.vertical else np.empty(0)
     return Targets(query, axes, points, names, levels)
+
+
+def _warn_of_placed_axes(query: Query, rules: Mapping[str, _Rule]) -> None:
+    """Warn of axes that are not what they seem, if they are given nodes and not just refined."""
+    for dim in query.dims:
+        if dim in rules and rules[dim].option == "to":
+            query.lookup.levels.warn_of_nominal(dim)
+            if query.coordinates[dim].kind in LAT_LON:
+                query.lookup.geolocation.warn_of_nominal_axes()
 
 
 def _rules(
@@ -394,7 +406,10 @@ def _rules(
     }
     rules: dict[str, _Rule] = {}
     for option, values in given.items():
-        for key, value in lookup.resolved(f"--{option}", values).items():
+        by_key = (
+            _sizes(lookup, values) if option == "size" else lookup.resolved(f"--{option}", values)
+        )
+        for key, value in by_key.items():
             if key in rules:
                 axes = "the same axes" if key == BARE else lookup.name_of(key)
                 raise CallError(
@@ -409,6 +424,17 @@ def _rules(
     if isinstance(target, TargetGrid):
         return rules, target
     return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None
+
+
+def _sizes(lookup: QueryLookup, values: Mapping[str, Any]) -> dict[str, Any]:
+    """``--size`` by key. As for ``--step``, lat and lon are the true ones beside nominal axes."""
+    true = {
+        word: true_key(name)
+        for word in values
+        if word in lookup.axes.nominal and (name := lookup.geolocation.name_of(word))
+    }
+    others = {word: value for word, value in values.items() if word not in true}
+    return lookup.resolved("--size", others) | {key: values[word] for word, key in true.items()}
 
 
 def _bare_rules(

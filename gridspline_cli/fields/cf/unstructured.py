@@ -5,10 +5,12 @@ A spline along one would mix unrelated places, so they are found here, to be ref
 """
 
 from collections.abc import Iterator
+from math import isqrt
 
 import numpy as np
 import xarray as xr
 
+from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.errors import listing
 from gridspline_cli.fields.cf.attributes import grid_mappings, linked, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
@@ -36,6 +38,8 @@ _GRID_TYPE_KEYS = ("CDI_grid_type", "grid_type", "GRIB_gridType")
 _MESH_TYPES = ("unstructured", "reduced", "healpix", "gme")
 #: A list is told from a path by its first places, so that a large one is not read whole.
 _FIRST_PLACES = 1 << 14
+#: About this many lines of 2-D coordinates show whether they are elements.
+_SAMPLED_LINES = 64
 
 
 def list_dims(dataset: xr.Dataset) -> dict[str, str]:
@@ -156,9 +160,35 @@ def _is_path(dataset: xr.Dataset, *pair: str) -> bool:
             return False
         places = np.column_stack([y, x])
         if sphere_kind(pair[0], variables[0]):
-            lat, lon = (np.radians(degrees_of(variable[part])) for variable in variables)
-            places = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            places = _unit_vectors(*(degrees_of(variable[part]) for variable in variables))
         steps, bends = (np.linalg.norm(np.diff(places, k, axis=0), axis=1) for k in (1, 2))
         if not (bends < steps[1:] / 2).all():
             return False
     return True
+
+
+def holds_elements(first: Array, second: Array, on_sphere: bool) -> bool:
+    """Whether each line of 2-D coordinates is one element's p x p nodes, and no line of a grid.
+
+    After every p nodes such a line goes back, and a step aside, to begin the element's next row.
+    The overlapping scans of a swath go back too, but not aside.
+    """
+    for y, x in ((first, second), (first.T, second.T)):
+        p = isqrt(y.shape[1])
+        if p < 3 or p * p != y.shape[1]:
+            continue
+        y, x = (a[:: max(len(a) // _SAMPLED_LINES, 1)].astype(np.float64) for a in (y, x))
+        places = _unit_vectors(y, x) if on_sphere else np.stack([y, x, 0 * x], -1)
+        rows = places.reshape(len(y), p, p, 3)
+        along, aside = rows[:, :-1, -1] - rows[:, :-1, 0], rows[:, 1:, 0] - rows[:, :-1, 0]
+        length, width = (np.linalg.norm(v, axis=-1) for v in (along, aside))
+        is_across = np.linalg.norm(np.cross(along, aside), axis=-1) > length * width / 2
+        if np.mean(is_across) > 0.9:
+            return True
+    return False
+
+
+def _unit_vectors(lat: Array, lon: Array) -> Floats:
+    """Places in degrees as vectors, along a new last axis."""
+    phi, lam = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1)

@@ -2,6 +2,9 @@
 
 Start with `geolocation.py`, which finds what a dataset offers and gives each variable its `Locator`
 (`locator.py`). One kind inverts stored 2-D coordinates (`stored.py`). The other applies a map
-projection, which `grid_mapping.py` finds and `projection.py` interprets. `vectors.py` turns
-components to east and north.
+projection (`projection.py`), which `grid_mapping.py` finds, and `crs.py` and `cf_parameters.py`
+read. `vectors.py` turns components to east and north.
+
+Places may come in another system, from `point_system.py` or another grid. `own_datum.py` finds a
+field's datum, and `datums.py` shifts between two.
 """

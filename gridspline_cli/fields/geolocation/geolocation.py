@@ -15,37 +15,32 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.axis import Axis
-from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.attributes import linked
+from gridspline_cli.fields.cf.attributes import linked, text_attribute
 from gridspline_cli.fields.cf.coordinates import TURN, bare_name, nearest_turn, sphere_kind
 from gridspline_cli.fields.cf.models import STAGGERED_DIMS
 from gridspline_cli.fields.cf.units import (
-    DEGREES_EAST,
-    DEGREES_NORTH,
     conversion_factor,
     measure_of,
     units_of,
 )
+from gridspline_cli.fields.cf.unstructured import holds_elements
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping, grid_mapping
-from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
+from gridspline_cli.fields.geolocation.locator import CF_ATTRIBUTES, LAT_LON, Locator
 from gridspline_cli.fields.geolocation.stored import (
     MeshLocator,
     StoredPair,
+    cell_point,
     plane_pairs,
     sphere_pairs,
 )
 from gridspline_cli.fields.geolocation.vectors import is_along_grid
-from gridspline_cli.notes import note
+from gridspline_cli.notes import note, warn
 
 #: What ties a grid's nodes to true places.
 Georeference = StoredPair | GridMapping
-
-CF_ATTRIBUTES = {
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": DEGREES_NORTH},
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": DEGREES_EAST},
-}
 
 
 class Geolocation:
@@ -64,6 +59,7 @@ class Geolocation:
         lookup, variables = grid.names, grid.dataset.variables
         self._data = [variables[name] for name in lookup.data]
         self._locators: dict[Georeference, Locator | DataError] = {}
+        self._told: set[str] = set()
         self._pairs = sphere_pairs(lookup) if grid.options.crs is None else []
         self._is_plane = False
         #: The true coordinates that can be asked for: (lat, lon), a plane's (y, x), or none.
@@ -74,6 +70,8 @@ class Geolocation:
         if planes and (not self.names or (is_asked and not any(map(sphere_kind, asked)))):
             self._pairs, self._is_plane = planes, True
             self.names = list(planes[0].variables)
+        if any(map(sphere_kind, asked)):
+            self.refuse_tie_points()
 
     @property
     def stored_names(self) -> list[str]:
@@ -127,6 +125,8 @@ class Geolocation:
         `DataError`.
         """
         georeference = self.georeference(dims, variable)
+        if variable is not None:
+            self.warn_of_rival_pairs(variable)
         return self.locator_of(georeference) if georeference else None
 
     def locator_of(self, georeference: Georeference) -> Locator:
@@ -155,9 +155,8 @@ class Geolocation:
         self, dims: Collection[Hashable], variable: xr.Variable | None = None
     ) -> Georeference | None:
         """What would give a variable with these dimensions its locator. Nothing is read."""
-        named = set() if variable is None else set(linked(variable, ["coordinates"]))
-        if pairs := [pair for pair in self._pairs if set(pair.dims) <= set(dims)]:
-            return max(pairs, key=lambda p: (len(named & set(p.variables)), not _is_staggered(p)))
+        if pairs := self._likeliest_pairs(dims, variable):
+            return pairs[0]
         if self._is_plane:
             return None
         alike = [v for v in self._data if set(v.dims) <= set(dims)]
@@ -194,14 +193,86 @@ class Geolocation:
         """Refuse a ``--crs`` that cannot be read, or that the field has no axes for."""
         if self.grid.options.crs is None:
             return
-        from gridspline_cli.fields.geolocation.projection import given_crs
+        from gridspline_cli.fields.geolocation.crs import given_crs, horizontal
 
-        crs = given_crs(self.grid.options.crs)
+        crs = horizontal(given_crs(self.grid.options.crs))
         if self.names != list(LAT_LON) and (crs.is_projected or crs.is_derived):
             raise CallError(
                 "--crs gives the projection of a grid's x and y, but the axes are "
                 f"{self.grid.names.listing}; leave it out if they are true degrees, or rename them"
             )
+
+    def refuse_tie_points(self) -> None:
+        """Refuse true places on a field whose coordinates are stored only at some of its nodes."""
+        is_tied = any("coordinate_interpolation" in variable.attrs for variable in self._data)
+        if is_tied and not self.names and not self.grid.names.has_true_axes:
+            raise DataError(
+                "the field's coordinates are stored only at tie points (coordinate_interpolation), "
+                "so true places cannot be looked up; expand them with cf-python or cfdm"
+            )
+
+    def warn_of_rival_pairs(self, variable: xr.Variable) -> None:
+        """Say which coordinates a variable is given, if nothing tells which of several it has."""
+        pairs, name = self._likeliest_pairs(variable.dims, variable), self._name(variable)
+        if len(pairs) < 2 or name in self.stored_names:
+            return
+        (first, *others), dataset = pairs, self.grid.dataset
+        if first.point == cell_point(name, variable):
+            return
+        rivals = [p for p in others if p.dims == first.dims and p.differs_from(first, dataset)]
+        if rivals:
+            self._warn_once(
+                f"nothing says which coordinates some variables lie on: "
+                f"{' and '.join(first.variables)} are taken, and not "
+                f"{listing(' and '.join(pair.variables) for pair in rivals)}; a variable's "
+                "`coordinates` attribute decides, if it names just one pair"
+            )
+
+    def warn_of_nominal_axes(self) -> None:
+        """Warn if the axes of latitude and longitude are not the true ones, which are lacking."""
+        lookup, variables = self.grid.names, self.grid.dataset.variables
+        if self.names or lookup.auxiliary_latlon:
+            return
+        axes = [lookup.name_of(dim) for dim, kind in lookup.kinds.items() if kind in LAT_LON]
+        named = [name for variable in self._data for name in linked(variable, ["coordinates"])]
+        if axes and (
+            any(re.fullmatch(_TRUE_BESIDE_NOMINAL, name) for name in named)
+            or any(_is_nominal(name, variables[name]) for name in axes)
+        ):
+            self._warn_once(
+                f"{listing(axes)} are only nominal, but are taken as true: places are wrong "
+                "wherever the grid bends, as a tripolar one does in the Arctic. Give the file with "
+                "its 2-D coordinates as another FIELD"
+            )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            warn(message)
+
+    def _name(self, variable: xr.Variable) -> str:
+        """A variable's name; "" if it is not one of the dataset's own."""
+        return self._variable_names.get(id(variable), "")
+
+    @cached_property
+    def _variable_names(self) -> dict[int, str]:
+        return {id(variable): str(name) for name, variable in self.grid.dataset.variables.items()}
+
+    def _likeliest_pairs(
+        self, dims: Collection[Hashable], variable: xr.Variable | None
+    ) -> list[StoredPair]:
+        """The stored pairs that a variable names, or else all on its dimensions, the best first.
+
+        That is one at the variable's own point of the cell, and failing that at the centre.
+        """
+        pairs = [pair for pair in self._pairs if set(pair.dims) <= set(dims)]
+        if len(pairs) < 2:
+            return pairs
+        named = set() if variable is None else set(linked(variable, ["coordinates"]))
+        point = None if variable is None else cell_point(self._name(variable), variable)
+        most = max(len(named & set(pair.variables)) for pair in pairs)
+        pairs = [pair for pair in pairs if len(named & set(pair.variables)) == most]
+        return sorted(pairs, key=lambda pair: (pair.point != point, _is_staggered(pair)))
 
     @cached_property
     def _spacing(self) -> float:
@@ -215,6 +286,12 @@ class Geolocation:
         if isinstance(georeference, StoredPair):
             pair, names = georeference, (self.names[0], self.names[1])
             nodes = pair.read(self.grid.dataset, self.grid.options.fills)
+            if holds_elements(*nodes, pair.on_sphere):
+                raise DataError(
+                    f"the grid is unstructured: each line of {' and '.join(pair.variables)} holds "
+                    "the nodes of one square element, as in a spectral-element model; remap it "
+                    "with CDO (cdo remapdis) or UXarray"
+                )
             try:
                 return MeshLocator(self.grid, pair, nodes, names)
             except DataError:
@@ -224,12 +301,28 @@ class Geolocation:
             return self.locator_of(mapping)
         from gridspline_cli.fields.geolocation.projection import ProjectionLocator
 
-        return ProjectionLocator(self.grid, georeference)
+        locator = ProjectionLocator(self.grid, georeference)
+        for doubt in locator.projection.declaration.doubts:
+            self._warn_once(doubt)
+        return locator
 
 
 def _is_staggered(georeference: Georeference) -> bool:
-    """Whether a grid's dimensions are named as those of cells' sides or corners."""
+    """Whether a grid's dimensions or coordinates are named as those of cells' sides or corners."""
+    if isinstance(georeference, StoredPair) and georeference.point != "t":
+        return True
     return any(re.fullmatch(STAGGERED_DIMS, dim) for dim in georeference.dims)
+
+
+#: MOM's true coordinates, which its variables name even if they are kept in another file.
+_TRUE_BESIDE_NOMINAL = r"geol(at|on)(_[tcuv])?"
+
+
+def _is_nominal(name: str, axis: xr.Variable) -> bool:
+    """Whether an axis in degrees says that it is nominal, or only counts a cube's face as FV3's."""
+    if re.fullmatch("grid_[xy]t?", name) and axis.size > 1:
+        return bool(np.array_equal(axis.values, np.arange(1, axis.size + 1)))
+    return bool(re.search("nominal|pseudo", text_attribute(axis, "long_name"), re.IGNORECASE))
 
 
 # --- Whether two grids lie in one projection

@@ -1,7 +1,9 @@
 """Finding the projection that a dataset declares, without yet interpreting it."""
 
+import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +14,10 @@ from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x, axis_letter
 from gridspline_cli.fields.cf.attributes import grid_mappings
 
 #: The attributes that hold a projection as text. WKT says most, so it is trusted most.
-WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
+WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "_crs", "proj:wkt2")
 PROJ_KEYS = (
     *("proj4", "proj4text", "proj4_params", "proj4_string", "proj4string", "proj_params"),
-    *("pyproj_srs", "crs", "projection", "epsg_code", "srid"),
+    *("pyproj_srs", "crs", "projection", "epsg_code", "srid", "proj:code"),
 )
 _DEFINITION = re.compile(r"\+proj=|\+init=|EPSG:|^\s*[A-Z_]+\[", re.IGNORECASE)
 
@@ -40,9 +42,22 @@ class GridMapping:
 
 
 def declared_texts(attrs: Mapping[str, Any], keys: tuple[str, ...]) -> list[str]:
-    """The values of those of these attributes that define a projection."""
-    texts = (attrs.get(key) for key in keys)
+    """The values of those of these attributes, in any case, that define a projection."""
+    by_key = {str(key).lower(): value for key, value in attrs.items()}
+    if "_crs" in by_key:
+        by_key["_crs"] = _gdal_zarr_text(by_key["_crs"])
+    texts = (by_key.get(key) for key in keys)
     return [text for text in texts if isinstance(text, str) and _DEFINITION.search(text)]
+
+
+def _gdal_zarr_text(value: Any) -> Any:
+    """The definition in ``_CRS``, which GDAL writes to Zarr as an object of several forms."""
+    with suppress(TypeError, ValueError):
+        value = json.loads(value)
+    if not isinstance(value, Mapping):
+        return value
+    code = re.search(r"/EPSG/\w+/([0-9]+)$", str(value.get("url")))
+    return value.get("wkt") or (code and f"EPSG:{code[1]}")
 
 
 def is_mapping(variable: xr.Variable) -> bool:
@@ -58,11 +73,16 @@ def grid_mapping(lookup: AxisLookup, variable: xr.Variable, crs: Any) -> GridMap
 
     `crs`, from ``--crs``, outranks all that the dataset declares.
     """
-    dataset = lookup.dataset
-    name = _linked_mapping(lookup, variable)
-    dims = _projected_dims(lookup, variable, is_certain=crs is not None or name is not None)
-    if dims is None:
-        return None
+    is_certain = crs is not None or _linked_mapping(lookup, variable) is not None
+    dims = _projected_dims(lookup, variable, is_certain)
+    return dims and declared_mapping(lookup, variable, dims, crs)
+
+
+def declared_mapping(
+    lookup: AxisLookup, variable: xr.Variable, dims: tuple[str, str], crs: Any
+) -> GridMapping | None:
+    """The system that `crs` or the dataset declares for a variable, whatever its (y, x) are."""
+    dataset, name = lookup.dataset, _linked_mapping(lookup, variable)
     if crs is not None:
         return GridMapping(dims, None, given=crs)
     if name is None:

@@ -17,10 +17,21 @@ from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH
 from gridspline_cli.polynomials.scheme import QUINTIC, Scheme
 
 #: The true coordinates on the sphere, whatever a file calls them.
 LAT_LON = ("lat", "lon")
+CF_ATTRIBUTES = {
+    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": DEGREES_NORTH},
+    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": DEGREES_EAST},
+}
+#: CF's names for the (y, x) of each kind of projection, by which CDO and GDAL know the axes.
+STANDARD_NAMES = {
+    "projected": ("projection_y_coordinate", "projection_x_coordinate"),
+    "rotated": ("grid_latitude", "grid_longitude"),
+    "geographic": ("latitude", "longitude"),
+}
 #: Nodes along each axis that stand for a whole grid, when its spacing or its bearing is judged.
 _SAMPLE = 12
 #: Axes within this many radians of east and north are taken to lie along them. float32
@@ -119,6 +130,10 @@ class Locator(ABC):
         """Whether the grid's x points east and its y north, all over it."""
         error = self.directions(*self._sample(), 1) - np.eye(2)[..., None]
         return not (np.abs(error) > _ALIGNED).any()
+
+    def sampled_places(self) -> tuple[Floats, Floats]:
+        """The true coordinates of some points that are spread over the grid."""
+        return self._sample()[0].true
 
     def _sample(self) -> tuple[Located, dict[str, Scheme]]:
         """Points spread over the grid, short of its edges, and the schemes that placed them."""

@@ -1,153 +1,35 @@
 """True places on a grid whose axes are those of a map projection or a rotated pole.
 
-A declared grid mapping first becomes one of pyproj's CRSs. `Projection` converts with it between
-true degrees and the numbers on the grid's axes, and `ProjectionLocator` places points by that.
+`Projection` converts between true degrees and the numbers on the grid's axes, by the CRS that
+`crs.py` makes of a grid mapping. `ProjectionLocator` places points by that.
 Importing this module imports pyproj, so others do so only on need.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from math import copysign, degrees
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from pyproj import CRS, Transformer
+from pyproj import Transformer
 from pyproj.crs import GeographicCRS
-from pyproj.exceptions import CRSError, ProjError
+from pyproj.exceptions import ProjError
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats, Mask
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.threads import in_threads, ranges
-from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.cf.units import conversion_factor
-from gridspline_cli.fields.geolocation.grid_mapping import (
-    PROJ_KEYS,
-    WKT_KEYS,
-    GridMapping,
-    declared_texts,
-)
+from gridspline_cli.fields.geolocation.crs import declarations, horizontal, prime_meridian
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import LAT_LON, Locator
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
-
-# --- From a declared projection to pyproj's CRS
-
-_EARTH_KEYS = (
-    "earth_radius",
-    "semi_major_axis",
-    "reference_ellipsoid_name",
-    "horizontal_datum_name",
-)
-
-
-def given_crs(crs: Any) -> CRS:
-    """What ``--crs`` names: text, an EPSG number, or the CRS of pyproj, rasterio or cartopy."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # of the old form +init=epsg:4326
-            found = _horizontal(CRS.from_user_input(crs))
-    except CRSError:
-        found = None
-    if found is None or not (found.is_projected or found.is_geographic):
-        raise CallError(
-            f"--crs is {str(crs)[:80]!r}, which is no map projection that pyproj knows; give a "
-            "code such as EPSG:32632, a PROJ string or WKT"
-        )
-    return found
-
-
-def declared_crs(mapping: GridMapping, metres_per_unit: float) -> CRS:
-    """The CRS of a mapping, from the most trusted of its declarations that can be read.
-
-    WKT comes first. CF's attributes come before a PROJ string, unless they leave out the shape of
-    the Earth. They give a false origin in the axes' own unit, hence `metres_per_unit`.
-    """
-    if mapping.given is not None:
-        return given_crs(mapping.given)
-    attrs = mapping.attrs
-    texts: list[Any] = declared_texts(attrs, PROJ_KEYS)
-    if "grid_mapping_name" in attrs:
-        is_complete = any(key in attrs for key in _EARTH_KEYS)
-        texts.insert(0 if is_complete else len(texts), attrs)
-    reasons = []
-    for declared in (*declared_texts(attrs, WKT_KEYS), *texts):
-        try:
-            if isinstance(declared, str):
-                return given_crs(declared)
-            return _horizontal(CRS.from_cf(_cf_parameters(declared, metres_per_unit)))
-        except KeyError as error:
-            reasons.append(f"it lacks the attribute {error.args[0]}")
-        except CallError:
-            reasons.append(f"pyproj does not know {declared[:60]!r}")
-        except (CRSError, TypeError, ValueError):
-            reasons.append(
-                f"pyproj does not know {attrs['grid_mapping_name']!r} with its attributes"
-            )
-    raise DataError(
-        f"the grid mapping {mapping.name or 'in the attributes'} cannot be read: {reasons[0]}; "
-        "--crs gives the projection outright"
-    )
-
-
-def _horizontal(crs: CRS) -> CRS:
-    """A CRS without its vertical part, and without any shift to another datum."""
-    while crs.is_bound or crs.is_compound:
-        crs = crs.source_crs if crs.is_bound and crs.source_crs else crs.sub_crs_list[0]
-    return crs
-
-
-def _cf_parameters(attrs: Mapping[str, Any], metres_per_unit: float) -> dict[str, Any]:
-    """A grid mapping's attributes in the form in which pyproj reads them as CF means them."""
-    cf = {key: _plain(value) for key, value in attrs.items() if key not in (*WKT_KEYS, "towgs84")}
-    for key in {"false_easting", "false_northing"} & set(cf):
-        cf[key] = float(cf[key]) * metres_per_unit
-    flattened = cf.get("inverse_flattening") or "semi_minor_axis" in cf
-    if "semi_major_axis" in cf and not flattened:
-        cf["earth_radius"] = cf.pop("semi_major_axis")
-        cf.pop("inverse_flattening", None)
-    elif "semi_major_axis" in cf:
-        cf.pop("earth_radius", None)
-    name = str(cf["grid_mapping_name"]).strip().lower()
-    if name.startswith("rotated"):
-        name = "rotated_latitude_longitude"
-        if "grid_south_pole_latitude" in cf and not cf.get("grid_south_pole_angle"):
-            cf.setdefault("grid_north_pole_latitude", -cf["grid_south_pole_latitude"])
-            cf.setdefault("grid_north_pole_longitude", cf["grid_south_pole_longitude"] - 180)
-    elif name == "lambert_conformal_conic":
-        # With one parallel, pyproj would put the origin on it, wherever the file puts it.
-        parallels = cf["standard_parallel"]
-        if isinstance(parallels, int | float):
-            cf["standard_parallel"] = [parallels, parallels]
-            cf.setdefault("latitude_of_projection_origin", parallels)
-        if "longitude_of_central_meridian" not in cf:
-            cf["longitude_of_central_meridian"] = cf["longitude_of_projection_origin"]
-    elif name == "polar_stereographic":
-        if "straight_vertical_longitude_from_pole" not in cf:
-            cf["straight_vertical_longitude_from_pole"] = cf["longitude_of_projection_origin"]
-        # pyproj takes the hemisphere from the parallel, to which some files give no sign.
-        if {"standard_parallel", "latitude_of_projection_origin"} <= set(cf):
-            pole = cf["latitude_of_projection_origin"]
-            cf["standard_parallel"] = copysign(cf["standard_parallel"], pole)
-    return cf | {"grid_mapping_name": name}
-
-
-def _plain(value: Any) -> Any:
-    """An attribute as Python's own numbers, even if it was text; float32 as the decimal meant."""
-    words = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value)
-    try:
-        numbers = [float(str(word)) for word in words]
-    except ValueError:
-        return value
-    return numbers[0] if len(numbers) == 1 else numbers or value
-
 
 # --- Between true degrees and the numbers on a grid's axes
 
@@ -159,22 +41,22 @@ _ROUND_TRIP = 1e-3
 class Projection:
     """Converts (lat, lon) to and from a grid's (y, x), in the `units` of those two axes.
 
-    Latitudes and longitudes are on the projection's own datum, since a shift to WGS 84 would move
-    a model that runs on a sphere by up to 20 km. They are degrees, and count from Greenwich.
+    Latitudes and longitudes are on the projection's own datum, from which `datums.py` takes them
+    to another. They are degrees, and count from Greenwich.
     """
 
     def __init__(self, mapping: GridMapping, units: tuple[str, str]) -> None:
-        self.crs = crs = declared_crs(mapping, conversion_factor(units[1], "m") or 1.0)
+        self.declaration = next(declarations(mapping, conversion_factor(units[1], "m") or 1.0))
+        self.crs = crs = horizontal(self.declaration.crs)
         self.kind = (
             "projected" if crs.is_projected else "rotated" if crs.is_derived else "geographic"
         )
         #: For y and x, how many of the CRS's units one of the axis' own is.
         self.scales = tuple(map(self._scale, mapping.dims, units))
-        meridian, ellipsoid = crs.prime_meridian, crs.ellipsoid
-        assert meridian is not None
+        ellipsoid = crs.ellipsoid
         assert ellipsoid is not None
         self._radius = ellipsoid.semi_major_metre if self.kind == "projected" else 1.0
-        self._meridian = degrees(meridian.longitude * float(meridian.unit_conversion_factor))
+        self._meridian = prime_meridian(crs)
         try:
             true = GeographicCRS(datum=crs.datum)
             self._transformer = Transformer.from_crs(true, crs, always_xy=True, force_over=True)

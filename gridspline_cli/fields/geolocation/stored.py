@@ -22,8 +22,14 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x
-from gridspline_cli.fields.cf.coordinates import HORIZONTAL, coordinate_kind, sphere_kind
-from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values
+from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.coordinates import (
+    HORIZONTAL,
+    coordinate_kind,
+    nearest_turn,
+    sphere_kind,
+)
+from gridspline_cli.fields.cf.packing import as_degrees, coordinate_values, degrees_of
 from gridspline_cli.fields.cf.roles import is_numeric
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.polynomials.scheme import Scheme
@@ -33,6 +39,19 @@ _PLANE_NAMES = {"y": r"y(c|2d|_\w{1,4})?|northing", "x": r"x(c|2d|_\w{1,4})?|eas
 _CORNERS = r".*(bnds|bounds|vertices|corners?).*"
 #: Copies of a coordinate agree to this fraction of its size: a few roundings of float32.
 _SAME = 1e-6
+#: The letter by which a latitude's name gives its point of the cell: gphiu, ULAT, geolat_c, lat_v.
+_POINT_OF_LATITUDE = re.compile(r"(?:gphi|.*_)([uvfcq]|psi)|([uvne])lat")
+#: The same in the names of NEMO's widths, masks and Coriolis parameters: e1u, vmask, ff_f.
+_POINT_OF_NEMO = re.compile(r"(?:e[123]|e1e2|ff_)([tuvf])(?:_0)?|([tuvf])mask(?:util)?")
+#: POP's `grid_loc` has the rank, and then 1 for the centre or 2 for the side, along x and y.
+_POINT_OF_GRID_LOC = {"11": "t", "22": "u"}
+
+
+def cell_point(name: str, variable: xr.Variable) -> str | None:
+    """The letter of the point of its cell at which a variable says that it lies, if it does."""
+    if found := _POINT_OF_NEMO.fullmatch(name):
+        return found[1] or found[2]
+    return _POINT_OF_GRID_LOC.get(text_attribute(variable, "grid_loc")[1:3])
 
 
 @dataclass(frozen=True)
@@ -44,6 +63,29 @@ class StoredPair:
     #: The grid's (y, x). The variables may have more, such as time, or only one of them.
     dims: tuple[str, str]
     on_sphere: bool
+
+    @property
+    def point(self) -> str:
+        """The letter of the point of the cell that the names give; "t" is the centre."""
+        found = _POINT_OF_LATITUDE.fullmatch(self.variables[0].lower())
+        return (found[1] or found[2]) if found else "t"
+
+    def differs_from(self, other: "StoredPair", dataset: xr.Dataset) -> bool:
+        """Whether another pair on the same dimensions is no copy, judged by the middle row."""
+
+        def row(name: str) -> Array:
+            variable = dataset.variables[name]
+            picks = {d: n // 2 for d, n in variable.sizes.items() if d != self.dims[1]}
+            line = variable.isel(picks)
+            return degrees_of(line) if self.on_sphere else coordinate_values(line)
+
+        for own, theirs in zip(self.variables, other.variables, strict=True):
+            a, b = row(own), row(theirs)
+            gaps = nearest_turn(a - b, 0) if self.on_sphere else a - b
+            # One copy may have fill values over land, so only the usual gap counts.
+            if np.mean(np.abs(gaps) > _SAME * np.maximum(np.abs(a), np.abs(b))) > 0.5:
+                return True
+        return False
 
     def read(self, dataset: xr.Dataset, fills: list[float]) -> tuple[Array, Array]:
         """Both coordinates as `[y, x]`, in degrees on the sphere; NaN where either is missing."""
@@ -62,13 +104,13 @@ class StoredPair:
         if not variable.size:
             raise DataError(f"{name} is empty, so the grid has no true places")
         for dim in others:
-            self._require_fixed(name, variable, dim)
+            self._require_fixed(name, variable, dim, _is_time(dataset, dim))
         layer = variable.isel(dict.fromkeys(others, 0))
         values = xr.Variable(layer.dims, coordinate_values(layer))
         array = values.set_dims({dim: dataset.sizes[dim] for dim in self.dims}).values
         return as_degrees(array, variable) if self.on_sphere else array
 
-    def _require_fixed(self, name: str, variable: xr.Variable, dim: str) -> None:
+    def _require_fixed(self, name: str, variable: xr.Variable, dim: str, is_time: bool) -> None:
         """Refuse a coordinate that changes along `dim`.
 
         A grid that moves takes its middle row with it, so that row is compared at every step. The
@@ -81,11 +123,24 @@ class StoredPair:
         for part in (middle, variable.isel({dim: slice(None, None, size - 1)})):
             values = np.moveaxis(coordinate_values(part), part.get_axis_num(dim), 0)
             if not np.allclose(values, values[:1], rtol=_SAME, atol=0, equal_nan=True):
+                like, part_name = "as on a moving nest", "step"
+                if not is_time:
+                    like, part_name = (
+                        "as between a cubed sphere's faces or a mosaic's tiles",
+                        "tile",
+                    )
                 raise DataError(
-                    f"{name} changes along {dim}, as on a moving nest, so a true place has no one "
-                    f"position on the grid. Cut out one step of {dim} first, or give the points "
-                    f"along the grid's own axes, {listing(self.dims)}"
+                    f"{name} changes along {dim}, {like}, so a true place has no one position on "
+                    f"the grid. Cut out one {part_name} of {dim} first, or give the points along "
+                    f"the grid's own axes, {listing(self.dims)}"
                 )
+
+
+def _is_time(dataset: xr.Dataset, dim: str) -> bool:
+    variable = dataset.variables.get(dim)
+    return "time" in dim.lower() or (
+        variable is not None and coordinate_kind(dim, variable) == "time"
+    )
 
 
 def sphere_pairs(lookup: AxisLookup) -> list[StoredPair]:

@@ -15,6 +15,12 @@ _ALONG_GRID = re.compile(
     r"(?<![a-z])(?:grid_eastward|grid_northward|x|y)"
     r"(?=_\w*(?:wind|velocity|stress|transport|displacement|flux))"
 )
+#: The same in a long name, as NEMO, MOM and POP word it.
+_SAID_ALONG_GRID = re.compile(
+    r"(?<![a-z])[xy][ _](?:wind|velocity|stress|(?:mass[ _])?transport)|along [ij]-axis|"
+    r"grid-[xy] direction",
+    re.I,
+)
 _GRIB_COMPONENT = re.compile(r"\d*[uv]|[uv]\d+|[uv](?:stm|flx|gust)|v[uv]csh")
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
@@ -34,7 +40,8 @@ def is_along_grid(name: str, variable: xr.Variable) -> bool:
         return True
     if re.search("eastward|northward", f"{standard_name} {attrs.get('long_name')}".lower()):
         return False
-    return is_model_component(name, variable)
+    is_said = _SAID_ALONG_GRID.search(str(attrs.get("long_name", "")))
+    return bool(is_said) or is_model_component(name, variable)
 
 
 def is_east_or_north(name: str, variable: xr.Variable) -> bool:

@@ -8,12 +8,15 @@ import re
 import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.cf.coordinates import bare_name, kind_from_name
+from gridspline_cli.fields.geolocation.own_datum import OwnDatum
 from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.text_encoding import STDIN, open_text
 from gridspline_cli.files.tables.csv import CsvTable
@@ -24,6 +27,7 @@ from gridspline_cli.files.tables.typed import NpyTable, ParquetTable, VariableTa
 from gridspline_cli.files.tables.workbook import open_workbook
 from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import warn_of_columns
+from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
 from gridspline_cli.planning.query import Query, QueryLookup
 
 #: The formats that hold only fields, as messages name them.
@@ -35,6 +39,7 @@ _FIELD_FORMATS = {
 }
 #: The first rows are enough to tell whether a column holds dates or numbers.
 _SAMPLE_ROWS = 64
+_GEOJSON_CRS = "EPSG:4326"
 
 
 def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints) -> Table:
@@ -80,7 +85,7 @@ def open_points(
     if isinstance(source, Path):
         table = open_table(source, stack, encoding, _hints(grid, chosen))
     else:
-        lookup = QueryLookup(grid, source[0])
+        lookup = PointsLookup(grid, source[0])
         table = AtOptionTable(source, lookup.require)
         chosen = {word: word for word in source[0] if not lookup.find(word)}
     words = table.names or []
@@ -88,11 +93,15 @@ def open_points(
     if len(set(picked.values())) < len(picked):
         raise CallError("--column gives one column to two axes")
     named = {word: k for k, word in enumerate(words) if k not in picked.values()} | picked
-    lookup = QueryLookup(_with_date_axes(grid, table, named), named)
+    lookup = PointsLookup(_with_date_axes(grid, table, named), named)
     explicit = lookup.resolved("--column", picked)
-    columns = _named_columns(table, lookup, explicit)
+    geometry = _geometry_columns(table, lookup, explicit)
+    if geometry and not lookup.system and _is_off_wgs84(lookup):
+        lookup = PointsLookup(_with_points_crs(lookup.grid, _GEOJSON_CRS), named)
+    columns = _named_columns(table, lookup, explicit | geometry)
+    lookup.require_place(columns)
     columns = columns or _columns_in_order(table, lookup.axes, is_plain_array)
-    query = Query(lookup, list(columns), at_points=True)
+    query = Query(lookup.plain, list(columns), at_points=True)
     _note_unused_columns(table, query, columns)
     guessed = [key for key in columns if key not in explicit]
     by_number = [
@@ -100,7 +109,35 @@ def open_points(
         for key, text in zip(explicit, chosen.values(), strict=True)
         if text not in words and text.isdigit()
     ]
-    return query, PointReader(table, columns, query.coordinates, guessed, by_number)
+    coordinates = PointPlaces(query).coordinates()
+    return query, PointReader(table, columns, coordinates, guessed, by_number)
+
+
+def _geometry_columns(
+    table: Table, lookup: PointsLookup, explicit: Mapping[str, int]
+) -> dict[str, int]:
+    """The columns of GeoJSON's geometry, which outranks its properties but not --column."""
+    if not isinstance(table, GeojsonTable):
+        return {}
+    columns = {key: k for k, word in enumerate(("lon", "lat")) if (key := lookup.find(word))}
+    places = {*columns, *lookup.horizontal_dims}
+    is_chosen = not places.isdisjoint(explicit) or not {0, 1}.isdisjoint(explicit.values())
+    return {} if is_chosen or len(columns) < 2 else columns
+
+
+def _is_off_wgs84(lookup: QueryLookup) -> bool:
+    """Whether the field declares a datum, and another than GeoJSON's."""
+    if (datum := OwnDatum(lookup.geolocation).datum) is None:
+        return False
+    from gridspline_cli.fields.geolocation.datums import is_wgs84
+
+    return not is_wgs84(datum)
+
+
+def _with_points_crs(grid: Grid, crs: str) -> Grid:
+    grid = copy(grid)
+    grid.options = replace(grid.options, points_crs=crs)
+    return grid
 
 
 def _hints(grid: Grid, chosen: Mapping[str, str]) -> ColumnHints:
@@ -111,7 +148,7 @@ def _hints(grid: Grid, chosen: Mapping[str, str]) -> ColumnHints:
         is_known = lookup.rank(word) is not None or kind_from_name(word) in ("lat", "lon")
         return is_known or word.casefold() in picked
 
-    lookup = QueryLookup(grid)
+    lookup = PointsLookup(grid)
     numbers = (text for text in picked if re.fullmatch("[1-9][0-9]*", text))
     return ColumnHints(is_axis, frozenset(int(text) - 1 for text in numbers))
 
@@ -128,7 +165,7 @@ def _with_date_axes(grid: Grid, table: Table, named: Mapping[str, int]) -> Grid:
 
 
 def _named_columns(
-    table: Table, lookup: QueryLookup, explicit: Mapping[str, int]
+    table: Table, lookup: PointsLookup, explicit: Mapping[str, int]
 ) -> dict[str, int]:
     """The column of each coordinate that has one by --column or by its name, in their order."""
     columns, words = dict(explicit), table.names or []
@@ -137,19 +174,24 @@ def _named_columns(
         if index not in explicit.values() and (key := lookup.find(word)) and key not in explicit:
             candidates.setdefault(key, []).append(index)
     keys = lookup.without_rivals([*explicit, *candidates], chosen=explicit)
+    if passed := [words[k] for key in candidates if key not in keys for k in candidates[key]]:
+        note(
+            f"the place is given in two ways, and {' and '.join(passed)} are only passed through; "
+            "--column chooses"
+        )
     for key in (key for key in keys if key in candidates):
         ranks = {index: lookup.rank(words[index]) or 0 for index in candidates[key]}
         rivals = [index for index, rank in ranks.items() if rank == min(ranks.values())]
         if sorted(bare_name(words[index]) for index in rivals) == ["date", "time"]:
             rivals = [index for index in rivals if bare_name(words[index]) == "time"]
         if len(rivals) > 1:
-            name = lookup.name_of(key)
+            name = lookup.word_for(key)
             raise CallError(
                 f"{table.where}: the columns {listing(words[i] for i in rivals)} could each be "
                 f"{name}; choose with --column {name}=NUMBER"
             )
         columns[key] = rivals[0]
-    if not lookup.true_keys:
+    if not lookup.true_keys and not lookup.system:
         lookup.axes.refuse_unplaced(
             [w for k, w in enumerate(words) if k not in columns.values()], keys
         )

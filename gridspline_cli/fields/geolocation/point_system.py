@@ -1,0 +1,84 @@
+"""Points whose places are in a declared system: that of ``--points-crs``, or GeoJSON's.
+
+Importing this module imports pyproj, so others do so only on need.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.axis import Axis
+from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.cf.coordinates import CoordinateKind, bare_name, sphere_kind
+from gridspline_cli.fields.cf.units import conversion_factor
+from gridspline_cli.fields.geolocation.crs import given_crs, horizontal, prime_meridian
+from gridspline_cli.fields.geolocation.datums import datum_of
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.locator import CF_ATTRIBUTES, LAT_LON, STANDARD_NAMES
+from gridspline_cli.fields.geolocation.projection import Projection
+
+#: What tables call a map's two coordinates, by the true one in whose place each stands.
+_MAP_WORDS = {"lat": ("y", "northing", "rlat"), "lon": ("x", "easting", "rlon")}
+
+
+class PointSystem:
+    """The system of some points. Its y stands in the place of "lat", and its x in that of "lon"."""
+
+    def __init__(self, given: Any) -> None:
+        self._crs = crs = given_crs(given, "--points-crs")
+        self._projection = Projection(GridMapping(("y", "x"), None, given=crs), ("", ""))
+        self.datum = datum_of([self._projection.declaration])
+        self.kind = self._projection.kind
+        self._unit = horizontal(crs).axis_info[0].unit_name.replace(" ", "_")
+        #: Whether its coordinates are true latitudes and longitudes, in degrees from Greenwich.
+        self.is_true = (
+            self.kind == "geographic" and self._unit == "degree" and not prime_meridian(crs)
+        )
+
+    def meaning(self, word: str) -> tuple[str, int] | None:
+        """In the place of which of "lat" and "lon" a word stands, and how loosely, from 0."""
+        bare = bare_name(word)
+        if self.kind == "geographic" and (kind := sphere_kind(bare)):
+            return kind, int(bare != kind)
+        for name, words in _MAP_WORDS.items():
+            if bare in words:
+                return name, 2 + words.index(bare)
+        return None
+
+    def name_of(self, name: str) -> str:
+        """What the coordinate is called that stands in the place of "lat" or "lon"."""
+        return name if self.is_true else _MAP_WORDS[name][0]
+
+    def coordinate(self, name: str) -> Coordinate:
+        """What reads the numbers in the place of "lat" or "lon". It has no nodes that count."""
+        kind: CoordinateKind | None = "lat" if name == "lat" else "lon"
+        axis = Axis.even(self.name_of(name), 0, 1, 1)
+        units = self.attributes(name).get("units", "")
+        return Coordinate(name, axis, range(1), kind=kind if self.is_true else None, units=units)
+
+    def attributes(self, name: str) -> dict[str, Any]:
+        """The CF attributes of the coordinate in the place of "lat" or "lon"."""
+        if self.is_true:
+            return dict(CF_ATTRIBUTES[name])
+        units = {"metre": "m", "degree": "degrees"}.get(self._unit, self._unit)
+        attrs = {"units": units} if conversion_factor(units, "m") or units == "degrees" else {}
+        if self.kind == "geographic":
+            return attrs
+        return {"standard_name": STANDARD_NAMES[self.kind][LAT_LON.index(name)], **attrs}
+
+    def mapping(self) -> xr.Variable:
+        """The grid mapping that declares the system in a result."""
+        with warnings.catch_warnings(action="ignore"):  # of what CF cannot say, and crs_wkt does
+            return xr.Variable((), np.int32(0), self._crs.to_cf())
+
+    def true(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """The points' (lat, lon) on `datum`. One that is off the Earth is outside any grid."""
+        y, x = np.asarray(y, np.float64), np.asarray(x, np.float64)
+        if self.is_true:
+            return y, x
+        lat, lon = self._projection.inverse(y, x)
+        is_off = np.isnan(lat) & ~np.isnan(y) & ~np.isnan(x)
+        return np.where(is_off, np.inf, lat), np.where(is_off, np.inf, lon)
