@@ -22,10 +22,12 @@ _CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "nearest", "linear",
 _NUMBER = r"-?[0-9.]*[0-9](?:e[-+]?[0-9]+)?"
 #: What can follow a flag and cannot be the next word of the sentence: a number, a size or a range,
 #: some names with commas, or a PLACEHOLDER.
-_VALUE = rf"{_NUMBER}(?![\w/])(?!\.\d)|[-0-9][\w./]*(?<!\.)|\w+(?:,\w+)+|[A-Z]+\b(?:/[A-Z]+)*"
+_VALUE = (
+    rf"EPSG:\d+|{_NUMBER}(?![\w/])(?!\.\d)|[-0-9][\w./]*(?<!\.)|\w+(?:,\w+)+|[A-Z]+\b(?:/[A-Z]+)*"
+)
 #: A flag, and then a value for one axis, one or more choices, or another value.
 _FLAG = re.compile(
-    rf"(?<![\w-])--(?P<name>[a-z]+)\b(?: (?:(?P<axis>\w+)=(?P<of_axis>[\w./+-]*[\w/])"
+    rf"(?<![\w-])--(?P<name>[a-z]+(?:-[a-z]+)*)\b(?: (?:(?P<axis>\w+)=(?P<of_axis>[\w./+-]*[\w/])"
     rf"|(?P<choices>(?:{_CHOICE})\b(?:(?:,| or) (?:{_CHOICE})\b)*)|(?P<value>{_VALUE})))?"
 )
 #: What a Python caller does in place of the flags that have no keyword.
@@ -56,7 +58,7 @@ def worded(message: str) -> str:
 
 
 def _as_keyword(flag: re.Match[str]) -> str:
-    name = flag["name"]
+    name = flag["name"].replace("-", "_")
     if name not in _keywords.get():
         return flag[0].replace(f"--{name}", _WITHOUT_KEYWORD.get(name, f"--{name}"))
     if flag["axis"]:

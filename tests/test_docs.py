@@ -53,7 +53,9 @@ def test_the_python_example(checkout):
 
 
 def test_every_option_is_in_the_manual():
-    documented = set(re.findall(r"`(--?[a-z]+)", (ROOT / "docs/commands.md").read_text("utf-8")))
+    documented = set(
+        re.findall(r"`(--?[a-z][a-z-]*)", (ROOT / "docs/commands.md").read_text("utf-8"))
+    )
     context, offered = click.Context(gridspline), {"--help"}
     for name in gridspline.list_commands(context):
         parameters = gridspline.get_command(context, name).params

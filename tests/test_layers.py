@@ -26,7 +26,7 @@ ORDER = {
     "planning": [
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "query", "sources", "treatments"),
         *("variables", "places", "plan", "stages", "chains", "runner", "dask_tasks"),
-        *("like", "targets", "interpolation", "resampling"),
+        *("like", "targets", "point_places", "interpolation", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }

@@ -77,7 +77,7 @@ def shown_axes(resampling: Resampling, axes: list[PlotAxis]) -> list[PlotAxis]:
     A new map comes before all else; then resampled axes, then horizontal ones, then the last.
     """
     grid = resampling.targets.grid
-    if grid and (grid.links or min(grid.shape) > 1):
+    if grid and (grid.is_curved or min(grid.shape) > 1):
         return [axis for dim in grid.dims for axis in axes if axis.dim == dim] or axes[-1:]
     drawable = [axis for axis in axes if axis.coordinate and min(axis.sizes) > 1]
     ranked = drawable[::-1] or [axis for axis in axes if axis.before is not None][-1:]
@@ -124,7 +124,7 @@ def _map_axis(
     keys = [key for key, name in resampling.targets.grid_names.items() if name == grid.names[k]]
     c = query.coordinates[next((key for key in keys if key in old.dims), keys[0])]
     policy = query.outside(c.dim)
-    if grid.links:  # its nodes are not in rows either, so both panels are sampled at pixels
+    if grid.is_curved:  # its nodes are not in rows either, so both panels are sampled at pixels
         blank = np.broadcast_to(0, [len(range(n)[_thinned(slice(0, n))]) for n in grid.shape])
         theirs = Geolocation(Grid(target_dataset(grid, xr.Variable(grid.dims, blank)), Options()))
         extent = theirs.coordinate(theirs.names[k])
@@ -199,7 +199,7 @@ def views(resampling: Resampling) -> tuple[View, View]:
         after = resampling.preview(name, {dim: axis.rows for dim, axis in by_dim.items()})
         dims = [axis.dim for axis in shown]
         planes = [_plane(xr.Variable(after.dims, _values(v)), dims) for v in (before, after)]
-        if (grid := resampling.targets.grid) and grid.links and tuple(dims) == grid.dims:
+        if (grid := resampling.targets.grid) and grid.is_curved and tuple(dims) == grid.dims:
             planes[1] = _at_pixels(grid, planes[1], shown)
 
     title = ", ".join(
