@@ -64,6 +64,21 @@ def set_coordinates(variable: xr.Variable, names: Iterable[str]) -> None:
     store["coordinates"] = " ".join(names)
 
 
+def with_new_names(variable: xr.Variable, names: Mapping[str, str]) -> xr.Variable:
+    """A variable whose dimensions, and the variables that it links to, have these new names."""
+    variable = variable.copy(deep=False)
+    variable.dims = tuple(names.get(str(dim), dim) for dim in variable.dims)
+    if chunks := variable.encoding.get("preferred_chunks"):
+        variable.encoding["preferred_chunks"] = {names.get(d, d): n for d, n in chunks.items()}
+    for store in (variable.attrs, variable.encoding):
+        for key in {*LINKS, *LOOSE_LINKS, "cell_methods"} & set(store):
+            # Before a colon stands an axis in cell_methods, and a keyword in a link.
+            word = r"[^\s:,]+(?=\s*:)" if key == "cell_methods" else r"[^\s:,]++(?!\s*:)"
+            text = text_attribute(variable, key)
+            store[key] = re.sub(word, lambda found: names.get(found[0], found[0]), text)
+    return variable
+
+
 def drop_grid_mapping(variable: xr.Variable) -> None:
     """Make a variable name no grid mapping, whether or not xarray decoded it."""
     variable.attrs.pop("grid_mapping", None)

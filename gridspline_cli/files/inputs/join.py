@@ -5,16 +5,16 @@ No axis is singled out to concatenate along. Instead every axis gets the union o
 and each file learns its *place* on each axis: the indices of its nodes in that union
 (`join_axes`). A variable is then a mosaic, whose tiles are the files that hold it, and which
 reads nothing until a region is asked for (`join_values`). The tiles must cover it, and must agree
-where they overlap. So must their projections and the formulas of their levels.
+where they overlap. So must their coordinates (`join_grids`), their projections and their levels.
 
-Two kinds of file are first brought into that form: those that only describe the grid
-(`split_off_grid_files`), and those of one moment that have no time axis (`with_time_axis`).
+Three kinds of file are first brought into that form: those that only describe the grid
+(`split_off_grid_files`), those whose variables lie on another grid (`with_own_grids`), and those of
+one moment that have no time axis (`with_time_axis`).
 
 Start with `joined`.
 """
 
 import pickle
-import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from pathlib import Path
@@ -22,14 +22,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup, dates_along
 from gridspline_cli.fields.cf.attributes import bounds_of, formula_terms, linked
-from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn, sphere_kind
-from gridspline_cli.fields.cf.models import PLACEHOLDER_DEGREES
+from gridspline_cli.fields.cf.coordinates import coordinate_kind, sphere_kind
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric, is_text, texts_of
 from gridspline_cli.fields.cf.time import TimeUnits
@@ -48,10 +46,17 @@ from gridspline_cli.files.inputs.join_axes import (
     JoinMember,
     Parts,
     is_dating_attribute,
+    is_named_as_time,
     joined_axis,
     member_of,
     members_of,
     with_time_axis,
+)
+from gridspline_cli.files.inputs.join_grids import (
+    require_no_interleaving,
+    require_same_or_moved,
+    require_same_places,
+    with_own_grids,
 )
 from gridspline_cli.files.inputs.join_values import covers, mosaic
 from gridspline_cli.notes import note
@@ -89,13 +94,30 @@ def require_one_projection(members: list[JoinMember]) -> None:
 
 
 def require_same_coefficients(name: str, parts: Parts) -> None:
-    """Refuse files that give other values of a term in the formula of their levels."""
+    """Refuse files that give other values of their levels, or of a term in their formula."""
     (first_path, first), *others = parts.items()
     expected = coordinate_values(first)
     slack = _SAME_COEFFICIENT * np.abs(np.nan_to_num(expected)).max(initial=0)
     for path, part in others:
         if (np.abs(coordinate_values(part) - expected) > slack).any():
-            raise DataError(f"{first_path} and {path} are on different levels: {name} differs")
+            raise DataError(
+                f"{first_path} and {path} are on different levels: {name} differs; "
+                "give each on its own"
+            )
+
+
+def require_same_levels(members: list[JoinMember]) -> None:
+    """Refuse files that hold one variable at other levels, by a coordinate that is not an axis.
+
+    That is a scalar, as for 500 and 850 hPa, or a list of depths along an axis of indices.
+    """
+    firsts: dict[tuple[str, str], tuple[Path, xr.Variable]] = {}
+    for member in members:
+        for name, level_name in member.level_names:
+            level = member.dataset.variables[level_name]
+            path, first = firsts.setdefault((name, level_name), (member.path, level))
+            if first.shape == level.shape and not np.array_equal(first.values, level.values):
+                require_same_coefficients(level_name, {path: first, member.path: level})
 
 
 def _declarations(member: JoinMember) -> Hashable:
@@ -122,11 +144,6 @@ def _mappings(member: JoinMember) -> dict[str | None, GridMapping]:
 #
 # Such a file has 2-D latitudes and longitudes, and no times. Its model may still write it with a
 # time axis of one node, which must not be joined to the data's.
-
-#: Two files' coordinates agree to this many degrees, which is a few roundings of float32.
-_SAME_DEGREES = 1e-4
-#: This much of one row is enough to tell two grids apart.
-_COMPARED_NODES = 4096
 
 
 def split_off_grid_files(members: list[JoinMember]) -> tuple[list[JoinMember], list[JoinMember]]:
@@ -164,26 +181,6 @@ def split_off_grid_files(members: list[JoinMember]) -> tuple[list[JoinMember], l
     return members_of(datasets), timeless
 
 
-def require_same_places(name: str, parts: Parts) -> None:
-    """Refuse files that give other values of a latitude or longitude. The middle row tells."""
-    (first_path, first), *others = parts.items()
-    expected = _middle_row(first) if others else np.empty(0)
-    for path, part in others:
-        row = _middle_row(part.transpose(..., *first.dims[-2:], missing_dims="ignore"))
-        # A NaN, where either has no place, is no difference. Nor is a whole turn.
-        if (
-            len(row) != len(expected)
-            or (abs(nearest_turn(row - expected, 0)) > _SAME_DEGREES).any()
-        ):
-            raise DataError(f"{first_path} and {path} are on different grids: {name} differs")
-
-
-def _middle_row(variable: xr.Variable) -> Array:
-    middle = tuple(size // 2 for size in variable.shape[:-1])
-    row = coordinate_values(variable[(*middle, slice(_COMPARED_NODES))]).astype(float)
-    return np.where(np.isin(row, PLACEHOLDER_DEGREES) | np.isinf(row), np.nan, row)
-
-
 def _is_grid_file(
     member: JoinMember, members: list[JoinMember], holders: Counter[str], with_latlon: int
 ) -> bool:
@@ -211,7 +208,7 @@ def _time_dims(dataset: xr.Dataset) -> list[str]:
     return [
         dim
         for dim in map(str, dataset.sizes)
-        if re.fullmatch(r"t|(.+_)?time(_.+)?", dim.lower())
+        if is_named_as_time(dim)
         or (dim in variables and coordinate_kind(dim, variables[dim]) == "time")
     ]
 
@@ -253,9 +250,11 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
     for dataset in datasets.values():
         _give_bounds_their_units(dataset)
     data_files, grid_files = split_off_grid_files(members_of(datasets))
+    data_files = with_own_grids(data_files)
     prepared = {member.path: member for member in (*with_time_axis(data_files), *grid_files)}
     members = [prepared[path] for path in datasets]
     require_one_projection(members)
+    require_same_levels(members)
     data = {name for member in members for name in member.data_names}
     parts_by_name: dict[str, Parts] = {}
     for member in members:
@@ -264,6 +263,8 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
     axes = _joined_axes(members)
     nodes = {axis.name: axis.nodes for axis in axes.values() if axis.nodes is not None}
     terms = {t for v in members[0].dataset.variables.values() for t in formula_terms(v).values()}
+    places = {name for member in members for name in member.place_names}
+    horizontal = {dim for member in members for dim in member.horizontal_dims}
 
     variables = {}
     for name, parts in parts_by_name.items():
@@ -271,9 +272,18 @@ def joined(datasets: Mapping[Path, xr.Dataset], threads: int | None = None) -> x
             variables[name] = nodes[name]
         elif name in data and all(map(is_numeric, parts.values())):
             variables[name] = _joined_data(name, parts, axes, thread_count(threads))
+            along = [axes[str(dim)] for dim in variables[name].dims if dim in horizontal]
+            require_no_interleaving(name, parts, along)
         elif (metadata := _joined_metadata(name, parts, axes)) is not None:
             variables[name] = metadata
-            if name in terms and is_numeric(metadata) and metadata.ndim and _is_whole(parts, axes):
+            if not is_numeric(metadata) or not metadata.ndim:
+                continue
+            if not _is_whole(parts, axes):
+                if name in places and _is_repeated_map(parts, axes):
+                    require_same_or_moved(name, parts)
+            elif name in places or sphere_kind(name, metadata):
+                require_same_places(name, parts)
+            elif name in terms:
                 require_same_coefficients(name, parts)
         else:
             note(f"dropped {name}, which differs between the files")
@@ -347,8 +357,6 @@ def _joined_metadata(name: str, parts: Parts, axes: dict[str, JoinedAxis]) -> xr
     if _is_whole(parts, axes):
         if not is_numeric(widest):
             return widest if all(map(widest.equals, parts.values())) else None
-        if sphere_kind(name, widest):
-            require_same_places(name, parts)
         return widest
     spread = {}
     for path, part in parts.items():
@@ -362,6 +370,15 @@ def _joined_metadata(name: str, parts: Parts, axes: dict[str, JoinedAxis]) -> xr
 def _is_whole(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
     """Whether every file holds all of a variable, in the joined order."""
     return all(axes[str(dim)].is_whole(path) for path, part in parts.items() for dim in part.dims)
+
+
+def _is_repeated_map(parts: Parts, axes: dict[str, JoinedAxis]) -> bool:
+    """Whether every file holds all of a 2-D coordinate, once for each of its own times."""
+    return all(
+        is_named_as_time(str(dim)) if k < part.ndim - 2 else axes[str(dim)].is_whole(path)
+        for path, part in parts.items()
+        for k, dim in enumerate(part.dims)
+    )
 
 
 def _joined_attributes(

@@ -18,13 +18,25 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Indices
 from gridspline_cli.errors import DataError, UnreadableValue, listing
-from gridspline_cli.fields.axes.lookup import AxisLookup, as_time_coordinate, dates_along
-from gridspline_cli.fields.cf.attributes import bounds_of, text_attribute
-from gridspline_cli.fields.cf.coordinates import coordinate_kind, kind_from_name, sphere_kind
+from gridspline_cli.fields.axes.coordinate import stored_rounding
+from gridspline_cli.fields.axes.lookup import (
+    AxisLookup,
+    as_time_coordinate,
+    axis_letter,
+    dates_along,
+)
+from gridspline_cli.fields.cf.attributes import bounds_of, linked, text_attribute
+from gridspline_cli.fields.cf.coordinates import (
+    coordinate_kind,
+    is_vertical_coordinate,
+    kind_from_name,
+    sphere_kind,
+)
 from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric, is_text
 from gridspline_cli.fields.cf.time import TimeUnits, decoded_dates, same_calendar
 from gridspline_cli.fields.cf.units import is_time_since, same_units, split_since, units_of
+from gridspline_cli.fields.geolocation.stored import plane_pairs
 from gridspline_cli.fields.text import DateReader
 from gridspline_cli.files.formats.lazy_array import LazyArray, dataset_of
 from gridspline_cli.notes import note, warn
@@ -47,6 +59,14 @@ class JoinMember:
     coordinate_names: dict[str, str]
     #: Its latitudes and longitudes of two or more dimensions, other than bounds.
     latlon_names: list[str]
+    #: Those, and any such coordinates of a plane.
+    place_names: list[str]
+    #: The dimensions of its maps; none, if it has no two.
+    horizontal_dims: list[str]
+    #: Its data, less places and cells' areas, which each grid has under the same names.
+    field_names: list[str]
+    #: Each data variable with each vertical coordinate that it names, and that lies on no nodes.
+    level_names: list[tuple[str, str]]
 
 
 def members_of(datasets: Mapping[Path, xr.Dataset]) -> list[JoinMember]:
@@ -70,7 +90,40 @@ def member_of(path: Path, dataset: xr.Dataset) -> JoinMember:
     latlon = [name for name in tables if name not in bounds and sphere_kind(name, numeric[name])]
     data = [name for name in lookup.data if name in numeric and name not in latlon]
     dims = [*lookup.dims, *(str(dim) for name in latlon for dim in numeric[name].dims)]
-    return JoinMember(path, dataset, data, dims, lookup.coordinate_names, latlon)
+    places = [*latlon, *(name for pair in plane_pairs(lookup) for name in pair.variables)]
+    spanned = {dim for name in places for dim in numeric[name].dims[-2:]}
+    horizontal = [
+        dim
+        for dim in lookup.dims
+        if (dim in spanned or axis_letter(lookup, dim)) and not lookup.is_time(dim)
+    ]
+    of_grid = {*places, *lookup.roles.named_by("cell_measures")}
+    levels = [
+        (name, level)
+        for name in data
+        for level in linked(numeric[name], ["coordinates"])
+        if level in numeric and numeric[level].ndim < 2 and is_vertical_coordinate(numeric[level])
+        if not any(
+            d in lookup.coordinate_names or is_named_as_time(str(d)) for d in numeric[level].dims
+        )
+    ]
+    return JoinMember(
+        path,
+        dataset,
+        data,
+        dims,
+        lookup.coordinate_names,
+        latlon,
+        places,
+        horizontal if len(horizontal) > 1 else [],
+        [name for name in data if name not in of_grid],
+        levels,
+    )
+
+
+def is_named_as_time(dim: str) -> bool:
+    """Whether a dimension has one of the names that models give to time."""
+    return bool(re.fullmatch(r"t|(.+_)?time(_.+)?", dim.lower()))
 
 
 def storage_key(variable: xr.Variable) -> Hashable:
@@ -300,11 +353,13 @@ class _WithLeadingAxis(LazyArray):
 Place = range | Indices
 
 #: Nodes of different files are the same if they differ by less than this fraction of a step.
-_SAME_NODE = 1e-3
+SAME_NODE = 1e-3
+#: Or by the rounding of float32, up to this fraction of a step.
+_MOST_ROUNDING = 0.1
 #: Or by a few roundings of float64, which is all that can be judged if no file has a step.
 _ROUNDING = 1e-14
 #: A step this many times the usual one lacks a file. Months differ by far less.
-_GAP = 1.9
+GAP = 1.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,7 +395,7 @@ def joined_axis(dim: str, members: list[JoinMember]) -> JoinedAxis:
             f"the files differ along {dim}, and {listing(lacking, 3)} has no coordinates for it, "
             "so they cannot be combined"
         )
-    union, indices = _union(nodes)
+    union, indices = node_union(nodes)
     places = {path: _place(own, dim, path) for path, own in zip(parts, indices, strict=True)}
     attrs = next(iter(parts.values())).attrs
     attrs = {key: value for key, value in attrs.items() if key not in (*STORAGE, "actual_range")}
@@ -374,13 +429,15 @@ def _split_like(values: Array, arrays: list[Array]) -> list[Array]:
     return np.split(values, np.cumsum(list(map(len, arrays)))[:-1])
 
 
-def _union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
+def node_union(nodes: list[Array]) -> tuple[Array, list[Indices]]:
     """All the nodes, in the direction of the first file that has one, and where each file's are."""
     union, inverse = np.unique(np.concatenate(nodes), return_inverse=True)
     with_steps = [x for x in nodes if len(x) > 1]
     if union.dtype.kind == "f":  # other precisions or units round a node otherwise
         step = min((np.abs(np.diff(x.astype(float))).min() for x in with_steps), default=0)
-        slack = np.maximum(_SAME_NODE * step, _ROUNDING * np.abs(union[1:]))
+        rounding = max((stored_rounding(x).max() for x in with_steps), default=0)
+        allowed = max(SAME_NODE * step, min(rounding, _MOST_ROUNDING * step))
+        slack = np.maximum(allowed, _ROUNDING * np.abs(union[1:]))
         is_new = np.append(True, ~(np.diff(union) <= slack))
         union, inverse = union[is_new], (np.cumsum(is_new) - 1)[inverse]
     if with_steps and with_steps[0][-1] < with_steps[0][0]:
@@ -406,4 +463,4 @@ def _has_gap(name: str, union: xr.Variable, indices: list[Indices]) -> bool:
     steps = np.abs(np.diff(union.values.astype(float)))
     is_between = np.isin(np.arange(len(steps)), [own.max() for own in indices if len(own)])
     usual_step = steps.min() if is_between.all() else steps[~is_between].max()
-    return bool((steps[is_between] > _GAP * usual_step).any())
+    return bool((steps[is_between] > GAP * usual_step).any())
