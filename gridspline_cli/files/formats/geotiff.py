@@ -15,15 +15,25 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
+from gridspline_cli.fields.cf.attributes import numbers_in
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, conversion_factor
 from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
 from gridspline_cli.files.formats.text_encoding import variable_name
-from gridspline_cli.notes import note
+from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region
 
 #: Blocks follow the TIFF's tiles, so GDAL's usual cache, 5% of all memory, would be wasted.
 _CACHE_BYTES = 16 << 20
+#: Corners that differ by less than this fraction of a pixel are the same, as nodes are in a join.
+_SAME_PIXEL = 1e-3
+#: The tags that mean what CF's attributes of these names do.
+_TEXT_TAGS = ("units", "long_name", "standard_name", "cell_methods", "flag_meanings")
+_RANGE_TAGS = ("valid_range", "valid_min", "valid_max")
+_NUMBER_TAGS = (*_RANGE_TAGS, "missing_value", "_FillValue", "flag_values", "flag_masks")
+
+#: A raster's transform and its shape.
+_Pixels = tuple[Any, tuple[int, int]]
 
 
 def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
@@ -32,19 +42,20 @@ def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
     A band is named after its description, or else its file or its number. Files that lie in
     different places are tiles of one field, so their own names are not used.
     """
-    places, projections = set(), []
+    places, projections = [], []
     for path in paths:
         with _opened(path) as raster:
-            places.add((raster.transform, raster.shape))
+            places.append((raster.transform, raster.shape))
             projections.append(raster.crs)
     if any(crs != projections[0] for crs in projections):
         raise DataError(f"{listing(paths, 3)} differ in projection, so they cannot be joined")
+    are_tiles = not all(_is_same_place(place, places[0]) for place in places)
     datasets = {}
     for path in paths:
         with _opened(path) as raster:
             dims, coords = _coordinates(raster, path)
             stem = variable_name(path, [*dims, *coords])
-            if len(places) > 1 or (len(paths) == 1 and raster.count > 1):
+            if are_tiles or (len(paths) == 1 and raster.count > 1):
                 stem = "band"
             bands = _band_names(raster, stem, [*dims, *coords])
             data = {name: _variable(raster, path, k, dims, coords) for k, name in bands.items()}
@@ -52,6 +63,23 @@ def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
                 note(f"{path} holds {len(raster.subdatasets)} images; the first is used")
         datasets[path] = xr.Dataset(data, xr.Coordinates(coords, indexes={}))
     return datasets
+
+
+def _is_same_place(a: _Pixels, b: _Pixels) -> bool:
+    """Whether two rasters have the same pixels, but for rounding and the order of their rows."""
+    (ours, (rows, columns)), (theirs, shape) = a, b
+    edges = [
+        np.sort([(t.c, t.f), (t.c + columns * t.a, t.f + rows * t.e)], axis=0)
+        for t in (ours, theirs)
+    ]
+    slack = _SAME_PIXEL * np.abs([ours.a, ours.e])
+    return shape == (rows, columns) and bool((np.abs(edges[0] - edges[1]) <= slack).all())
+
+
+def _alpha_bands(raster: Any) -> list[int]:
+    """The numbers of the bands that only mask the others."""
+    numbers = [k for k in raster.indexes if raster.colorinterp[k - 1] == ColorInterp.alpha]
+    return numbers if len(numbers) < raster.count else []
 
 
 class _Band(LazyArray):
@@ -63,8 +91,11 @@ class _Band(LazyArray):
         flags = raster.mask_flag_enums[number - 1]
         # A float's no-data value is often written with too few digits, which GDAL allows for.
         has_fill_value = MaskFlags.nodata in flags and stored.kind in "iu"
-        self.is_masked = MaskFlags.all_valid not in flags and not has_fill_value
-        self.dtype = np.promote_types(stored, np.float32) if self.is_masked else stored
+        self.is_masked = not (has_fill_value or {MaskFlags.all_valid, MaskFlags.alpha} & {*flags})
+        # GDAL's own mask follows an alpha band only for some types and counts of bands.
+        self.alphas = _alpha_bands(raster)
+        has_holes = self.is_masked or self.alphas
+        self.dtype = np.promote_types(stored, np.float32) if has_holes else stored
 
     def read(self, region: Region) -> Array:
         ends = tuple((span.start, span.stop) for span in region)
@@ -72,6 +103,8 @@ class _Band(LazyArray):
             values: Array = raster.read(self.number, window=ends, out_dtype=self.dtype)
             if self.is_masked:
                 values[raster.read_masks(self.number, window=ends) == 0] = np.nan
+            for alpha in self.alphas:
+                values[~(raster.read(alpha, window=ends) > 0)] = np.nan
         return values
 
 
@@ -132,14 +165,55 @@ def _coordinates(raster: Any, path: Path) -> tuple[list[str], dict[str, xr.Varia
 
 def _band_names(raster: Any, stem: str, taken: list[str]) -> dict[int, str]:
     """A name for each band, by its number. An alpha band is only the mask of the others."""
-    is_alpha = [kind == ColorInterp.alpha for kind in raster.colorinterp]
-    masks_others = any(MaskFlags.alpha in flags for flags in raster.mask_flag_enums)
-    numbers = [k for k in raster.indexes if not (masks_others and is_alpha[k - 1])]
+    numbers = [k for k in raster.indexes if k not in _alpha_bands(raster)]
     words = {k: re.sub(r"\W+", "_", raster.descriptions[k - 1] or "").strip("_") for k in numbers}
     used = [*words.values(), *taken]
     plain = {k: f"{stem}_{k}" if len(numbers) > 1 else stem for k in numbers}
     names = {k: word if word and used.count(word) == 1 else plain[k] for k, word in words.items()}
     return names if len(set(names.values())) == len(names) else plain
+
+
+def _tagged(raster: Any, path: Path, number: int) -> dict[str, Any]:
+    """The CF attributes among a band's tags, or else among the file's."""
+    index, of_file = number - 1, raster.tags()
+    if raster.count > 1:
+        of_file.pop("long_name", None)  # rioxarray lists those of all the bands here
+    tags = of_file | raster.tags(number)
+    stored = np.dtype(raster.dtypes[index].replace("complex_int16", "complex64"))
+    attrs: dict[str, Any] = {key: tags[key] for key in _TEXT_TAGS if tags.get(key)}
+    for key in (key for key in (*_NUMBER_TAGS, "scale_factor", "add_offset") if key in tags):
+        if (numbers := _numbers(tags[key], stored)).size:
+            attrs[key] = numbers
+        else:
+            warn(f"the tag {key} of {path} is {tags[key]!r}, which is no number, so it is ignored")
+    # The fill value is the TIFF's own no-data value.
+    if fills := [x for key in ("missing_value", "_FillValue") for x in attrs.pop(key, ())]:
+        attrs["missing_value"] = np.array(fills)
+    scale, offset = (
+        float(attrs.pop(k, [x])[0]) for k, x in (("scale_factor", 1), ("add_offset", 0))
+    )
+    if (scale, offset) == (1, 0) or (raster.scales[index], raster.offsets[index]) != (1, 0):
+        return attrs
+    packing = f"the tags of {path} give a scale_factor of {scale:g} and an add_offset of {offset:g}"
+    # GDAL takes a NetCDF variable's packing as its own, and leaves the tags behind if it unpacks.
+    if stored.kind in "iu" and "NETCDF_VARNAME" not in tags:
+        warn(f"{packing}, which are applied as CF defines them, though GDAL does not apply them")
+        return attrs | {"scale_factor": scale, "add_offset": offset}
+    warn(
+        f"{packing}, but its values are taken as unpacked already; if they are not, set the scale "
+        "with `gdal_translate -a_scale -a_offset`"
+    )
+    return {key: value for key, value in attrs.items() if key not in _RANGE_TAGS}
+
+
+def _numbers(text: str, stored: np.dtype[Any]) -> Array:
+    """The numbers in a tag, such as ``{0,100}`` or ``[0 100]``; in the band's type if they fit."""
+    words = re.sub(r"np\.\w+|[][(){},]", " ", text)
+    numbers = np.array(numbers_in({"": words}, ""), float)
+    if stored.kind not in "iu" or not (np.abs(numbers) < 2**53).all() or (numbers % 1).any():
+        return numbers
+    whole = numbers.astype(np.int64)
+    return whole.astype(stored) if np.array_equal(whole.astype(stored), whole) else whole
 
 
 def _variable(raster: Any, path: Path, number: int, dims: list[str], coords: Any) -> xr.Variable:
@@ -149,13 +223,16 @@ def _variable(raster: Any, path: Path, number: int, dims: list[str], coords: Any
         "units": raster.units[index],
         "grid_mapping": "crs" if "crs" in coords else None,
     }
-    attrs = {key: text for key, text in attrs.items() if text}
+    attrs = _tagged(raster, path, number) | {key: text for key, text in attrs.items() if text}
     fill = raster.nodatavals[index]
     if fill is not None and (band.dtype.kind == "f" or float(fill).is_integer()):
         attrs["_FillValue"] = band.dtype.type(fill)
     if (raster.scales[index], raster.offsets[index]) != (1, 0):
         attrs |= {"scale_factor": raster.scales[index], "add_offset": raster.offsets[index]}
-    elif raster.colorinterp[index] == ColorInterp.palette:
+    elif raster.colorinterp[index] == ColorInterp.palette and not {
+        "flag_values",
+        "scale_factor",
+    } & set(attrs):
         # A table is padded with black up to the size of its type.
         coloured = [code for code, rgba in raster.colormap(number).items() if any(rgba[:3])]
         codes = [code for code in range(max(coloured, default=0) + 1) if code != fill]

@@ -129,3 +129,58 @@ def test_refusals(cli, monkeypatch):
     assert "is not the TIFF mask" in cli("info a.tif", 1).err
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert "pip install 'gridspline-cli[geotiff]'" in cli("info utm.tif", 2).err
+
+
+@pytest.mark.parametrize(
+    ("dtype", "count", "nodata"), [("f4", 1, None), ("i2", 2, None), ("u1", 1, 99), ("u1", 4, None)]
+)
+def test_an_alpha_band_masks_any_type_and_count_of_bands(cli, dtype, count, nodata):
+    is_valid, kinds = ROW != COLUMN, rasterio.enums.ColorInterp
+    bands = np.array([*[7 * is_valid] * count, 255 * is_valid], dtype)
+    with rasterio.open(
+        "a.tif", "w", "GTiff", 48, 32, count + 1, dtype=bands.dtype, **DEGREES
+    ) as raster:
+        raster.colorinterp = [kinds.gray, *[kinds.undefined] * (count - 1), kinds.alpha]
+        raster.nodata = nodata
+        raster.write(bands)
+    found = list(open_file(Path("a.tif"), None, ()).values())
+    assert_array_equal(found, [np.where(is_valid, 7, np.nan)] * count)
+
+
+@pytest.mark.parametrize("band", [0, 1])
+@pytest.mark.parametrize(
+    ("tags", "expected"),
+    [
+        ({"valid_range": "{0,100}"}, [30, np.nan]),
+        ({"valid_range": "[  0 100]", "scale_factor": "0.5", "add_offset": "1"}, [16, np.nan]),
+        ({"valid_max": "100"}, [30, np.nan]),
+        ({"missing_value": "254"}, [30, np.nan]),
+        ({"_FillValue": "254.0"}, [30, np.nan]),
+        ({"flag_values": "30, 254", "flag_meanings": "land water"}, [30, 254]),
+    ],
+)
+def test_tags_of_the_band_or_the_file_count_as_attributes(cli, band, tags, expected):
+    with create("a.tif", np.where(COLUMN < 20, 30, 254).astype("u1"), nodata=255) as raster:
+        raster.update_tags(band, **tags)
+    result = cli("interpolate a.tif --at lat=45,lon=19.6 --at lat=45,lon=25")
+    assert_allclose(result.numbers("a"), expected)
+
+
+def test_a_scale_in_the_tags_is_not_applied_twice(cli):
+    with create("packed.tif", RAMP) as raster:
+        raster.scales = (0.5,)
+        raster.update_tags(1, scale_factor=0.5)
+    with create("unpacked.tif", RAMP / 2) as raster:
+        raster.update_tags(1, scale_factor=0.5)
+    result = cli("interpolate packed.tif unpacked.tif --at lat=45,lon=20")
+    assert_allclose([result.numbers("packed"), result.numbers("unpacked")], ramp_at(45, 20) / 2)
+    assert "taken as unpacked" in result.err
+
+
+def test_one_grid_within_rounding_holds_two_variables_and_a_shifted_one_is_refused(cli):
+    create("a.tif", RAMP).close()
+    create("b.tif", 2 * RAMP[::-1], transform=Affine(0.5, 0, 10 + 1e-9, 0, 0.5, 34)).close()
+    create("c.tif", RAMP, transform=Affine(0.5, 0, 10.25, 0, -0.5, 50)).close()
+    result = cli("interpolate a.tif b.tif --at lat=45,lon=20")
+    assert_allclose([result.numbers("a"), result.numbers("b") / 2], ramp_at(45, 20))
+    assert "a.tif and c.tif overlap along lon" in cli("info a.tif c.tif", 1).err
