@@ -6,7 +6,7 @@ xarray's own reader takes only its own conventions, so the arrays are read throu
 import base64
 import json
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,18 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
-from gridspline_cli.errors import DataError, GridsplineError, require_extra
+from gridspline_cli.errors import DataError, GridsplineError, listing, require_extra
+from gridspline_cli.fields.cf.roles import data_names
 from gridspline_cli.files.formats.groups import open_group
 from gridspline_cli.files.formats.lazy_array import LazyArray, axis_names, dims_from_shapes
 from gridspline_cli.files.formats.text_encoding import variable_name
-from gridspline_cli.notes import note
+from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region
 
 #: The attribute in which xarray, GDAL and NetCDF name an array's axes in format 2.
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
+#: What zarr.zeros and zarr.ones leave as the ``fill_value``, where these are values.
+_PLAIN_FILLS = (0, 1)
 
 
 def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
@@ -37,7 +40,8 @@ def open_zarr(path: Path, group: str | None, dims: Sequence[str]) -> xr.Dataset:
         root: Any = zarr.open(path.resolve(), mode="r")
         if isinstance(root, zarr.Array):
             names = axis_names(dims or _stored_dims(root, path) or (), root.ndim, path)
-            return xr.Dataset({variable_name(path, names): _variable(root, names)})
+            name = variable_name(path, names)
+            return _with_zeros_settled(xr.Dataset({name: _variable(root, names)}), {name: root})
         # Consolidated metadata is a copy, which is stale if another tool has since written.
         root = zarr.open_group(path.resolve(), mode="r", use_consolidated=False)
         groups = [f"/{name}" for name, m in root.members(None) if isinstance(m, zarr.Group)]
@@ -84,7 +88,30 @@ def _dataset(group: Any, path: Path, dims: Sequence[str]) -> xr.Dataset:
     coords = {name: v for name, v in variables.items() if name in apart or v.dims == (name,)}
     data = {name: variable for name, variable in variables.items() if name not in coords}
     dataset = xr.Dataset(data, xr.Coordinates(coords, indexes={}), _attributes(group))
-    return dataset[list(variables)]
+    return _with_zeros_settled(dataset[list(variables)], arrays)
+
+
+def _with_zeros_settled(dataset: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """The dataset, with a fill value of 0 or 1 only on data, and a warning if it may be unmeant.
+
+    In format 2, xarray's way to declare that 0 is missing is also what zarr writes unasked.
+    """
+    doubtful = [
+        name
+        for name, variable in dataset.variables.items()
+        if np.isin(variable.attrs.get("_FillValue", np.nan), _PLAIN_FILLS).any()
+        if "_FillValue" not in arrays[str(name)].attrs or variable.dims == (name,)
+    ]
+    data = data_names(dataset) if doubtful else []
+    for name in set(doubtful) - set(data):
+        del dataset.variables[name].attrs["_FillValue"]
+    for fill in _PLAIN_FILLS:
+        if names := [n for n in doubtful if dataset.variables[n].attrs.get("_FillValue") == fill]:
+            warn(
+                f"{listing(names, 5)}: {fill} is taken as missing, as xarray takes it, since that "
+                "is the fill_value in .zarray; if it is a value, make the fill_value null"
+            )
+    return dataset
 
 
 def _stored_dims(array: Any, path: Path) -> list[str] | None:
@@ -135,9 +162,9 @@ def _missing_value(array: Any) -> Any:
             return struct.unpack("<d", base64.b64decode(declared))[0]
     if declared is not None:
         return declared
-    if fill is None or _DIMENSIONS in array.attrs:
+    if fill is None or (_DIMENSIONS in array.attrs and array.metadata.zarr_format == 2):
         return fill
-    if fill in (0, 1) or np.isnan(fill):  # as in zarr.zeros and zarr.ones, where these are values
+    if fill in _PLAIN_FILLS or np.isnan(fill):
         return None
     note(f"Zarr's fill_value {fill} is taken as a missing value")
     return fill

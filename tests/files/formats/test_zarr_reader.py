@@ -66,3 +66,14 @@ def test_a_damaged_chunk(cli):
     line([0.0, 1, 2, 3]).to_zarr("a.zarr", zarr_format=2, consolidated=False)
     Path("a.zarr/f/0").write_bytes(b"not a chunk")
     assert "may be damaged" in cli("interpolate a.zarr --at x=1", 1).err
+
+
+@pytest.mark.parametrize(("version", "expected"), [(2, np.nan), (3, 0)])
+def test_a_fill_value_of_zero_is_told_of_and_spares_coordinates(cli, version, expected):
+    group = zarr.open_group("a.zarr", zarr_format=version)
+    for name, values in {"x": np.arange(6.0), "f": [2, 2, 2, 0, 0, 0]}.items():
+        options = {"fill_value": 0, "attributes": {"_ARRAY_DIMENSIONS": ["x"]}}
+        group.create_array(name, shape=(6,), dtype="f8", **options)[:] = values
+    result = cli("interpolate a.zarr --at x=0 --at x=4")
+    assert_allclose(result.numbers("f"), [2, expected])
+    assert ("f: 0 is taken as missing" in result.err) is (version == 2)
