@@ -139,13 +139,13 @@ def decoded_integers(variable: xr.Variable) -> Scaling | None:
 
 
 def meant_type(variable: xr.Variable, in_file: np.dtype[Any]) -> np.dtype[Any]:
-    """The type of the stored numbers: unsigned, if `_Unsigned` or the valid range says so."""
+    """The type of the stored numbers, with the sign that `_Unsigned` or the valid range gives."""
     marked = str(attribute(variable, "_Unsigned")).lower()
     implied = implies_unsigned(stated_limits(variable), in_file)
     if in_file.kind == "i" and (marked == "true" or (implied and marked != "false")):
         return np.dtype(f"u{in_file.itemsize}")
-    if in_file.kind == "u" and marked == "false" and variable.dtype.kind == "f":
-        return np.dtype(f"i{in_file.itemsize}")  # as xarray has read it
+    if in_file.kind == "u" and marked == "false":
+        return np.dtype(f"i{in_file.itemsize}")
     return in_file
 
 
@@ -158,6 +158,8 @@ def as_stored_number(number: Any, stored: np.dtype[Any]) -> Any:
             return stored.type(number)
     if stored.kind == "u" and np.asarray(number).dtype.kind == "i" and number < 0:
         return int(number) + 2 ** (8 * stored.itemsize)
+    if stored.kind == "i" and np.asarray(number).dtype == f"u{stored.itemsize}":
+        return np.asarray(number).astype(stored).item()
     return np.asarray(number).item()
 
 
@@ -375,7 +377,7 @@ class Packing:
 
     def unpacked(self, raw: Array) -> Array:
         """The values, NaN where missing. `raw` is never changed, and copied only on need."""
-        if raw.dtype.kind == "i" and self.stored.kind == "u":
+        if {raw.dtype.kind, self.stored.kind} == {"i", "u"}:
             raw = raw.astype(self.stored)
         numbers, values = raw, raw.astype(self.dtype, copy=False)
         if self.decoded and (self.fills or self.has_range or self.has_wrong_sign):

@@ -7,7 +7,7 @@ from made import line, raw, store
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli import interpolate, resample
-from gridspline_cli.fields.cf.packing import is_category
+from gridspline_cli.fields.cf.packing import Packing, is_category
 
 NODES = {"x": np.arange(4.0)}
 nan = np.nan
@@ -92,3 +92,10 @@ def test_a_copied_variable_declares_the_given_fill(cli):
 )
 def test_what_is_a_category(attrs, expected):
     assert is_category(xr.Variable("x", np.int16([1, 2]), attrs)) == expected
+
+
+def test_unsigned_numbers_that_are_marked_as_signed():
+    stored = np.array([-3, -1, 5, -100], "i1").view("u1")
+    attrs = {"_Unsigned": "false", "_FillValue": np.uint8(255), "valid_min": np.uint8(246)}
+    values = Packing.of(xr.Variable("x", stored, attrs)).unpacked(stored)
+    np.testing.assert_array_equal(values, [-3, np.nan, 5, np.nan])

@@ -25,7 +25,12 @@ from gridspline_cli.planning.blocks import Region, grown
 from gridspline_cli.planning.metadata import fill_value, written_attributes
 
 #: The library writes these attributes itself, and refuses them from others.
-_RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4Dimid")
+_RESERVED = re.compile(
+    r"_(NCProperties|IsNetcdf4|SuperblockVersion|Netcdf4(Dimid|Coordinates)|Format|Codecs|"
+    r"nc3_strict|ARRAY_DIMENSIONS|(?i:nczarr)_\w+)"
+)
+#: HDF5 needs these for its dimensions. In other formats they are the user's, so they gain a "_".
+_TAKEN_BY_HDF5 = ("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST")
 #: CF's names for those of NumPy's units of time that it can count in; all others become seconds.
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 #: The dates that are searched for the day from which to count.
@@ -58,8 +63,11 @@ def storable_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         except ValueError:
             array = np.asarray(None)
         is_plain = array.dtype.kind in "iufSU" and array.ndim < 2
-        if key not in _RESERVED:
-            stored[legal_name(key)] = value if is_plain else json.dumps(value, default=str)
+        name = legal_name(key)
+        while name in _TAKEN_BY_HDF5 or (name != legal_name(key) and name in attrs):
+            name += "_"
+        if not _RESERVED.fullmatch(name):
+            stored[name] = value if is_plain else json.dumps(value, default=str)
     return stored
 
 

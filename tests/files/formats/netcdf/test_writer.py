@@ -151,3 +151,11 @@ def test_planes_of_unlike_bytes_deflate_about_as_well_as_with_zlib():
     planes = shuffled(rows.astype("f4"), rows.shape)
     assert zlib.decompress(deflated(planes)) == planes.tobytes()
     assert len(deflated(planes)) < 1.05 * len(zlib.compress(planes.tobytes(), 1))
+
+
+def test_attributes_whose_names_netcdf4_reserves(cli):
+    field = xr.Dataset({"f": ("x", [0.0, 1], {"NAME": "a", "NAME_": "b", "_Format": "c"})})
+    field.assign_attrs(CLASS="d").to_zarr("a.zarr", consolidated=False)
+    cli("resample a.zarr --factor 2 -o b.nc")
+    result = xr.load_dataset("b.nc")
+    assert (result.f.attrs, result.attrs["CLASS_"]) == ({"NAME__": "a", "NAME_": "b"}, "d")
