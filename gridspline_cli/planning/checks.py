@@ -330,12 +330,14 @@ def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
 
 
-def warn_of_land_masks(masks: Mapping[str, str | None]) -> None:
-    """Warn of the variables that are masked by a model's habit. `masks` has the mask of each."""
+def warn_of_land_masks(masks: Mapping[str, Collection[str]]) -> None:
+    """Warn of the variables that are masked by a model's habit. `masks` has those of each."""
     if masks:
+        names = sorted({name for own in masks.values() for name in own})
+        where = "land and in dry cells" if any("wetdry" in name for name in names) else "land"
         warn(
-            f"{listing(masks)}: taken as missing on land, as in any ROMS file, by the zeros of "
-            f"{listing(sorted(set(map(str, masks.values()))))}"
+            f"{listing(masks)}: taken as missing on {where}, as in any ROMS file, by the zeros "
+            f"of {listing(names)}"
         )
 
 

@@ -136,21 +136,28 @@ def _count(pattern: str, names: Iterable[Hashable]) -> int:
 _ROMS_GRID = r"(mask|wetdry_mask|lat|lon|x|y)_(rho|u|v|psi)|h|hraw|f|pm|pn|dndx|dmde|angle"
 
 
-def roms_land_mask(dataset: xr.Dataset, name: str) -> str | None:
-    """The mask for a variable of ROMS, if there is one: 0 on land, where it may hold zeros."""
+def roms_land_masks(dataset: xr.Dataset, name: str) -> tuple[str, ...]:
+    """The masks for a variable of ROMS: that of its land, and that of cells that have fallen dry.
+
+    They are 0 there, where the variable may hold zeros, or the height of the mud.
+    """
     variable = dataset.variables[name]
     if re.fullmatch(_ROMS_GRID, name):
-        return None
-    grids = [
-        grid
+        return ()
+    masks = {
+        grid: tuple(
+            mask_name
+            for mask_name, rank in ((f"mask_{grid}", 2), (f"wetdry_mask_{grid}", 3))
+            if (mask := dataset.variables.get(mask_name)) is not None
+            and 2 <= mask.ndim <= rank
+            and set(mask.dims) <= set(variable.dims)
+        )
         for grid in ("rho", "u", "v", "psi")
-        if (mask := dataset.variables.get(f"mask_{grid}")) is not None
-        and mask.ndim == 2
-        and set(mask.dims) <= set(variable.dims)
-    ]
+    }
+    grids = [grid for grid in masks if masks[grid]]
     # Some tools give all the grids the same dimensions.
     named = [grid for grid in grids if f"lon_{grid}" in linked(variable, ["coordinates"])]
-    return next((f"mask_{grid}" for grid in named or grids), None)
+    return next((masks[grid] for grid in named or grids), ())
 
 
 def has_lost_roms_land(name: str, variable: xr.Variable) -> bool:

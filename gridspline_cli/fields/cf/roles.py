@@ -112,9 +112,9 @@ class Roles:
                 return [name for name in variables if name in kept]
             kept |= more
 
-    def land_mask(self, name: str) -> str | None:
-        """The variable whose zeros mark where this one is missing. Only ROMS has such masks."""
-        return models.roms_land_mask(self._dataset, name) if models.ROMS in self.models else None
+    def land_masks(self, name: str) -> tuple[str, ...]:
+        """The variables whose zeros mark where this one is missing. Only ROMS has such masks."""
+        return models.roms_land_masks(self._dataset, name) if models.ROMS in self.models else ()
 
     def cell_quantities(self, changed_dims: Collection[str]) -> set[str]:
         """The variables that are wrong once these dimensions have other nodes.
@@ -186,8 +186,13 @@ class Roles:
             {term for name in names for term in linked(variables[name], ["formula_terms"])}
             for names in (own, set(variables) - own)
         )
+        # A field such as `ps` may be named by the bounds' formula alone, but it has no vertices.
+        vertices = {dim for name in own for dim in variables[name].dims[-1:]}
         for name, variable in variables.items():
-            is_bounds = name in of_bounds - of_others or _BOUNDS_NAME.fullmatch(name)
+            is_term = name in of_bounds - of_others
+            is_bounds = _BOUNDS_NAME.fullmatch(name) or (
+                is_term and (variable.ndim == 1 or not vertices.isdisjoint(variable.dims))
+            )
             if is_bounds and name not in own and changed.intersection(variable.dims):
                 yield name
 

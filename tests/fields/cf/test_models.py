@@ -1,11 +1,16 @@
 """Models' habits apply to their own files, with a warning, and to no others."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from gridspline_cli import interpolate, resample
+from gridspline_cli.fields.cf.models import MODELS, models_of
 
 MAP = ("eta_rho", "xi_rho")
 
@@ -52,10 +57,23 @@ def test_masking_is_warned_of(caplog):
     assert "temp, zeta: taken as missing on land" in warning
 
 
+@pytest.mark.parametrize("on_land", [0, np.nan])
+def test_cells_are_missing_while_they_are_dry(on_land):
+    field = ocean().drop_vars(["temp", "s_rho"])
+    wet = np.ones((2, 7, 9))
+    wet[1, :, 6:] = 0
+    field["wetdry_mask_rho"] = ("ocean_time", *MAP), wet
+    field["zeta"] = field.zeta * xr.where(field.wetdry_mask_rho, 1, 4)
+    field["mask_rho"] = field.mask_rho.where(field.mask_rho > 0, on_land)
+    result = interpolate(field, {"eta_rho": [3] * 3, "xi_rho": [0.5, 4.5, 7.5]}, var="zeta")
+    assert_allclose(result.zeta, [[np.nan, 1, 1], [np.nan, 1, np.nan]], rtol=1e-14)
+
+
 #: Names that some model gives to what is dropped, or to a mask.
 NAMES = (
     "Hz pm pn dndx mask_rho mask_u mask_psi gw w_stag datesec mcsec times Times TAREA DXT HTN dz "
-    "dzt e1t e3t e3w_0 MAPFAC_M AREA2D DN RDNW FNM dxC rA drF area_t dxt delp delz hyai U10 ubar"
+    "dzt e1t e3t e3w_0 MAPFAC_M AREA2D DN RDNW FNM dxC rA drF area_t dxt delp delz hyai U10 ubar "
+    "wetdry_mask_rho wetdry_mask_u"
 )
 
 
@@ -74,6 +92,41 @@ def test_a_models_name_changes_nothing_in_another_file(caplog, seed, name):
         )
         xr.testing.assert_equal(renamed.rename({name: "plain"}), plain)
     assert "WARNING" not in caplog.text
+
+
+HABITS = [
+    pattern.removeprefix("(?i)")
+    for m in MODELS
+    for pattern in (m.measures, m.thicknesses, m.date_parts, m.components)
+    if pattern
+] + ["(wetdry_)?mask_(rho|u|v|psi)"]
+
+
+@settings(max_examples=20)
+@given(
+    st.lists(
+        st.one_of([st.from_regex(re.compile(habit, re.ASCII), fullmatch=True) for habit in HABITS]),
+        min_size=1,
+        max_size=3,
+        unique=True,
+    ),
+    st.integers(0, 2**32),
+)
+def test_no_name_in_any_models_habits_changes_another_file(names, seed):
+    random, sizes = np.random.default_rng(seed), {"time": 3, "z": 3, "y": 4, "x": 5}
+    field = xr.Dataset({"a": (list(sizes), random.random(list(sizes.values())))})
+    renames = {f"plain{k}": name for k, name in enumerate(names)}
+    for plain in renames:
+        dims = [["z"], ["y", "x"], ["time", "y", "x"], list(sizes)][random.integers(4)]
+        field[plain] = dims, random.integers(0, 2, [sizes[dim] for dim in dims])
+    assume(not models_of(field.rename(renames)))
+    for run in (
+        lambda f: resample(f, factor=dict.fromkeys(sizes, 2)),
+        lambda f: interpolate(f, {"y": [1.5], "x": [2.25]}),
+    ):
+        expected = run(field)
+        expected = expected.rename({old: new for old, new in renames.items() if old in expected})
+        xr.testing.assert_equal(run(field.rename(renames)), expected)
 
 
 @pytest.mark.parametrize(

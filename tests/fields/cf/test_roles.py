@@ -65,5 +65,12 @@ def test_formula_terms_go_with_fields_on_the_levels():
 def test_each_roms_variable_has_the_mask_of_its_own_grid():
     rho, u = "eta_rho xi_rho", "eta_rho xi_u"
     roms = model(mask_rho=rho, mask_u=u, h=rho, temp=f"t s {rho}", ubar=f"t {u}", Cs_r="s")
-    masks = {name: Roles(roms).land_mask(name) for name in roms}
-    assert {k: v for k, v in masks.items() if v} == {"temp": "mask_rho", "ubar": "mask_u"}
+    masks = {name: Roles(roms).land_masks(name) for name in roms}
+    assert {k: v for k, v in masks.items() if v} == {"temp": ("mask_rho",), "ubar": ("mask_u",)}
+
+
+def test_a_field_that_only_the_formula_of_bounds_names_is_no_cell_quantity():
+    field = model(lev="lev", lev_edges="lev two", b_edges="lev two", ps="y x", t="lev y x")
+    field.lev.attrs["bounds"] = "lev_edges"
+    field.lev_edges.attrs["formula_terms"] = "b: b_edges ps: ps"
+    assert Roles(field).cell_quantities(["lev", "y", "x"]) == {"b_edges"}
