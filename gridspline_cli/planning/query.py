@@ -22,10 +22,11 @@ from gridspline_cli.choices import BARE, Outside
 from gridspline_cli.engine.arrays import Array, Floats, Nu
 from gridspline_cli.engine.axis import Axis, rounding_of
 from gridspline_cli.engine.weights import Basis
-from gridspline_cli.errors import CallError, listing
+from gridspline_cli.errors import CallError, OutsidePoint, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.units import split_since
+from gridspline_cli.fields.cf.coordinates import kind_from_name
+from gridspline_cli.fields.cf.units import conversion_factor, split_since, units_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import Levels, VerticalCoordinate
@@ -63,6 +64,8 @@ def log_places(places: Floats) -> Floats:
 _TRUE, _VERTICAL = "true/", "vertical/"
 #: A word that names one of the field's own axes, however loosely, ranks before a true coordinate.
 _TRUE_RANK = 9
+#: The options that give an axis new nodes.
+_OF_NEW_NODES = ("--factor", "--size", "--step", "--to")
 
 
 def is_true(key: str) -> bool:
@@ -84,7 +87,7 @@ class QueryLookup:
     """All that a field can be queried by. `words` are those of the request, if they are known."""
 
     def __init__(self, grid: Grid, words: Collection[str] = ()) -> None:
-        self.grid, self.axes = grid, grid.names
+        self.grid, self.axes, self.words = grid, grid.names, list(words)
         self.geolocation = Geolocation(grid, words)
         self.geolocation.check_crs()
         self.true_keys = list(map(true_key, self.geolocation.names))
@@ -107,10 +110,24 @@ class QueryLookup:
 
     def find(self, word: str) -> str | None:
         """The axis or true coordinate that a word names. A vertical one must be asked for."""
+        _, dims = self.axes.matches(word)
+        if len(dims) > 1 and set(dims[1:]) <= set(self._alike(word, dims[0])):
+            return dims[0]
         if dim := self.axes.find(word):
             return dim
         name = self.geolocation.name_of(word)
         return name and true_key(name)
+
+    def followers(self, word: str) -> list[str]:
+        """The axes that a word stands for beside the one that it finds.
+
+        If variables lie on several regular grids, as staggered ones do, "lat" means the latitude
+        of each, unless the request gives that axis by its own name.
+        """
+        if kind_from_name(word) not in ("lat", "lon") or (dim := self.find(word)) is None:
+            return []
+        named = {self.find(other) for other in self.words}
+        return [other for other in self._alike(word, dim) if other not in named]
 
     def require(self, word: str) -> str:
         """The coordinate of any kind that a word names."""
@@ -136,6 +153,10 @@ class QueryLookup:
             if key in by_key:
                 raise CallError(f"{option} gives the axis {self.name_of(key)} twice; give it once")
             by_key[key] = value
+        for word, value in values.items():
+            is_own_name = option in ("--factor", "--size") and word in self.axes.dims
+            if option in _OF_NEW_NODES and word != BARE and not is_own_name:
+                by_key = dict.fromkeys(self.followers(str(word)), value) | by_key
         return by_key
 
     @property
@@ -173,6 +194,26 @@ class QueryLookup:
                 keys = [key for key in keys if key not in others]
         return keys
 
+    def _alike(self, word: str, dim: str) -> list[str]:
+        """The other grids' latitudes or longitudes, if `word` means that and `dim` is one."""
+        axes, variables, kind = self.axes, self.grid.dataset.variables, kind_from_name(word)
+        if kind not in ("lat", "lon") or axes.kinds.get(dim) != kind:
+            return []
+        units, found = units_of(variables[axes.name_of(dim)]), []
+        for name in axes.data:
+            dims = list(map(str, variables[name].dims))
+            own = [d for d in dims if axes.kinds.get(d) == kind]
+            if len(own) > 1 and dim in own:
+                return []
+            if len(own) == 1 and {"lat", "lon"} <= set(map(axes.kinds.get, dims)):
+                found += own
+        return [
+            other
+            for other in dict.fromkeys(found)
+            if other != dim
+            and conversion_factor(units_of(variables[axes.name_of(other)]), units) == 1
+        ]
+
     def _option_key(self, option: str, word: str) -> str:
         """As `require`, but for --factor and --size a dimension's own name comes first."""
         if option in ("--factor", "--size") and word in self.axes.dims:
@@ -192,6 +233,15 @@ class Query:
 
     def __init__(self, lookup: QueryLookup, keys: Sequence[str], at_points: bool) -> None:
         self.lookup, self.grid, self.options = lookup, lookup.grid, lookup.grid.options
+        #: For each axis that goes with another grid's latitude or longitude, the key of that one.
+        self.leaders = {
+            dim: key
+            for word in lookup.words
+            for dim in lookup.followers(word)
+            if (key := lookup.find(word)) and key in keys
+        }
+        #: The keys that have numbers of their own. At points, the others take their leaders'.
+        self.given, keys = list(keys), list(dict.fromkeys([*keys, *self.leaders]))
         self.dims = [key for key in keys if not is_true(key) and not is_vertical(key)]
         self.true = lookup.true_keys if any(map(is_true, keys)) else []
         self.vertical = next(filter(is_vertical, keys), None)
@@ -223,7 +273,7 @@ class Query:
     @property
     def listing(self) -> str:
         """The coordinates' names, for a message."""
-        return listing(c.name for c in self.coordinates.values())
+        return listing(self.coordinates[key].name for key in self.given)
 
     def scheme(self, key: str) -> Scheme:
         """The scheme along a coordinate, or along a dimension that true coordinates stand for."""
@@ -271,7 +321,10 @@ class Query:
     def place(self, dim: str, numbers: Array) -> Floats:
         """Where the engine is to evaluate along one of `dims`, for the numbers that were given."""
         c = self.coordinates[dim]
-        places = c.place(numbers)
+        try:
+            places = c.place(numbers)
+        except OutsidePoint as error:
+            raise OutsidePoint(str(error), self.leaders.get(dim, dim), error.index) from None
         self._warnings.of_numbers(c, numbers)
         if self.is_logarithmic(dim):
             places = log_places(places)
@@ -339,6 +392,9 @@ class Query:
         dimension of model levels also applies to the vertical coordinate.
         """
         by_key: dict[str, T] = self.lookup.resolved(option, values)
+        for word, value in values.items():
+            followers = [] if word == BARE else self.lookup.followers(word)
+            by_key = {dim: value for dim in followers if dim in keys} | by_key
         if idle := [key for key in by_key if key not in (BARE, *keys, *self.replaced_dims)]:
             names = listing(map(self.lookup.name_of, idle))
             note(f"{option} has no effect on {names}, which is not interpolated")
@@ -409,7 +465,9 @@ def named_derivatives(query: Query) -> list[Derivative]:
 
 def derivatives_along(keys: Sequence[str], query: Query) -> list[Derivative]:
     """The value, then each derivative that is asked of a variable that has these coordinates."""
-    wanted = [VALUE, *(d for d in named_derivatives(query) if set(d) <= set(keys))]
+    own = {query.leaders.get(key, key): key for key in keys}
+    named = (tuple(sorted(own.get(key, key) for key in d)) for d in named_derivatives(query))
+    wanted = [VALUE, *(d for d in named if set(d) <= set(keys))]
     # Between labels there is no slope.
     numeric = [key for key in keys if query.coordinates[key].labels is None]
     for order, is_asked in ((1, query.options.gradient), (2, query.options.hessian)):

@@ -50,7 +50,8 @@ def chosen_at_points(query: Query) -> list[str]:
     usable, skipped = [], dict[str, list[str]]()
     for name in names.data:
         keys = keys_of(query, variables[name])
-        if lacking := [c.name for key, c in query.coordinates.items() if key not in keys]:
+        keys = [query.leaders.get(key, key) for key in keys]
+        if lacking := [query.coordinates[key].name for key in query.given if key not in keys]:
             skipped.setdefault(f"no axis {' or '.join(lacking)}", []).append(name)
         elif not is_numeric(variables[name]):
             skipped.setdefault("not numbers", []).append(name)
@@ -71,6 +72,11 @@ def chosen_on_grid(query: Query, kept: list[str], stale: set[str]) -> list[str]:
     names, variables = query.grid.names, query.grid.dataset.variables
     data = [name for name in kept if name in names.data]
     fields = [name for name in data if is_numeric(variables[name]) and _is_along(query, name)]
+    if not data:
+        raise DataError(
+            f"there is nothing to resample, as {listing(names.data, 5)} only describe the grid; "
+            "give a file of data too, or give this one to --like"
+        )
     if not fields:
         raise CallError(f"none of {listing(data)} is a field along {query.listing}; see --var")
     if stale.issuperset(fields):
@@ -162,7 +168,7 @@ class Selection:
             raise CallError(f"complex values cannot be interpolated to {levels.name}")
         # The coordinate has the precision of the results, which says how near a level is on it.
         dtype = np.dtype(query.options.dtype or Packing.of(variable).dtype)
-        key = levels, dtype, query.grid.names.roles.land_mask(name)
+        key = levels, dtype, query.grid.names.roles.land_masks(name)
         source = self._levels.get(key) or sources.levels_source(query, levels, name, dtype)
         placed = source.locator.dims if source.locator and locator else ()
         if foreign := [dim for dim in levels.dims if dim not in (*variable.dims, *placed)]:
@@ -201,9 +207,9 @@ class Selection:
     def _warn_of_land(self) -> None:
         """Name the variables that are masked as ROMS's land, and those whose land is unknown."""
         roles, variables = self.query.grid.names.roles, self.dataset.variables
-        masks = {name: roles.land_mask(name) for name in self.treatments}
+        masks = {name: roles.land_masks(name) for name in self.treatments}
         warn_of_land_masks(
-            {n: masks[n] for n, t in self.treatments.items() if t.source.codec.has_land_mask}
+            {n: masks[n] for n, t in self.treatments.items() if t.source.codec.land_masks}
         )
         if names := [n for n in masks if not masks[n] and has_lost_roms_land(n, variables[n])]:
             warn(

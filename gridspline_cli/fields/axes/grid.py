@@ -31,11 +31,26 @@ from gridspline_cli.fields.axes.lookup import (
     is_plain_number,
 )
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
-from gridspline_cli.fields.cf.coordinates import TURN, bare_name, is_full_circle, kind_from_name
+from gridspline_cli.fields.cf.attributes import bounds_of, text_attribute, with_new_names
+from gridspline_cli.fields.cf.coordinates import (
+    TURN,
+    bare_name,
+    is_full_circle,
+    is_vertical_coordinate,
+    kind_from_name,
+)
 from gridspline_cli.fields.cf.packing import coordinate_values, with_given_fills
 from gridspline_cli.fields.cf.roles import Roles
 from gridspline_cli.fields.cf.time import TimeUnits
-from gridspline_cli.fields.cf.units import DAY, conversion_factor, is_time_since, split_since
+from gridspline_cli.fields.cf.units import (
+    DAY,
+    conversion_factor,
+    is_time_since,
+    measure_of,
+    same_units,
+    split_since,
+    units_of,
+)
 from gridspline_cli.fields.text import finite_number
 from gridspline_cli.notes import note, warn
 from gridspline_cli.options import Options, per_axis
@@ -122,7 +137,9 @@ _POLE = 90.0
 class Grid:
     """A dataset together with the options that describe its axes and its missing values.
 
-    `dataset` is the one given, with ``--coord`` and ``--fill`` applied, and `names` finds its axes.
+    `dataset` is the one given, with ``--coord`` and ``--fill`` applied, and with one axis for the
+    twin levels of a ``--vector``. `names` finds its axes.
+
     `coordinate` gives one of those as the engine needs it: ascending, with its period, and reaching
     to the poles if it is global. It is made only on demand, so a fault in another does no harm.
     """
@@ -134,7 +151,7 @@ class Grid:
             roles = Roles(dataset)
             data = {*roles.data, *roles.asked(options.variables)}
             dataset = with_given_fills(dataset, data - set(dataset.dims), options.fills)
-        self.dataset = dataset
+        self.dataset = dataset = _with_twins_merged(dataset, options)
         self.names = names = AxisLookup(dataset, options.variables)
         self._spacings = names.resolved("--spacing", per_axis(options.spacing))
         self._origins = names.resolved("--origin", per_axis(options.origin))
@@ -288,19 +305,60 @@ class Grid:
         nodes = c.nodes()
         south = nodes[0] + _POLE <= 1.001 * (nodes[1] - nodes[0])
         north = _POLE - nodes[-1] <= 1.001 * (nodes[-1] - nodes[-2])
-        is_global = all(self._circles) if self._circles else south and north
+        variables = self.dataset.variables.values()
+        beside = {dim for variable in variables if c.dim in variable.dims for dim in variable.dims}
+        circles = [is_circle for dim, is_circle in self._circles.items() if dim in beside]
+        circles = circles or list(self._circles.values())
+        is_global = all(circles) if circles else south and north
         return -_POLE if is_global and south else np.inf, _POLE if is_global and north else -np.inf
 
     @cached_property
-    def _circles(self) -> list[bool]:
+    def _circles(self) -> dict[str, bool]:
         """For each longitude of more than one node, whether it goes all round."""
-        variables = [
-            self.dataset.variables[name]
+        lons = {
+            dim: coordinate_values(self.dataset.variables[name]).astype(float)
             for dim, name in self.names.coordinate_names.items()
             if self.names.kinds[dim] in ("lon", "rlon") and not self.names.is_labelled(dim)
-        ]
-        lons = [coordinate_values(variable).astype(float) for variable in variables]
-        return [is_full_circle(x[np.isfinite(x)]) for x in lons if np.isfinite(x).sum() > 1]
+        }
+        known = {dim: x[np.isfinite(x)] for dim, x in lons.items()}
+        return {dim: is_full_circle(x) for dim, x in known.items() if len(x) > 1}
+
+
+def _with_twins_merged(dataset: xr.Dataset, options: Options) -> xr.Dataset:
+    """The dataset with one axis for the levels of a vector, if each component has its own.
+
+    NEMO's `depthu` and `depthv` have equal nodes, and so has `deptht`, which then goes with them.
+    """
+    for words in options.vectors:
+        names = AxisLookup(dataset, options.variables)
+        x, y = (dataset.variables[names.roles.asked([word])[0]] for word in words)
+        for dim in [] if names.has_true_axes else map(str, x.dims):
+            twins = [other for other in names.dims if _are_twins(names, dim, other)]
+            if set(twins).isdisjoint(y.dims):
+                continue
+            note(f"{listing(twins)}: taken for {dim}, which has the same nodes")
+            bounds = filter(None, (bounds_of(dataset, twin) for twin in twins))
+            dataset = dataset.drop_vars([*twins, *bounds])
+            for name, variable in list(dataset.variables.items()):
+                if not set(twins).isdisjoint(variable.dims):
+                    dataset[name] = with_new_names(variable, dict.fromkeys(twins, dim))
+            names = AxisLookup(dataset, options.variables)
+    return dataset
+
+
+def _are_twins(names: AxisLookup, dim: str, other: str) -> bool:
+    """Whether two axes are the same levels under two names."""
+    variables = names.dataset.variables
+    if not {dim, other} <= set(variables) - set(names.horizontal) or dim == other:
+        return False
+    a, b = variables[dim], variables[other]
+    return (
+        bool(is_vertical_coordinate(a) or measure_of(units_of(a)) == "length")
+        and same_units(units_of(a), units_of(b))
+        and all(text_attribute(a, k) == text_attribute(b, k) for k in ("positive", "formula_terms"))
+        and not any({dim, other} <= set(v.dims) for v in variables.values())
+        and np.array_equal(coordinate_values(a), coordinate_values(b))
+    )
 
 
 def _with_coordinates(dataset: xr.Dataset, options: Options) -> tuple[xr.Dataset, list[str]]:

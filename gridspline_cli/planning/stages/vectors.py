@@ -38,6 +38,12 @@ class EastAndNorth(Stage):
         if locator is None:
             raise CallError(f"{option}: {pair[0].name} has no true coordinates")
         is_staggered = not query.true and not set(locator.dims) <= set(pair[1].source.dims)
+        own = [[d for d in a.sizes if d not in b.sizes] for a, b in ((x, y), (y, x))]
+        if query.true and any(own):
+            raise CallError(
+                f"{option}: they are not one vector, as their other axes differ "
+                f"({listing(own[0])} against {listing(own[1])}); choose a pair on the same levels"
+            )
         if x.sizes != y.sizes or is_staggered:
             raise CallError(
                 f"{option}: their results lie on different axes ({listing(source.dims)} and "
