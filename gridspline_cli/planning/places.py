@@ -91,7 +91,8 @@ class Places:
             return Named([dim], self.on_axes[dim][region[dim]])
         self._keep(region)
         if dim not in self._positions:
-            self._positions[dim] = self.query.place(dim, self._numbers[dim])
+            key = dim if dim in self._numbers else self.query.leaders[dim]
+            self._positions[dim] = self.query.place(dim, self._numbers[key])
         return self.shaped(self._part(self._positions[dim], region), region)
 
     def carried_nodes(self, dim: str) -> Floats:

@@ -8,7 +8,7 @@ number, as a complex one is, these *components* lie along an extra last axis in 
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from math import ceil
 from typing import Any
 
@@ -44,8 +44,8 @@ class Codec:
     dtype: np.dtype[Any]
     #: For a Hermite spline, the orders that a node holds along each axis of the block.
     entries: dict[int, int] | None = None
-    #: Whether the last raw array is a land mask, whose zeros mark missing nodes.
-    has_land_mask: bool = False
+    #: How many of the last raw arrays are land masks, whose zeros mark missing nodes.
+    land_masks: int = 0
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -60,10 +60,10 @@ class Codec:
     def decode(self, raws: list[Array]) -> Array:
         """The block, from the same region of each variable that is read."""
         arrays = [packing.unpacked(raw) for packing, raw in zip(self.packings, raws, strict=True)]
-        if not self.has_land_mask:
-            return self._combined(arrays)
-        is_land = arrays.pop() < 0.5  # packed masks are 0 and 1 only to rounding
-        return np.where(is_land, np.nan, self._combined(arrays))
+        # Packed masks are 0 and 1 only to rounding, and some are themselves missing on land.
+        waters = [arrays.pop() >= 0.5 for _ in range(self.land_masks)]
+        block = self._combined(arrays)
+        return np.where(reduce(np.logical_and, waters), block, np.nan) if waters else block
 
     def encode(self, results: Array) -> list[Array]:
         """The outputs that come from the engine's results for the value, or for one derivative."""
@@ -256,7 +256,7 @@ class Source:
     def masked_by(self, mask: xr.Variable) -> "Source":
         """This source with holes on land, where some models store zeros."""
         packings = (*self.codec.packings, Packing.of(mask))
-        codec = replace(self.codec, packings=packings, has_land_mask=True)
+        codec = replace(self.codec, packings=packings, land_masks=self.codec.land_masks + 1)
         return replace(self, inputs=(*self.inputs, mask), codec=codec)
 
     def within(self, spans: Mapping[str, slice]) -> "Source":
@@ -368,11 +368,11 @@ def locator_of(query: Query, variable: xr.Variable) -> Locator | None:
 
 def _with_land_mask(query: Query, name: str, source: Source) -> Source:
     """The source, with holes where the land mask of the variable `name` has land."""
-    dataset = query.grid.dataset
-    mask = dataset.variables.get(query.grid.names.roles.land_mask(name))
-    if mask is None or not set(mask.dims) <= set(source.dims):
-        return source
-    return source.masked_by(mask)
+    for mask_name in query.grid.names.roles.land_masks(name):
+        mask = query.grid.dataset.variables[mask_name]
+        if set(mask.dims) <= set(source.dims):
+            source = source.masked_by(mask)
+    return source
 
 
 def _hermite_inputs(

@@ -343,7 +343,8 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     samples.pop(BARE, None)
     grid = grid.queried_by(samples)
     lookup, options = QueryLookup(grid, samples), grid.options
-    warn_of_columns(grid, {w: dim for w in per_axis(wanted.to) if (dim := grid.names.find(w))}, [])
+    found = {word: lookup.find(word) for word in per_axis(wanted.to)}
+    warn_of_columns(grid, {w: key for w, key in found.items() if key in grid.names.dims}, [])
     rules, points = _rules(lookup, wanted)
     names = _grid_names(lookup, points) if points else {}
     if clash := [k for k in rules if points and (is_true(k) or k in grid.names.horizontal)]:

@@ -96,15 +96,16 @@ def comparisons(grid: Grid, axes: Sequence[str], at: Mapping[str, str]) -> list[
     meshes = {name: _mesh(geolocation, name, dims) for name in names.data}
     of_meshes = {d: c for mesh in meshes.values() if mesh for d, c in mesh.coordinates.items()}
     coordinates = of_meshes | grid.coordinates([dim for dim in dims if dim not in of_meshes])
-    found, skipped, masks = [], [], {}
+    found, skipped, masks = [], [], dict[str, list[str]]()
     for name in names.data:
         variable = dataset.variables[name].isel(within, missing_dims="ignore")
         usable = is_numeric(variable) and not is_category(variable) and variable.size
         comparison = None
         if usable and not set(variable.dims).isdisjoint(coordinates):
             source = Source.for_reading(variable, coordinates)
-            if mask := names.roles.land_mask(name):
-                masks[name], land = mask, dataset.variables[mask]
+            for mask in names.roles.land_masks(name):
+                masks.setdefault(name, []).append(mask)
+                land = dataset.variables[mask]
                 source = source.masked_by(land.isel(within, missing_dims="ignore"))
             comparison = _compared(name, source, grid, meshes[name])
         if comparison:

@@ -100,7 +100,8 @@ def open_points(
         for key, text in zip(explicit, chosen.values(), strict=True)
         if text not in words and text.isdigit()
     ]
-    return query, PointReader(table, columns, query.coordinates, guessed, by_number)
+    coordinates = {key: query.coordinates[key] for key in columns}
+    return query, PointReader(table, columns, coordinates, guessed, by_number)
 
 
 def _hints(grid: Grid, chosen: Mapping[str, str]) -> ColumnHints:
@@ -180,7 +181,7 @@ def _note_unused_columns(table: Table, query: Query, columns: Mapping[str, int])
     """Tell of columns that are not used, but look as if they were meant to be."""
     words = table.names or []
     unused = [word for index, word in enumerate(words) if index not in columns.values()]
-    matched = {words[columns[dim]]: dim for dim in query.dims if words}
+    matched = {words[columns[dim]]: dim for dim in query.dims if words and dim in columns}
     warn_of_columns(query.grid, matched, unused)
     if query.vertical or not unused:
         return
