@@ -30,7 +30,7 @@ class PointPlaces:
 
     def __init__(self, query: Query) -> None:
         self._query = query
-        kinds = {key: query.coordinates[key].kind for key in [*query.dims, *query.true]}
+        kinds = {key: query.coordinates[key].kind for key in query.given}
         #: Which of "lat" and "lon" each key is, of the query's keys that are one.
         self.names = {key: str(kind) for key, kind in kinds.items() if kind in LAT_LON}
         self.system = _point_system(query.options.points_crs)
@@ -39,7 +39,7 @@ class PointPlaces:
         """By key, what reads and names the numbers that are given."""
         given = self.system
         own = {key: given.coordinate(name) for key, name in self.names.items()} if given else {}
-        return self._query.coordinates | own
+        return {key: self._query.coordinates[key] for key in self._query.given} | own
 
     def warn_of_doubts(self) -> None:
         """Say where the places may not be what they are taken for."""
