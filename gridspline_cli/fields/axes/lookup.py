@@ -16,7 +16,13 @@ import xarray as xr
 
 from gridspline_cli.choices import BARE
 from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
-from gridspline_cli.fields.cf.attributes import grid_mappings, text_attribute
+from gridspline_cli.fields.cf.attributes import (
+    bounds_of,
+    cell_methods,
+    grid_mappings,
+    linked,
+    text_attribute,
+)
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     CoordinateKind,
@@ -251,6 +257,34 @@ class AxisLookup:
     def is_time(self, dim: str) -> bool:
         """Whether an axis is time: by its coordinate or, if that tells nothing, by its name."""
         return (self.kinds.get(dim) or kind_from_name(dim)) == "time"
+
+    def is_dated(self, dim: str) -> bool:
+        """Whether an axis is time, or has dates beside its nodes, or is a forecast's steps."""
+        own = self.dataset.variables.get(self.name_of(dim))
+        is_step = own is not None and text_attribute(own, "standard_name") == "forecast_period"
+        return is_step or self.is_time(dim) or dim in self.date_names
+
+    def cell_method(self, name: str, dim: str) -> str | None:
+        """How a variable's values stand for their cells along an axis, if it says: "sum", ..."""
+        variable = self.dataset.variables[name]
+        if dim not in variable.dims or not (methods := cell_methods(variable)):
+            return None
+        words = [dim, self.name_of(dim)]
+        words += ["area"] if dim in self.horizontal else ["time"] if self.is_dated(dim) else []
+        return next((methods[word] for word in words if word in methods), None)
+
+    def bounded_coordinate(self, name: str, dim: str) -> str | None:
+        """The coordinate whose bounds are a variable's cells along an axis, if there is one.
+
+        That is the axis' own. But where the variables on one axis have different cells, as GRIB's
+        sums and instants do, that has none, and each names an auxiliary coordinate with its own.
+        """
+        variables = self.dataset.variables
+        for other in (self.name_of(dim), *linked(variables[name], ["coordinates"])):
+            is_along = other in variables and variables[other].dims == (dim,)
+            if is_along and bounds_of(self.dataset, other):
+                return other
+        return None
 
     def is_labelled(self, dim: str) -> bool:
         """Whether an axis has labels, such as seasons, for nodes: not numbers or dates."""

@@ -23,8 +23,10 @@ FileFormat = Literal[
     "other",
 ]
 
-#: Enough for any signature, and for the bulletin header that may precede a GRIB message.
+#: Enough for any signature.
 _HEAD_BYTES = 4096
+#: A bulletin's header or an index may precede the first GRIB message, which is sought this far.
+_GRIB_PREAMBLE_BYTES = 1 << 20
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5_SIGNATURE)
 _ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
@@ -35,7 +37,7 @@ _SIGNATURES: dict[FileFormat, tuple[bytes, ...]] = {
     "parquet": (b"PAR1",),
 }
 #: The eighth byte of a GRIB message is its edition, 1 or 2, which no text holds.
-_GRIB_MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
 _JSON_OBJECT = re.compile(rb'\s*\{\s*"[^"]*"\s*:')
 _REMEDIES = {
     b"\x0e\x03\x13\x01": "it is HDF4; convert it with `nccopy`",
@@ -70,8 +72,11 @@ def format_of(path: Path) -> FileFormat:
             return _format_of_archive(path)
         if _has_hdf5_after_user_block(file):
             return "netcdf"
-    if _GRIB_MESSAGE.search(head):
-        return "grib"
+        file.seek(0)
+        # A compressed file may hold stretches of its content as they are.
+        is_compressed = head.startswith((b"\x1f\x8b", b"BZh"))
+        if not is_compressed and GRIB_START.search(file.read(_GRIB_PREAMBLE_BYTES)):
+            return "grib"
     # Without a byte order mark and zero bytes, JSON begins alike in UTF-8 and UTF-16.
     is_json = _JSON_OBJECT.match(head.lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\x00", b""))
     return "geojson" if is_json else "other"

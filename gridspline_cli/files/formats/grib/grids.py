@@ -1,6 +1,8 @@
 """A GRIB grid as CF coordinates: latitude and longitude, or two axes and a grid mapping."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from math import copysign
 from typing import Any
 
@@ -48,14 +50,20 @@ _KEYS = {
     "major_axis": "earthMajorAxisInMetres earthMajorAxis",
     "minor_axis": "earthMinorAxisInMetres earthMinorAxis",
 }
+#: Which of those are in degrees, and which give the size of the Earth.
+_ANGLES = ("_lat", "_lon", "_angle", "parallel_1", "parallel_2")
+_EARTH = ("is_oblate", "radius", "major_axis", "minor_axis")
+#: The last digit of an angle in degrees, and of a step in metres, in each edition.
+_ROUNDING = {1: (1e-3, 1.0), 2: (1e-6, 1e-3)}
 _LATITUDE = {"standard_name": "latitude", "units": DEGREES_NORTH}
 _LONGITUDE = {"standard_name": "longitude", "units": DEGREES_EAST}
 
 
 @dataclass(frozen=True)
 class GribGrid:
-    """The numbers that define a grid. Messages on equal grids have equal ones."""
+    """The numbers that define a grid, as one message states them."""
 
+    edition: int
     grid_type: str
     numbers: tuple[tuple[str, float], ...]
 
@@ -66,30 +74,64 @@ class GribGrid:
         for name, keys in _KEYS.items():
             values = (message.get(f"{key}:float") for key in keys.split())
             numbers.append((name, next((x for x in values if x is not None), 0.0)))
-        return cls(message.get("gridType", "unknown"), tuple(numbers))
+        return cls(message["edition"], message.get("gridType", "unknown"), tuple(numbers))
 
     def __getitem__(self, name: str) -> float:
         return dict(self.numbers)[name]
 
-    @property
+    @cached_property
     def unusable_kind(self) -> str | None:
         """What kind of grid this is, for a message, if it is one that cannot be used."""
         if self.grid_type not in (*_ANGULAR, *_PROJECTED):
             return _OTHER_GRIDS.get(self.grid_type, self.grid_type)
-        is_turned = self["pole_angle"] or (self.grid_type == "mercator" and self["centre_lon"])
+        is_turned = self["pole_angle"] or (self.grid_type == "mercator" and self._is_askew())
         return f"turned {self.grid_type}" if is_turned else None
+
+    def _is_askew(self) -> bool:
+        """Whether a Mercator grid is turned. NCEP gives upright ones a longitude as their angle."""
+        if not self["centre_lon"]:
+            return False
+        # In steps. An angle above 90 is not allowed, so there the corner need only be near.
+        slack = 0.1 if abs(self["centre_lon"]) <= 90 else 1.5
+        lasts = (self["last_lat"], self["last_lon"])
+        return any(
+            len(nodes) > 1 and _angle_between(nodes[-1], last) > slack * _angle_between(*nodes[-2:])
+            for (nodes, _), last in zip(self._projected().values(), lasts, strict=True)
+        )
+
+    def has_nodes_of(self, other: "GribGrid") -> bool:
+        """Whether two grids have the same nodes, as nearly as their editions can state them."""
+        if (self.grid_type, self.shape) != (other.grid_type, other.shape):
+            return False
+        ours, theirs = dict(self.numbers), dict(other.numbers)
+        unused = ["by_column", "zigzag"]
+        if self.grid_type in _ANGULAR:
+            unused += [*_EARTH, "northward", "dx", "dy"]
+            if ours["northward"] != theirs["northward"]:
+                ours["first_lat"], ours["last_lat"] = ours["last_lat"], ours["first_lat"]
+        elif self.grid_type == "lambert":
+            unused.append("centre_lat")  # it only moves the origin of the map
+        angle, step = _ROUNDING[min(self.edition, other.edition)]
+        return all(
+            _angle_between(x, theirs[name]) < 1.001 * angle
+            if name.endswith(_ANGLES)
+            else abs(x - theirs[name]) < (step if name in ("dx", "dy") else 0.5)
+            for name, x in ours.items()
+            if name not in unused
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of nodes along y and x."""
         return int(self["ny"]), int(self["nx"])
 
-    def arranged(self, flat: Array) -> Array:
-        """A message's values as [y, x]. Each axis runs in the direction in which it is scanned."""
+    def arranged(self, flat: Array, like: "GribGrid") -> Array:
+        """A message's values as [y, x], each axis running as on a grid `like` it is scanned."""
         lines = flat.reshape(self.shape[::-1] if self["by_column"] else self.shape)
         if self["zigzag"]:
             lines[1::2] = lines[1::2, ::-1]
-        return lines.T if self["by_column"] else lines
+        rows = lines.T if self["by_column"] else lines
+        return rows if self["northward"] == like["northward"] else rows[::-1]
 
     def coordinates(self) -> dict[str, tuple[Any, dict[str, Any]]]:
         """The values and attributes of y, of x, and then of any grid mapping, by name."""
@@ -185,3 +227,18 @@ class GribGrid:
             return attrs | {"earth_radius": self["radius"]}
         major, minor = self["major_axis"], self["minor_axis"]
         return attrs | {"semi_major_axis": major, "semi_minor_axis": minor}
+
+
+def shared_grids(grids: Iterable[GribGrid]) -> dict[GribGrid, GribGrid]:
+    """For each grid, the one that stands for all with its nodes: the first with the most digits."""
+    shared: dict[GribGrid, GribGrid] = {}
+    distinct: list[GribGrid] = []
+    for grid in sorted(dict.fromkeys(grids), key=lambda grid: -grid.edition):
+        shared[grid] = next(filter(grid.has_nodes_of, distinct), grid)
+        if shared[grid] is grid:
+            distinct.append(grid)
+    return shared
+
+
+def _angle_between(a: float, b: float) -> float:
+    return abs((a - b + 180) % 360 - 180)

@@ -1,46 +1,37 @@
-"""Listing the messages of a GRIB file, and decoding one. Importing this loads ecCodes."""
+"""Listing the messages of GRIB files, and decoding one."""
 
-import os
 import threading
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
-import cfgrib
 import eccodes
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, GridsplineError
-from gridspline_cli.files.formats.grib.grids import GribGrid
+from gridspline_cli.files.formats.grib import parameters
+from gridspline_cli.files.formats.grib.framing import (
+    DamagedMessage,
+    Spans,
+    field_bytes,
+    field_spans,
+)
+from gridspline_cli.files.formats.grib.grids import GribGrid, shared_grids
+from gridspline_cli.files.formats.grib.header import Header
+from gridspline_cli.files.formats.grib.packing import check_packing
+from gridspline_cli.files.formats.grib.times import MessageTime, time_of
 
-#: Reading a message that holds several fields switches a setting of the whole library.
+#: Not every build of ecCodes is safe for threads.
 _LIBRARY_LOCK = threading.Lock()
-#: ecCodes prints what it also raises. The file must stay open for as long as it may do so.
-_DISCARDED_LOG = Path(os.devnull).open("w")  # noqa: SIM115
-eccodes.codes_context_set_logging(_DISCARDED_LOG)
-
-#: What describes a parameter. These are kept as attributes, under cfgrib's names.
-_DESCRIPTIVE_KEYS = ("paramId", "shortName", "cfVarName", "cfName", "name", "units", "centre")
-#: The numbers of a parameter that ecCodes' tables lack, in each edition.
-_NUMBER_KEYS = {
-    1: ("table2Version", "indicatorOfParameter"),
-    2: ("discipline", "parameterCategory", "parameterNumber"),
-}
-#: Keys that make different quantities of one parameter, each with the word that names its value.
-_VARIANT_KEYS = {
-    "percentileValue": "percentile",
-    "derivedForecast": "statistic",
-    "probabilityType": "probability",
-    "lowerLimit": "lower",
-    "upperLimit": "upper",
-    "constituentType": "constituent",
-    "aerosolType": "aerosol",
-    "directionNumber": "direction",
-    "frequencyNumber": "frequency",
-}
+#: The bit of a grid's flags that says that vectors are given along its axes.
+_ALONG_GRID = 8
+#: The kinds of level whose pressure follows from the coefficients in `pv`.
+HYBRID_TYPES = ("hybrid", "hybridPressure")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,56 +39,57 @@ class GribMessage:
     """Where one 2-D field is stored, and what its header says of it."""
 
     path: Path
-    #: A byte offset, with the field's number if its message holds several.
-    offset: int | tuple[int, int]
-    #: The values of `_DESCRIPTIVE_KEYS`, shared by all messages of the parameter.
+    spans: Spans
+    #: Of the bytes when they were listed, since only those have been checked.
+    checksum: int
+    edition: int
+    #: These five are as the functions of `parameters` give them.
     parameter: Mapping[str, Any]
-    #: Such as "percentile90"; mostly empty.
+    quantity: parameters.Quantity
     variant: str
+    traits: Mapping[str, str]
+    origin: Mapping[str, str]
+    #: The grid that it shares with all messages on the same nodes, and the one that it states.
     grid: GribGrid
+    stored_grid: GribGrid
     winds_follow_grid: int | None
     level_type: str
     #: One level, or the two that bound a layer.
     level: tuple[float, ...]
+    #: ecCodes' one number for the level, which for a model's layer is that layer's.
+    level_number: float
+    #: On hybrid levels: a in Pa at each half level, and then b. It may be lacking.
+    pv: tuple[float, ...]
     member: int | None
-    #: The start of the run, in seconds since 1970.
-    start: int
+    time: MessageTime
     #: "instant", or how the values sum up a period: "accum", "avg", "max", ...
     step_type: str
-    #: Seconds from `start` to the beginning of that period, and to its end or to the instant.
-    period_begin: int
-    step: int
-
-    @property
-    def valid_time(self) -> int:
-        """The time that the values are for, in seconds since 1970."""
-        return self.start + self.step
 
     def values(self) -> Array:
         """The field, [y, x] in the order of its grid's coordinates, and NaN where it is missing."""
+        with self.path.open("rb") as file:
+            content = field_bytes(file, self.spans)
+        if zlib.crc32(content) != self.checksum:
+            raise DataError(f"{self.path} has changed since it was opened; run the command again")
         with _reading(self.path):
-            message = cfgrib.FileStream(str(self.path), errors="raise")[self.offset]
-            flat, mark = np.asarray(message["values"], float), message["missingValue:float"]
-            del message
+            header = Header.of(content)
+            check_packing(header, content)
+            flat, mark = np.asarray(header["values"], float), header["missingValue:float"]
+            del header
             flat[flat == mark] = np.nan
-            return self.grid.arranged(flat)
+            return self.stored_grid.arranged(flat, like=self.grid)
 
 
-def scan(path: Path) -> list[GribMessage]:
-    """All the fields of a file, in one pass over it. No index is written."""
-    path = path.resolve()
-    parameters: dict[Any, Any] = {}
-    grids: dict[str, GribGrid] = {}
+def scan(paths: Sequence[Path]) -> list[GribMessage]:
+    """All the fields of some files, in one pass over each. No index is written."""
+    known: dict[Any, Any] = {}
     found = []
-    with _reading(path):
-        for offset, keys in cfgrib.FileStream(str(path), errors="raise").items():
-            # Looking up names and grids is slow, so it is done once for each.
-            if (identity := keys["paramId"] or _unknown_name(keys)) not in parameters:
-                parameters[identity] = _parameter(keys)
-            if (digest := keys["md5GridSection"]) not in grids:
-                grids[digest] = GribGrid.of(keys)
-            found.append(_message(path, offset, keys, parameters[identity], grids[digest]))
-    return found
+    for path in map(Path.resolve, paths):
+        with _reading(path), path.open("rb") as file:
+            for spans in field_spans(file):
+                found.append(_message(path, spans, field_bytes(file, spans), known))
+    shared = shared_grids(message.grid for message in found)
+    return [m if shared[m.grid] is m.grid else replace(m, grid=shared[m.grid]) for m in found]
 
 
 @contextmanager
@@ -105,68 +97,79 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         with _LIBRARY_LOCK:
             yield
-    except GridsplineError:
-        raise
-    except (eccodes.CodesInternalError, EOFError, KeyError, ValueError) as error:
+    except GridsplineError as error:
+        raise DataError(f"{path}: {error}") from error
+    except (eccodes.FunctionNotImplementedError, eccodes.FunctionalityNotEnabledError) as error:
+        raise DataError(
+            f"{path} uses a part of GRIB that this ecCodes lacks ({error}); convert it with CDO "
+            "or wgrib2"
+        ) from error
+    except (eccodes.CodesInternalError, KeyError, ValueError, OverflowError) as error:
         raise DataError(
             f"{path} cannot be read as GRIB ({error}); it may be damaged or cut off"
         ) from error
 
 
-def _message(path: Path, offset: Any, keys: Any, parameter: Any, grid: GribGrid) -> GribMessage:
-    start, valid = (cfgrib.COMPUTED_KEYS[key][0](keys) for key in ("time", "valid_time"))
-    step_type = keys.get("stepType", "instant")
-    begin = valid - start
-    if step_type != "instant" and (end := keys["endStep:int"]):
-        begin = begin * keys["startStep:int"] // end  # whatever unit these two are in
-    variants = {word: _number(keys, key) for key, word in _VARIANT_KEYS.items()}
-    level_type, level = _level(keys)
+def _message(path: Path, spans: Spans, content: bytes, known: dict[Any, Any]) -> GribMessage:
+    """`known` keeps what many messages share, since it is slow to look up or large to hold."""
+    header = Header.of(content)
+    edition = header["edition"]
+    if not header.has("bitsPerValue") and not header.has("packingType"):
+        raise DataError(
+            f"ecCodes cannot read the header of the message at byte {spans[0][0]:,}, which is "
+            "damaged or has a template that it lacks; `grib_ls` shows more"
+        )
+    if (identity := parameters.identity_of(header)) not in known:
+        known[identity] = parameters.parameter_of(header)
+    digest = ("grid", edition, header.text("md5GridSection"), header.text("gridDefinition"))
+    if digest not in known:
+        known[digest] = GribGrid.of(header)
+    grid = known[digest]
+    if not grid.unusable_kind and prod(grid.shape) != header["numberOfDataPoints"]:
+        raise DamagedMessage(f"the message at byte {spans[0][0]:,} does not fill its grid")
+    level_type, level = _level(header)
+    has_pv = level_type in HYBRID_TYPES and header.integer("NV")
+    pv = tuple(np.ravel(header["pv"]).tolist()) if has_pv else ()
+    traits, origin = parameters.traits_of(header), parameters.origin_of(header)
+    if len(level) > 1:  # the editions measure layers in different units
+        traits |= {"edition": f"edition{edition}"} if any(level) else {}
+    elif (second := header.integer("typeOfSecondFixedSurface")) not in (None, 255):
+        origin["second"] = f"to{second}_{header.scaled('SecondFixedSurface') or 0:g}"
+    flags = header.integer("resolutionAndComponentFlags")
     return GribMessage(
         path=path,
-        offset=offset,
-        parameter=parameter,
-        variant="_".join(f"{word}{x:g}" for word, x in variants.items() if x is not None),
+        spans=spans,
+        checksum=zlib.crc32(content),
+        edition=edition,
+        parameter=known[identity],
+        quantity=parameters.quantity_of(header, known[identity]),
+        variant=parameters.variant_of(header),
+        traits=known.setdefault(tuple(traits.items()) or "no traits", traits),
+        origin=known.setdefault(tuple(origin.items()), origin),
         grid=grid,
-        winds_follow_grid=keys.get("uvRelativeToGrid:int"),
+        stored_grid=grid,
+        winds_follow_grid=None if flags is None else int(bool(flags & _ALONG_GRID)),
         level_type=level_type,
         level=level,
-        member=keys.get("number:int"),
-        start=start,
-        step_type=step_type,
-        period_begin=begin,
-        step=valid - start,
+        level_number=header.number("level") or 0.0,
+        pv=known.setdefault(pv, pv),
+        member=header.integer("number"),
+        time=time_of(header),
+        step_type=header.text("stepType") or "instant",
     )
 
 
-def _level(keys: Any) -> tuple[str, tuple[float, ...]]:
-    level_type = keys.get("typeOfLevel", "unknown")
+def _level(header: Header) -> tuple[str, tuple[float, ...]]:
+    level_type = header.text("typeOfLevel") or "unknown"
     if level_type == "unknown":
-        code = keys.get("typeOfFirstFixedSurface:int") or keys.get("indicatorOfTypeOfLevel:int")
-        level_type = f"levelType{code}"
-    is_layer = level_type.endswith("Layer")
-    if level_type.startswith("isobaricIn") and keys["edition"] == 2:
+        code = header.integer("typeOfFirstFixedSurface") or header.integer("indicatorOfTypeOfLevel")
+        level_type = f"levelType{code}" if code else level_type
+    if level_type.startswith("isobaricIn") and header["edition"] == 2:
         # ecCodes cuts these to whole hectopascals, and gives the smallest another type.
-        pascals = keys["scaledValueOfFirstFixedSurface"]
-        return "isobaricInhPa", (pascals / 10 ** (keys["scaleFactorOfFirstFixedSurface"] + 2),)
-    names = ("topLevel", "bottomLevel") if is_layer else ("level",)
-    return level_type, tuple(_number(keys, name) or 0.0 for name in names)
-
-
-def _number(keys: Any, key: str) -> float | None:
-    """A key's value, or None if the message lacks it or marks it as missing."""
-    if not eccodes.codes_is_defined(keys.codes_id, key):
-        return None
-    value = keys[f"{key}:float"]
-    return None if value in (eccodes.CODES_MISSING_DOUBLE, eccodes.CODES_MISSING_LONG) else value
-
-
-def _parameter(keys: Any) -> dict[str, Any]:
-    known = {key: keys.get(key, "unknown") for key in _DESCRIPTIVE_KEYS}
-    known = {key: value for key, value in known.items() if value not in ("unknown", "~")}
-    known.setdefault("shortName", _unknown_name(keys))
-    known.setdefault("cfVarName", known["shortName"])
-    return known
-
-
-def _unknown_name(keys: Any) -> str:
-    return "param" + "_".join(str(keys[f"{key}:int"]) for key in _NUMBER_KEYS[keys["edition"]])
+        return "isobaricInhPa", ((header.scaled("FirstFixedSurface") or 0.0) / 100,)
+    if not level_type.endswith(("Layer", "Precision")):
+        return level_type, (header.number("level") or 0.0,)
+    top, bottom = header.number("topLevel") or 0.0, header.number("bottomLevel")
+    if bottom is None:  # the lowest layer of soil may be open below
+        bottom = top if level_type.startswith("depth") else 0.0
+    return level_type, (top, bottom)
