@@ -5,6 +5,8 @@ from pathlib import Path
 import eccodes
 import numpy as np
 
+from gridspline_cli.files.inputs.field import open_field
+
 
 def angular(lat, lon, **keys):
     """The keys of a grid, from the first, the last and the number of its nodes on each axis."""
@@ -30,7 +32,7 @@ def message(values, grid=REGION, sample="regular_ll_sfc_grib2", **keys):
     handle = eccodes.codes_grib_new_from_samples(sample)
     for key, value in ({"dataDate": 20240331, "dataTime": 0} | grid | keys).items():
         if (key, grid.get("gridType")) != ("jDirectionIncrementInDegrees", "regular_gg"):
-            eccodes.codes_set(handle, key, value)
+            (eccodes.codes_set_array if np.ndim(value) else eccodes.codes_set)(handle, key, value)
     if grid:
         size = eccodes.codes_get(handle, "Nx") * eccodes.codes_get(handle, "Ny")
         if callable(values):
@@ -46,6 +48,32 @@ def message(values, grid=REGION, sample="regular_ll_sfc_grib2", **keys):
     content = eccodes.codes_get_message(handle)
     eccodes.codes_release(handle)
     return content
+
+
+def repacked(content, packing):
+    """A message with the same values, in 16 bits and another packing."""
+    handle = eccodes.codes_new_from_message(content)
+    values = eccodes.codes_get_values(handle)
+    eccodes.codes_set(handle, "bitsPerValue", 16)
+    eccodes.codes_set(handle, "packingType", packing)
+    eccodes.codes_set_values(handle, values)
+    content = eccodes.codes_get_message(handle)
+    eccodes.codes_release(handle)
+    return content
+
+
+def layer(surface, top, bottom, digits=0):
+    """The keys of a layer between two surfaces of one type, given in units of 10**-digits."""
+    return {
+        f"{key}{which}FixedSurface": value
+        for which, level in (("First", top), ("Second", bottom))
+        for key, value in (("typeOf", surface), ("scaleFactorOf", digits), ("scaledValueOf", level))
+    }
+
+
+def opened(*var, names=("a",)):
+    """The field in some files, as ``--var`` with these words has it."""
+    return open_field(list(map(Path, names)), None, (), var=var)
 
 
 def write(name, *messages):

@@ -77,6 +77,8 @@ class GribMessage:
             flat, mark = np.asarray(header["values"], float), header["missingValue:float"]
             del header
             flat[flat == mark] = np.nan
+            if (np.abs(flat) > np.finfo(np.float32).max).any():
+                raise DamagedMessage("a message has values beyond 3e38")
             return self.stored_grid.arranged(flat, like=self.grid)
 
 

@@ -3,6 +3,8 @@
 ecCodes sizes its arrays and its reads by the header's counts, so a wrong one makes it crash.
 """
 
+import zlib
+
 import numpy as np
 
 from gridspline_cli.engine.arrays import Indices
@@ -40,6 +42,7 @@ def check_packing(header: Header, content: bytes) -> None:
         width, height = int.from_bytes(data[16:20]), int.from_bytes(data[20:24])
         depth = sum(data[24:25]) * {2: 3, 6: 4}.get(sum(data[25:26]), 1)
         fits = width * height == count and depth in (bits, (bits + 7) // 8 * 8)
+        fits = fits and _is_whole_png(data)
     elif packing == "grid_jpeg" and bits and data.startswith(_JPEG_START):
         right, bottom, left, top = (int.from_bytes(data[k : k + 4]) for k in range(8, 24, 4))
         # One unsigned component, with a sample at every pixel.
@@ -73,6 +76,19 @@ def _groups_fit(header: Header, data: bytes, count: int, bits: int) -> bool:
     lengths[-1] = header["trueLengthOfLastGroup"]
     is_whole = lengths.sum() == count and widths.max() <= _WIDEST
     return bool(is_whole and widths @ lengths <= 8 * (len(data) - ends[3]))
+
+
+def _is_whole_png(data: bytes) -> bool:
+    """Whether an image's chunks, each a length, a type, content and a checksum, reach its end."""
+    start = 8
+    while start + 12 <= len(data):
+        stop = start + 8 + int.from_bytes(data[start : start + 4])
+        if zlib.crc32(data[start + 4 : stop]).to_bytes(4) != data[stop : stop + 4]:
+            return False
+        if data[start + 4 : start + 8] == b"IEND":
+            return stop + 4 == len(data)
+        start = stop + 4
+    return False
 
 
 def _unpacked(data: bytes, count: int, bits: int) -> Indices:

@@ -17,6 +17,8 @@ _NUMBER_KEYS = {
     1: ("table2Version", "indicatorOfParameter"),
     2: ("discipline", "parameterCategory", "parameterNumber"),
 }
+#: WMO's table gives its bare number, or one of these words, for a parameter that it lacks.
+_DESCRIBED = re.compile(r"(?!unknown|reserved|missing).*[a-z]", re.I)
 #: Keys that make different quantities of one parameter, each with the word that names its value.
 _VARIANT_KEYS = {
     "percentileValue": "percentile",
@@ -125,6 +127,10 @@ def parameter_of(header: Header) -> dict[str, Any]:
     """What ecCodes' tables say of the parameter. It has a name even if they lack it."""
     known = {key: header.get(key, "unknown") for key in _DESCRIPTIVE_KEYS}
     known = {key: value for key, value in known.items() if value not in ("unknown", "~")}
+    # ecCodes knows many parameters only on some kinds of level. WMO's table describes them on all.
+    is_wmos = header["edition"] == 2 and all(header[f"{key}:int"] < 192 for key in _NUMBER_KEYS[2])
+    if "name" not in known and is_wmos and _DESCRIBED.match(header.text("parameterName")):
+        known |= {"name": header.text("parameterName"), "units": header.text("parameterUnits")}
     known.setdefault("shortName", _unknown_name(header))
     known.setdefault("cfVarName", known["shortName"])
     return known

@@ -167,20 +167,24 @@ def _variable(stack: _Stack, own: list[MessageAxis], grid_names: list[str]) -> x
     standard_name = None if quantity.word else parameter.get("cfName")
     if is_turned_component(first):
         standard_name = _ALONG_GRID.get(str(standard_name))
+    scalars = [axis.name for axis in own if not axis.dims]
+    if "number" in dims:
+        # CDO takes members for levels, and skips a variable that names a lone level as well.
+        scalars = [name for name in scalars if not name.startswith(first.level_type)]
     attrs = {
         "long_name": quantity.long_name,
         "standard_name": standard_name,
         "units": quantity.units,
         "cell_methods": _cell_methods(list(stack.values()), own) or None,
         "grid_mapping": next(iter(grid_names[2:]), None),
-        "coordinates": " ".join([*(axis.name for axis in own if not axis.dims), "valid_time"]),
+        "coordinates": " ".join([*scalars, "valid_time"]),
         **{f"GRIB_{key}": parameter.get(key) for key in ("paramId", "shortName", "centre")},
         "GRIB_typeOfLevel": first.level_type,
         "GRIB_stepType": first.step_type,
         # The spread of a wind, say, is no component of a vector.
         "GRIB_uvRelativeToGrid": None if quantity.word else first.winds_follow_grid,
     }
-    if not any(axis.name.startswith(first.level_type) for axis in own):
+    if not any(name.startswith(first.level_type) for name in (*dims, *scalars)):
         attrs["GRIB_level"] = np.squeeze(first.level)[()]
     # A message can only be decoded whole, like a compressed chunk.
     chunks = dict(zip(grid_names[:2], first.grid.shape, strict=True))

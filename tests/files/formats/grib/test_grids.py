@@ -104,3 +104,52 @@ def test_other_grids_are_refused_by_name(cli, sample, kind):
     result = cli("interpolate b --at lat=47,lon=0")
     assert result.numbers("sp") == pytest.approx([5])
     assert kind in result.err
+
+
+@pytest.mark.parametrize("name", ["regular", "gaussian", "rotated", "lambert", "north_polar"])
+def test_equal_nodes_are_one_grid_in_either_edition(cli, name):
+    earth = {} if "Nx" in GRIDS[name] else {"shapeOfTheEarth": 6}
+    sixty = {"LaDInDegrees": 60} if name == "north_polar" else {}
+    old = message(1, GRIDS[name], "regular_ll_sfc_grib1", paramId=134)
+    write("a", old, message(2, {"shapeOfTheEarth": 0} | GRIDS[name] | earth | sixty, paramId=130))
+    dataset = open_file(Path("a"), None, ())
+    assert dataset.sp.dims == dataset.t.dims
+
+
+def test_rounding_and_the_order_of_rows_make_no_other_grid_but_a_shift_does(cli):
+    lon = (0.0, 1.96875, 8)
+    old = message(probe, angular((44.0, 50.0, 7), lon), "regular_ll_sfc_grib1", paramId=134)
+    new = message(probe, angular((50.0, 44.0, 7), lon), paramId=130)
+    write("a", old, new, message(1, angular((50.002, 44.002, 7), lon), paramId=167))
+    dataset = open_file(Path("a"), None, ())
+    assert dataset.longitude[-1] == 1.96875
+    assert_allclose(dataset.sp, dataset.t, atol=2e-3)
+    assert dataset.sp.dims == dataset.t.dims != dataset.t2m.dims
+
+
+@pytest.mark.parametrize("name", ["rotated", "lambert", "north_polar", "equal_area"])
+@pytest.mark.parametrize("flags", [48, 56])
+def test_components_along_the_grid_are_known_on_every_grid(cli, name, flags):
+    grid = (GRIDS | GRIDS_OF_EDITION_2)[name] | {"resolutionAndComponentFlags": flags}
+    current = {"discipline": 10, "parameterCategory": 1, "parameterNumber": 2}
+    others = (message(1, grid, paramId=parameter) for parameter in (130, 131))
+    write("a", *others, message(1, grid, **current))
+    dataset = open_file(Path("a"), None, ())
+    lat, lon = (angles[3, 3] for angles in places(dataset))
+    told = cli(f"interpolate a --at lat={lat},lon={lon}").err
+    assert (f"warning: u, {list(dataset)[2]}: these components" in told) == (flags == 56)
+    assert dataset.u.standard_name == ("x_wind" if flags == 56 else "eastward_wind")
+
+
+def test_a_mercator_grid_is_turned_only_if_its_corners_say_so(cli):
+    write("a", message(1, GRIDS_OF_EDITION_2["mercator"], paramId=130))
+    lat, lon = (angles[-1, -1] for angles in places(open_file(Path("a"), None, ())))
+    for name, angle, shift in (("upright", 295, 0), ("turned", 10, 1)):
+        keys = {
+            "orientationOfTheGridInDegrees": angle,
+            "latitudeOfLastGridPointInDegrees": lat + shift,
+            "longitudeOfLastGridPointInDegrees": lon % 360,
+        }
+        write(name, message(1, GRIDS_OF_EDITION_2["mercator"] | keys, paramId=130))
+    assert open_file(Path("upright"), None, ()).latitude[-1] == pytest.approx(lat)
+    assert "turned mercator" in cli("info turned", 1).err

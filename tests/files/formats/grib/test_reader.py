@@ -7,19 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_grib import angular, message, write
+from made_grib import angular, message, opened, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli.errors import CallError
-from gridspline_cli.files.inputs.field import open_field
 
 AT = "--at lat=46.5,lon=-0.5"
 SUM = {"paramId": 228228, "stepType": "accum"}
 MARCH_31 = np.datetime64("2024-03-31", "s").astype(int)
-
-
-def opened(*var, names=("a",)):
-    return open_field(list(map(Path, names)), None, (), var=var)
 
 
 def on_levels(parameter, levels, kind="isobaricInhPa"):
