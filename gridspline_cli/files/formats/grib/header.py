@@ -14,11 +14,11 @@ eccodes.codes_context_set_logging(_DISCARDED_LOG)
 _MISSING = (eccodes.CODES_MISSING_DOUBLE, eccodes.CODES_MISSING_LONG)
 
 
-class Header(cfgrib.Message):  # type: ignore[misc]
+class GribHeader(cfgrib.Message):  # type: ignore[misc]
     """A message in memory. A key may ask for a type, as ``level:float`` does."""
 
     @classmethod
-    def of(cls, content: bytes) -> "Header":
+    def of(cls, content: bytes) -> "GribHeader":
         """The message that these bytes hold."""
         return cls(eccodes.codes_new_from_message(content), errors="raise")
 

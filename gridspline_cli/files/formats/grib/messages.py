@@ -22,7 +22,7 @@ from gridspline_cli.files.formats.grib.framing import (
     field_spans,
 )
 from gridspline_cli.files.formats.grib.grids import GribGrid, shared_grids
-from gridspline_cli.files.formats.grib.header import Header
+from gridspline_cli.files.formats.grib.header import GribHeader
 from gridspline_cli.files.formats.grib.packing import check_packing
 from gridspline_cli.files.formats.grib.times import MessageTime, time_of
 
@@ -45,7 +45,7 @@ class GribMessage:
     edition: int
     #: These five are as the functions of `parameters` give them.
     parameter: Mapping[str, Any]
-    quantity: parameters.Quantity
+    quantity: parameters.GribQuantity
     variant: str
     traits: Mapping[str, str]
     origin: Mapping[str, str]
@@ -72,7 +72,7 @@ class GribMessage:
         if zlib.crc32(content) != self.checksum:
             raise DataError(f"{self.path} has changed since it was opened; run the command again")
         with _reading(self.path):
-            header = Header.of(content)
+            header = GribHeader.of(content)
             check_packing(header, content)
             flat, mark = np.asarray(header["values"], float), header["missingValue:float"]
             del header
@@ -114,7 +114,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _message(path: Path, spans: Spans, content: bytes, known: dict[Any, Any]) -> GribMessage:
     """`known` keeps what many messages share, since it is slow to look up or large to hold."""
-    header = Header.of(content)
+    header = GribHeader.of(content)
     edition = header["edition"]
     if not header.has("bitsPerValue") and not header.has("packingType"):
         raise DataError(
@@ -161,7 +161,7 @@ def _message(path: Path, spans: Spans, content: bytes, known: dict[Any, Any]) ->
     )
 
 
-def _level(header: Header) -> tuple[str, tuple[float, ...]]:
+def _level(header: GribHeader) -> tuple[str, tuple[float, ...]]:
     level_type = header.text("typeOfLevel") or "unknown"
     if level_type == "unknown":
         code = header.integer("typeOfFirstFixedSurface") or header.integer("indicatorOfTypeOfLevel")

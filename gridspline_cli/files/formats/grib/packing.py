@@ -9,7 +9,7 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Indices
 from gridspline_cli.files.formats.grib.framing import DamagedMessage
-from gridspline_cli.files.formats.grib.header import Header
+from gridspline_cli.files.formats.grib.header import GribHeader
 
 #: No number is packed in more bits.
 _WIDEST = 64
@@ -17,7 +17,7 @@ _WIDEST = 64
 _JPEG_START = b"\xff\x4f\xff\x51"
 
 
-def check_packing(header: Header, content: bytes) -> None:
+def check_packing(header: GribHeader, content: bytes) -> None:
     """Refuse a message whose counts of values, bits or groups do not fit its bytes."""
     nodes, bits = header["numberOfDataPoints"], header.integer("bitsPerValue") or 0
     if bits > _WIDEST:
@@ -35,7 +35,9 @@ def check_packing(header: Header, content: bytes) -> None:
     data = content[header["offsetSection7"] + 5 : -4]
     packing = header.text("packingType")
     if packing == "grid_simple":
-        fits = (count * bits + 7) // 8 <= len(data) <= count * bits // 8 + 8 or not bits
+        needed = (count * bits + 7) // 8
+        # Padding is short or blank. More data than that mean that the width of a value is wrong.
+        fits = needed <= len(data) and not (bits and data[needed + 8 :].strip(b"\0"))
     elif packing.startswith("grid_complex"):
         fits = _groups_fit(header, data, count, bits)
     elif packing == "grid_png" and bits and count:
@@ -54,7 +56,7 @@ def check_packing(header: Header, content: bytes) -> None:
         raise DamagedMessage("a message's data do not fit its header")
 
 
-def _groups_fit(header: Header, data: bytes, count: int, bits: int) -> bool:
+def _groups_fit(header: GribHeader, data: bytes, count: int, bits: int) -> bool:
     """Complex packing lists each group's reference, width and length, and then its values."""
     groups = header["numberOfGroupsOfDataValues"]
     if not groups or not data:  # a constant field

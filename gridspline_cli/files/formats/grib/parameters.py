@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from gridspline_cli.files.formats.grib.header import Header
+from gridspline_cli.files.formats.grib.header import GribHeader
 
 #: What describes a parameter. These are kept as attributes, under cfgrib's names.
 _DESCRIPTIVE_KEYS = ("paramId", "shortName", "cfVarName", "cfName", "name", "units", "centre")
@@ -109,7 +109,7 @@ _ERRORS = {6: "Forecast error", 7: "Analysis error"}
 _SAYS_SO = re.compile(r"probab|spread|deviation|variance|error", re.I)
 
 
-class Quantity(NamedTuple):
+class GribQuantity(NamedTuple):
     """What a message's numbers are, if they are derived from its parameter's."""
 
     #: Such as "probability" or "spread"; "" if they are values of the parameter all the same.
@@ -118,12 +118,12 @@ class Quantity(NamedTuple):
     units: str | None
 
 
-def identity_of(header: Header) -> Any:
+def identity_of(header: GribHeader) -> Any:
     """What is equal for messages of one parameter, and quick to find."""
     return header["paramId"] or _unknown_name(header)
 
 
-def parameter_of(header: Header) -> dict[str, Any]:
+def parameter_of(header: GribHeader) -> dict[str, Any]:
     """What ecCodes' tables say of the parameter. It has a name even if they lack it."""
     known = {key: header.get(key, "unknown") for key in _DESCRIPTIVE_KEYS}
     known = {key: value for key, value in known.items() if value not in ("unknown", "~")}
@@ -136,12 +136,12 @@ def parameter_of(header: Header) -> dict[str, Any]:
     return known
 
 
-def variant_of(header: Header) -> str:
+def variant_of(header: GribHeader) -> str:
     """Such as "percentile90"; mostly empty."""
     return "_".join(_words(header, _VARIANT_KEYS).values())
 
 
-def traits_of(header: Header) -> dict[str, str]:
+def traits_of(header: GribHeader) -> dict[str, str]:
     """A word for each further key that makes a quantity of its own, such as "wavelength550"."""
     traits = _words(header, _TRAIT_KEYS)
     for key, (word, factor) in _SCALED_TRAITS.items():
@@ -150,45 +150,45 @@ def traits_of(header: Header) -> dict[str, str]:
     return traits
 
 
-def origin_of(header: Header) -> dict[str, str]:
+def origin_of(header: GribHeader) -> dict[str, str]:
     """A word for each key that tells who made the message, and how."""
     texts = {key: header.text(key) for key in _ORIGIN_KEYS}
     return {key: _ORIGIN_KEYS[key] + text for key, text in texts.items() if text}
 
 
-def quantity_of(header: Header, parameter: Mapping[str, Any]) -> Quantity:
+def quantity_of(header: GribHeader, parameter: Mapping[str, Any]) -> GribQuantity:
     """The description and the units of a message's numbers."""
     name, units = parameter.get("name"), parameter.get("units")
     subject = name or parameter["shortName"]
     if (event := header.integer("probabilityType")) is not None:
         if units == "%" and _SAYS_SO.search(subject):
-            return Quantity("", name, units)
+            return GribQuantity("", name, units)
         limits = {end: header.scaled(f"{end.title()}Limit") for end in ("lower", "upper")}
         texts = {k: "a limit" if x is None else f"{x:g} {units or ''}" for k, x in limits.items()}
         condition = _EVENTS.get(event, "").format_map(texts)
-        return Quantity(
+        return GribQuantity(
             "probability", " ".join(f"Probability of {subject} {condition}".split()), "%"
         )
     if _SAYS_SO.search(subject):
-        return Quantity("", name, units)
+        return GribQuantity("", name, units)
     if (percentile := header.integer("percentileValue")) is not None:
-        return Quantity("", f"Percentile {percentile} of {subject}", units)
+        return GribQuantity("", f"Percentile {percentile} of {subject}", units)
     statistic = header.integer("derivedForecast")
     if statistic is None:
         statistic = _MARS_STATISTICS.get(header.text("marsType"))
     if statistic is not None:
         unknown = ("statistic", f"Ensemble statistic {statistic}", "")
         word, description, form = _STATISTICS.get(statistic, unknown)
-        return Quantity(word, f"{description} of {subject}", form.format(units or "") or None)
+        return GribQuantity(word, f"{description} of {subject}", form.format(units or "") or None)
     if error := _ERRORS.get(header.integer("typeOfGeneratingProcess") or 0):
-        return Quantity("error", f"{error} of {subject}", units)
-    return Quantity("", name, units)
+        return GribQuantity("error", f"{error} of {subject}", units)
+    return GribQuantity("", name, units)
 
 
-def _words(header: Header, keys: Mapping[str, str]) -> dict[str, str]:
+def _words(header: GribHeader, keys: Mapping[str, str]) -> dict[str, str]:
     values = {key: header.number(key) for key in keys}
     return {key: f"{keys[key]}{x:g}" for key, x in values.items() if x is not None}
 
 
-def _unknown_name(header: Header) -> str:
+def _unknown_name(header: GribHeader) -> str:
     return "param" + "_".join(str(header[f"{key}:int"]) for key in _NUMBER_KEYS[header["edition"]])

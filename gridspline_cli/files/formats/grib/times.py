@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import eccodes
 
-from gridspline_cli.files.formats.grib.header import Header
+from gridspline_cli.files.formats.grib.header import GribHeader
 
 #: The units of time by their codes: those of a fixed length in each edition, and the others.
 _IN_BOTH = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 254: 1}
@@ -48,7 +48,7 @@ class MessageTime(NamedTuple):
 _Dates = tuple[datetime, tuple[datetime, datetime] | None, str]
 
 
-def time_of(header: Header) -> MessageTime:
+def time_of(header: GribHeader) -> MessageTime:
     """The times of one message. A date that does not exist raises `ValueError`."""
     start = _date(header, "{}")
     valid, period, method = _of_month(header) or (
@@ -62,7 +62,7 @@ def time_of(header: Header) -> MessageTime:
     return MessageTime(seconds(start, datetime(1970, 1, 1)), seconds(valid), ends, method)
 
 
-def _of_month(header: Header) -> _Dates | None:
+def _of_month(header: GribHeader) -> _Dates | None:
     """A seasonal forecast's month, which is stamped as an instant of the next, is at its middle."""
     year, month = divmod(header.integer("verifyingMonth") or 0, 100)
     if not (0 < year < 9999 and 0 < month <= 12):
@@ -73,7 +73,7 @@ def _of_month(header: Header) -> _Dates | None:
     return begin + (end - begin) / 2, (begin, end), method
 
 
-def _of_edition_1(header: Header, start: datetime) -> _Dates:
+def _of_edition_1(header: GribHeader, start: datetime) -> _Dates:
     kind, p1, p2 = (header[f"{key}:int"] for key in ("timeRangeIndicator", "P1", "P2"))
     method = _RANGE_METHODS.get(kind, "")
 
@@ -101,7 +101,7 @@ def _of_edition_1(header: Header, start: datetime) -> _Dates:
     return valid, None, method or ("mean" if header.text("stepType").startswith("avg") else "")
 
 
-def _of_edition_2(header: Header, start: datetime) -> _Dates:
+def _of_edition_2(header: GribHeader, start: datetime) -> _Dates:
     # An observation, such as a satellite's, has no forecast time.
     begin = _later(header, start, header.integer("forecastTime"), "indicatorOfUnitOfTimeRange")
     if not header.has("yearOfEndOfOverallTimeInterval"):
@@ -117,7 +117,7 @@ def _of_edition_2(header: Header, start: datetime) -> _Dates:
     return end, (begin, end), "" if process is None else _PROCESS_METHODS.get(int(process), "")
 
 
-def _date(header: Header, key: str) -> datetime:
+def _date(header: GribHeader, key: str) -> datetime:
     year, month, day, *clock = (header.integer(key.format(field)) or 0 for field in _FIELDS)
     if header["edition"] == 1 and (header["yearOfCentury"] == 255 or day == 255):
         # A climatology has no year, and may have no day.
@@ -129,14 +129,14 @@ def _date(header: Header, key: str) -> datetime:
     return datetime(year, month, day) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 
-def _stamped(header: Header) -> datetime:
+def _stamped(header: GribHeader) -> datetime:
     """The valid time that ecCodes gives."""
     return datetime.strptime(
         f"{header['validityDate:int']:08}{header['validityTime:int']:04}", "%Y%m%d%H%M"
     )
 
 
-def _later(header: Header, date: datetime, count: int | None, unit_key: str) -> datetime:
+def _later(header: GribHeader, date: datetime, count: int | None, unit_key: str) -> datetime:
     """The date that is `count` of the unit that a key names after another."""
     if not count:
         return date
