@@ -19,6 +19,7 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import is_valid_time
+from gridspline_cli.fields.axes.periods import PeriodWarnings
 from gridspline_cli.fields.cf.attributes import bounds_of, cell_methods, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
     bare_name,
@@ -100,13 +101,8 @@ def warn_of_sums(grid: Grid, names: Iterable[str], changed_dims: Collection[str]
     """Warn of variables that are totals over their cells, along an axis that changes."""
     lookup, summed = grid.names, dict[str, list[str]]()
     for name in names:
-        variable = grid.dataset.variables[name]
-        methods = cell_methods(variable)
-        for dim in [dim for dim in changed_dims if dim in variable.dims]:
-            words = {dim, lookup.name_of(dim), "area" if dim in lookup.horizontal else dim}
-            if lookup.kinds[dim] == "time":
-                words.add("time")
-            if any(methods.get(word) == "sum" for word in words):
+        for dim in changed_dims:
+            if lookup.cell_method(name, dim) == "sum":
                 summed.setdefault(name, []).append(lookup.name_of(dim))
     if summed:
         axes = dict.fromkeys(axis for along in summed.values() for axis in along)
@@ -192,9 +188,11 @@ class PlaceWarnings:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._given: set[tuple[str, str]] = set()
+        self._periods = PeriodWarnings(grid.names)
 
     def of_numbers(self, c: Coordinate, numbers: Array) -> None:
-        """Warn of times that fall between two averaging periods."""
+        """Warn of times that fall between two averaging periods, or that their periods belie."""
+        self._periods.of_numbers(c, numbers)
         topic = ("edges", c.dim)
         if topic not in self._given and warn_of_period_edges(self._grid, c, numbers):
             self._given.add(topic)

@@ -172,6 +172,17 @@ class Supporting:
         encoding = fresh_encoding(variable)
         self.made[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
 
+    def _moved_periods(self, name: str, bounds: xr.Variable) -> Array | None:
+        """The new bounds of running totals, whose periods overlap; None for other cells."""
+        old, new = self.dataset.variables[name], self.made[name]
+        if not all(map(is_numeric, (old, new, bounds))) or old.size < 2:
+            return None
+        order = np.argsort(old.values)
+        lows, highs = np.sort(bounds.values[order]).T
+        if not (lows[1:] == lows[:-1]).any() or not (lows[1:] < highs[:-1]).any():
+            return None
+        return np.column_stack([np.interp(new.values, old.values[order], x) for x in (lows, highs)])
+
     def _add_bounds(self, name: str, edges: Array) -> None:
         """Rebuild a coordinate's bounds, if it has any, from the edges of its new cells."""
         if not (bounds := bounds_of(self.dataset, name)):
@@ -179,7 +190,8 @@ class Supporting:
         old, new = self.dataset.variables[bounds], self.made[name]
         # A climatology's bounds span years, which new nodes cannot tell.
         if old.dims[:1] == new.dims and old.shape[1:] == (2,) and linked(new, ["bounds"]):
-            values = np.column_stack([edges[:-1], edges[1:]])
+            values = self._moved_periods(name, old)
+            values = np.column_stack([edges[:-1], edges[1:]]) if values is None else values
             is_angle = coordinate_kind(name, new) in ("lon", "rlon") and in_degrees(new)
             if is_angle and len(values) > 1:
                 values = nearest_turn(values, new.values[:, None])

@@ -16,6 +16,11 @@ _ALONG_GRID = re.compile(
     r"(?=_\w*(?:wind|velocity|stress|transport|displacement|flux))"
 )
 _GRIB_COMPONENT = re.compile(r"\d*[uv]|[uv]\d+|[uv](?:stm|flx|gust)|v[uv]csh")
+#: GRIB's tables describe hundreds of components, and some fields that only mention one.
+_GRIB_DESCRIBED = re.compile(
+    r"(?<![\w./-])[uvxy](?![\w.])|(east|north)ward|zonal|meridional|east-west|north-south", re.I
+)
+_GRIB_NO_COMPONENT = re.compile(r"varian|deviation|error|rms|itude|coefficient|scale \(", re.I)
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
 _TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
@@ -29,7 +34,10 @@ def is_along_grid(name: str, variable: xr.Variable) -> bool:
     # GRIB sets its flag on every variable, and cfgrib names a wind "eastward" whatever it says.
     if "GRIB_uvRelativeToGrid" in attrs:
         short_name = str(attrs.get("GRIB_shortName", name))
-        return attrs["GRIB_uvRelativeToGrid"] == 1 and bool(_GRIB_COMPONENT.fullmatch(short_name))
+        words = str(attrs.get("long_name"))
+        is_described = _GRIB_DESCRIBED.search(words) and not _GRIB_NO_COMPONENT.search(words)
+        is_component = bool(_GRIB_COMPONENT.fullmatch(short_name) or is_described)
+        return attrs["GRIB_uvRelativeToGrid"] == 1 and is_component
     if _ALONG_GRID.search(standard_name := str(attrs.get("standard_name", ""))):
         return True
     if re.search("eastward|northward", f"{standard_name} {attrs.get('long_name')}".lower()):
