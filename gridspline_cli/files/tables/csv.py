@@ -112,6 +112,17 @@ def quotes_span_lines(text: bytes) -> bool:
     return b'"' in marks.replace(b'""', b"")
 
 
+def _arrow_copy(text: bytes) -> pa.BufferReader:
+    """A reader of a copy that Arrow owns.
+
+    Arrow's threads may drop their source after `read_csv` has returned. To drop Python's bytes they
+    need the GIL, and a thread that waits for it while Python exits aborts the process.
+    """
+    copy = pa.allocate_buffer(len(text))
+    pa.FixedSizeBufferWriter(copy).write(text)
+    return pa.BufferReader(copy)
+
+
 # --- The table
 
 #: The layout is judged from this many lines with numbers, below a preamble of at most that many.
@@ -204,7 +215,7 @@ class CsvTable(Table):
             is_cut = not text.endswith(b"\n") and file.read(1)
             if is_cut or (self._bytes.has_quotes and quotes_span_lines(text)):
                 raise pa.ArrowInvalid("rows do not end where lines do")
-            columns = arrow_csv.read_csv(pa.BufferReader(text), read, parse, convert).columns
+            columns = arrow_csv.read_csv(_arrow_copy(text), read, parse, convert).columns
             blanks = {b" ", b"\t"} - {self._dialect.delimiter.encode()}
             if not text.isascii() or any(blank in text for blank in blanks):
                 columns = [pc.utf8_trim_whitespace(column) for column in columns]

@@ -6,6 +6,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, given, settings
@@ -188,3 +189,26 @@ def test_any_text_gives_right_results_or_our_own_error(read, head, text):
 def test_any_comment_leaves_the_rows_around_it_readable(read, delimiter, text):
     first, last = (part.replace(",", delimiter) for part in ("lat,lon\n1.2,2\n", "\n-21,1\n"))
     assert checked_rows(f"{first}# {text}{last}") == 2
+
+
+def test_arrow_is_given_no_memory_that_python_owns(read, monkeypatch):
+    """Its threads would need the GIL to release that, which aborts a process that is exiting."""
+    from pyarrow import csv as arrow_csv
+
+    read_csv, are_arrows = arrow_csv.read_csv, []
+
+    def spy(source, *options):
+        start = source.read_buffer(1).address
+        source.seek(0)
+        are_arrows.append(start in owned)
+        return read_csv(source, *options)
+
+    def allocate(size, allocate=pa.allocate_buffer):
+        owned.add((buffer := allocate(size)).address)
+        return buffer
+
+    owned = set()
+    monkeypatch.setattr(pa, "allocate_buffer", allocate)
+    monkeypatch.setattr(arrow_csv, "read_csv", spy)
+    assert read("lat,lon\n10,20\n").texts("lon") == ["20"]
+    assert set(are_arrows) == {True}
