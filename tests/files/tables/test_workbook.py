@@ -98,3 +98,30 @@ def test_what_cannot_be_read_is_refused(read, cli, monkeypatch):
     monkeypatch.setattr("gridspline_cli.files.tables.workbook._MOST_BYTES", 1000)
     assert "unpacks to" in cli(COMMAND, 1).err
     assert "old .xls" in read(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(600), code=1).err
+
+
+def test_a_cell_that_is_merged_over_rows_counts_in_each(read, cli):
+    book = workbook(
+        ["Casts"],
+        ["depth", "lat", "lon"],
+        [5, 10, 20],
+        [50],
+        [],
+        [5, 30, 40],
+        [50, None, 41],
+        [99, None, 42],
+    )
+    for cells in ("A1:C1", "B3:B5", "C3:C5", "B6:B7"):
+        book.active.merge_cells(cells)
+    book.save("p.xlsx")
+    result = cli(COMMAND)
+    assert_allclose(result.numbers("a"), [10, 10, 30, 30, np.nan])
+    assert result.texts("lon") == ["20", "20", "40", "41", "42"]
+
+
+def test_a_text_counts_towards_the_limit_wherever_it_is_shown(read, cli, monkeypatch):
+    book = workbook(["lat", "lon", "note"], [1, 2, "n" * 30_000], *[[1, 2]] * 9)
+    book.active.merge_cells("C2:C11")
+    book.save("p.xlsx")
+    monkeypatch.setattr("gridspline_cli.files.tables.workbook._MOST_BYTES", 200_000)
+    assert "more than 200,000 bytes of text" in cli(COMMAND, 1).err
