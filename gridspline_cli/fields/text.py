@@ -12,11 +12,15 @@ from typing import Any, NamedTuple
 from gridspline_cli.errors import CallError, UnreadableValue
 
 #: An unsigned decimal number, as a regular expression.
-DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+DIGITS = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
 #: Numbers such as 1,500 and 1.500, whose mark may be decimal or may group thousands.
 GROUPED_BY_COMMA, GROUPED_BY_POINT = (
     rf"^[-+]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$" for mark in ",."
 )
+
+#: No number, angle, date or name of a coordinate has more characters. Longer texts are kept from
+#: the parsers, whose time may grow with the square of the length.
+LONGEST_VALUE = 400
 
 #: C programs print NaN with a sign, and on Windows as "-nan(ind)".
 _BLANK = re.compile(r"|[-+]?nan(?:\(\w*\))?|na|#?n/a|null|none|nat|--?")

@@ -20,6 +20,7 @@ from gridspline_cli.fields.cf.time import TimeUnits, same_calendar, tick_in
 from gridspline_cli.fields.cf.units import DEGREES_NORTH, heading_of, measure_of
 from gridspline_cli.fields.text import (
     EAST_WEST,
+    LONGEST_VALUE,
     NORTH_SOUTH,
     DateReader,
     cleaned,
@@ -212,7 +213,9 @@ class LabelReader:
         if is_blank(text):
             return nan
         raise UnreadableValue(
-            f"{self._name} has no label {text!r}; its labels are {listing(self._labels)}", place
+            f"{self._name} has no label {text[:LONGEST_VALUE]!r}; "
+            f"its labels are {listing(self._labels)}",
+            place,
         )
 
 
@@ -402,6 +405,13 @@ class CoordinateReader:
         return self._times.read_numbers(numbers, units) if self._times else units.converted(numbers)
 
     def _read_texts(self, texts: Sequence[str], units: GivenUnits) -> Floats:
+        for place, text in enumerate(texts):
+            if len(text.strip()) > LONGEST_VALUE:
+                raise UnreadableValue(
+                    f"{text[:20]!r}... has {len(text):,} characters, and is no value of "
+                    f"{self.coordinate.name}",
+                    place,
+                )
         found = list(map(parse_number, texts))
         numbers = self._bare(np.array(found, float), units)
         places = [place for place, x in enumerate(found) if x is None]

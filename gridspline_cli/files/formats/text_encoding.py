@@ -6,6 +6,7 @@ readers then need only handle one seekable file of UTF-8.
 
 import codecs
 import gzip
+import io
 import re
 import shutil
 import sys
@@ -16,11 +17,14 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
 
-from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.errors import CallError, DataError, byte_amount
 from gridspline_cli.notes import warn
 
 STDIN = Path("-")
 _BLOCK_BYTES = 4 << 20
+#: A gzipped file may unpack to this many bytes, or to this many times its size. Tables of
+#: numbers unpack to between 3 and 20 times theirs.
+_MOST_UNPACKED, _MOST_RATIO = 10**9, 100
 _GZIP_SIGNATURE = b"\x1f\x8b"
 #: Of Microsoft's compound files, which hold .xls workbooks and any that have a password.
 _COMPOUND_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -52,10 +56,7 @@ def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[b
     if path == STDIN or not file.seekable():
         file = _spooled(file, stack)
     if _head(file).startswith(_GZIP_SIGNATURE):
-        try:
-            file = _spooled(gzip.GzipFile(fileobj=file), stack)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise DataError(f"{path} is damaged or cut off ({error})") from error
+        file = _unzipped(path, file, stack)
     encoding = _checked_encoding(encoding) if encoding else _encoding_of(path, file)
     if encoding:
         recoded = stack.enter_context(TemporaryFile())  # noqa: SIM115
@@ -135,6 +136,25 @@ def _head(file: IO[bytes]) -> bytes:
 def _spooled(stream: Any, stack: ExitStack) -> IO[bytes]:
     file = stack.enter_context(TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(stream, file, _BLOCK_BYTES)
+    return file
+
+
+def _unzipped(path: Path, packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    most = max(_MOST_UNPACKED, _MOST_RATIO * packed.seek(0, io.SEEK_END))
+    packed.seek(0)
+    file = stack.enter_context(TemporaryFile())  # noqa: SIM115
+    try:
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while block := stream.read(_BLOCK_BYTES):
+                if file.tell() + len(block) > most:
+                    raise DataError(
+                        f"{path} unpacks to more than {byte_amount(_MOST_UNPACKED)} and "
+                        f"{_MOST_RATIO} times its size, which is the limit; if it is meant to, "
+                        "gunzip it first"
+                    )
+                file.write(block)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise DataError(f"{path} is damaged or cut off ({error})") from error
     return file
 
 

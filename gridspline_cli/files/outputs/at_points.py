@@ -21,6 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from gridspline_cli.engine.arrays import Indices
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.files.formats.csv_writer import lines_of, text_of, write_header
@@ -29,7 +30,7 @@ from gridspline_cli.files.formats.npy import NpyWriter
 from gridspline_cli.files.outputs.destination import Destination
 from gridspline_cli.files.outputs.on_grid import copies, only_output, progress, tell_fill
 from gridspline_cli.files.tables.points import Batch, PointReader
-from gridspline_cli.files.tables.table import column_of
+from gridspline_cli.files.tables.table import PART_BYTES, column_of
 from gridspline_cli.planning.blocks import Region, in_order, moved, shape_of
 from gridspline_cli.planning.interpolation import Interpolation
 from gridspline_cli.planning.metadata import add_history
@@ -111,6 +112,10 @@ def _all(column: pa.Array, pattern: str) -> bool:
 
 #: Rows that are formatted at once: enough to hide pyarrow's overhead, and few enough for the cache.
 _GROUP_ROWS = 1 << 16
+#: Long rows are fewer. But each column of a group costs some calls, so it may have this many bytes.
+_COLUMN_BYTES = 1 << 12
+#: Lists and records become Python's objects, and then text, which are this many times larger.
+_NESTED_GROWTH = 4
 
 
 @dataclass
@@ -125,8 +130,27 @@ class OutputRows:
     nodes: list[pa.Array]
 
     def groups(self) -> list[Region]:
-        """Parts of the region that are small enough to format at once."""
-        return list(in_order(shape_of(self.region), _GROUP_ROWS))
+        """Parts of the region that are small enough to format at once.
+
+        A point's own cells are repeated at each carried node, so long ones count many times.
+        """
+        count, *carried = shape_of(self.region)
+        if not count * prod(carried):
+            return []
+        sizes = _row_bytes([column[self.region[0]] for column in self.batch.columns])
+        sizes += sum(_row_bytes([nodes]).max() for nodes in self.nodes)
+        most = max(PART_BYTES, _COLUMN_BYTES * len(self.batch.columns))
+        ends, groups, start = sizes.cumsum(), [], 0
+        while start < count:
+            room = ends[start] - sizes[start] + most // prod(carried)
+            stop = min(int(ends.searchsorted(room, "right")), start + _GROUP_ROWS // prod(carried))
+            if stop > start:
+                groups.append((slice(start, stop), *(slice(0, size) for size in carried)))
+            else:  # one point is too much already
+                stop, rows = start + 1, min(max(most // int(sizes[start]), 1), _GROUP_ROWS)
+                groups += [(slice(start, stop), *part) for part in in_order(carried, rows)]
+            start = stop
+        return groups
 
     def columns(self, own: list[pa.Array], group: Region) -> list[pa.Array]:
         """Every column of one group: the batch's `own`, the carried axes, and the results."""
@@ -141,6 +165,19 @@ class OutputRows:
         columns = [repeated(column.slice(first, shape[0]), 0) for column in own]
         columns += [repeated(x[group[axis]], axis) for axis, x in enumerate(self.nodes, 1)]
         return columns + [c for v in self.results.values() for c in _result_columns(v, group)]
+
+
+def _row_bytes(columns: list[pa.Array]) -> Indices:
+    """About the bytes of each row of some columns, and at least one."""
+    sizes = np.ones(len(columns[0]), np.int64)
+    for column in columns:
+        if column.type in (pa.string(), pa.binary()):
+            sizes += pc.binary_length(column).fill_null(0).to_numpy()
+        elif pa.types.is_nested(column.type):
+            sizes += _NESTED_GROWTH * column.nbytes // len(column)
+        else:
+            sizes += column.nbytes // len(column)
+    return sizes
 
 
 def result_names(interpolation: Interpolation) -> list[str]:
@@ -173,7 +210,10 @@ class PointOutput:
         names = {key: coordinate_name(points.coordinate_name(key)) for key in points.columns}
         self.interpolation = interpolation = Interpolation(query, names, points.names)
         self.points, self.run, self.threads = points, run, query.options.thread_count
-        self.batch_size = interpolation.batch_size(points.table.row_bytes)
+        # Long rows fill memory by themselves. A batch is still held while the next is read in
+        # parts and joined, and Arrow keeps what it has freed for a while.
+        row_bytes, room = points.table.row_bytes, max(query.options.memory_bytes // 6, PART_BYTES)
+        self.batch_size = min(interpolation.batch_size(row_bytes), max(room // row_bytes, 1))
         self.names = [*points.names, *result_names(interpolation)]
         self.carried_shape = [interpolation.dataset.sizes[dim] for dim in interpolation.carried]
 

@@ -8,7 +8,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from typing import IO, Any
 
@@ -20,6 +20,8 @@ from gridspline_cli.fields.text import is_blank
 from gridspline_cli.files.formats.text_encoding import byte_blocks
 from gridspline_cli.files.tables.csv_dialect import (
     COMMENT,
+    LONGEST_ROW,
+    MOST_COLUMNS,
     Dialect,
     dialect_of,
     filled,
@@ -27,7 +29,13 @@ from gridspline_cli.files.tables.csv_dialect import (
     split_rows,
     units_in,
 )
-from gridspline_cli.files.tables.table import ColumnHints, Table, rebatched
+from gridspline_cli.files.tables.table import (
+    PART_BYTES,
+    ColumnHints,
+    Table,
+    check_absent_cells,
+    rebatched,
+)
 from gridspline_cli.notes import note
 
 #: Blocks are searched with this much of the one before, which is more than any number takes.
@@ -48,9 +56,10 @@ class TableBytes:
         return io.BufferedReader(_Cursor(self.file, self.start))
 
     def lines(self) -> Iterator[str]:
-        """Each line, with its line end."""
+        """Each line, with its line end. One that is longer than a row may be comes in parts."""
         with io.TextIOWrapper(self.open(), "utf-8", newline="") as text:
-            yield from (line.rstrip(END_OF_TEXT) for line in text)
+            for line in iter(partial(text.readline, LONGEST_ROW + 1), ""):
+                yield line.rstrip(END_OF_TEXT)
 
     def are_clean(self, dialect: Dialect, header: str) -> bool:
         """Whether the rows are free of all that pyarrow would misread without complaint.
@@ -127,14 +136,17 @@ def _arrow_copy(text: bytes) -> pa.BufferReader:
 
 #: The layout is judged from this many lines with numbers, below a preamble of at most that many.
 _SAMPLE_LINES, _MOST_PREAMBLE = 50, 2000
-#: Rows that Python holds as lists, a few megabytes, before they become columns.
-_PYTHON_ROWS = 1 << 14
+#: Or from fewer, if they have this many characters. A megabyte of short words takes a second.
+_SAMPLE_CHARACTERS = 1 << 19
+#: What Python takes for a cell, beside its characters.
+_PYTHON_CELL_BYTES = 56
+#: The most characters in a column's name.
+_LONGEST_NAME = 2000
 #: pyarrow parses blocks of this size, one a thread, and is given eight of them at a time.
 _ARROW_BYTES = 1 << 20
-#: Rows that are in memory at once must fit pyarrow's 32-bit offsets, once more when written.
-_MOST_BYTES = 1 << 29
 
 _EMPTY_ROWS = "rows of nothing but empty cells are skipped"
+_SHORT_ROWS = "its rows are far shorter than its header; remove the columns that are not used"
 _CAUSES = {
     ",": "a decimal comma, or a comma in a name, needs quotes, and an empty cell its comma",
     " ": "between spaces, a name with a space needs quotes, and an empty cell NaN",
@@ -154,13 +166,23 @@ class CsvTable(Table):
         self, where: str, file: IO[bytes], hints: ColumnHints, delimiter: str | None = None
     ) -> None:
         self.where, start = where, file.tell()
-        lines = _first_lines(TableBytes(file, start).lines())
+        lines = self._first_lines(TableBytes(file, start).lines())
         try:
             self._dialect = dialect = dialect_of(lines, hints, delimiter)
         except csv.Error as error:
             raise DataError(f"{self.where} is not a table ({error})") from error
         if not dialect.width:
             raise DataError(f"{self.where} is empty: it has no header and no rows")
+        if dialect.width > MOST_COLUMNS:
+            raise DataError(
+                f"{self.where} has more than {MOST_COLUMNS:,} columns, which is the limit; "
+                "give each point a line of its own"
+            )
+        if len(name := max(dialect.names or [""], key=len)) > _LONGEST_NAME:
+            raise DataError(
+                f"{self.where}: the name of the column {name[:20]!r}... has {len(name):,} "
+                f"characters, and the limit is {_LONGEST_NAME:,}; shorten it"
+            )
         self.delimiter, self.names, self.width = dialect.delimiter, dialect.names, dialect.width
         self.row_bytes = 4 * self.width + sum(map(len, lines)) // len(lines)
         self._bytes = TableBytes(file, start + len("".join(lines[: dialect.skip]).encode()))
@@ -176,7 +198,7 @@ class CsvTable(Table):
             note(f"{self.where}: skipped as a title: {listing(map(repr, dialect.titles), 2)}")
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
-        return rebatched(self._tables(), min(rows, _MOST_BYTES // self.row_bytes), self._schema)
+        return rebatched(self._tables(), rows, self.row_bytes, self._schema)
 
     def cell(self, row: int, column: str) -> str:
         line, _ = next(islice(self._rows(), row, None))
@@ -199,9 +221,20 @@ class CsvTable(Table):
                 return
             except pa.ArrowInvalid:
                 self._is_clean = False
-        rows = islice(self._rows(), done, None)
-        while batch := [cells for _, cells in islice(rows, _PYTHON_ROWS)]:
-            yield pa.table(list(map(list, zip(*batch, strict=True))), schema=self._schema)
+        part, size = [], 0
+        # A wide table has larger parts, as each column of each part costs a call.
+        most = max(PART_BYTES, 100 * _PYTHON_CELL_BYTES * min(self.width, 10_000))
+        for _, cells in islice(self._rows(), done, None):
+            part.append(cells)
+            size += _PYTHON_CELL_BYTES * len(cells) + len("".join(cells))
+            if size > most:
+                yield self._table_of(part)
+                part, size = [], 0
+        if part:
+            yield self._table_of(part)
+
+    def _table_of(self, rows: list[list[str]]) -> pa.Table:
+        return pa.table(list(map(list, zip(*rows, strict=True))), schema=self._schema)
 
     def _with_pyarrow(self) -> Iterator[pa.Table]:
         from pyarrow import csv as arrow_csv
@@ -229,14 +262,17 @@ class CsvTable(Table):
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells."""
         number = begin = self._dialect.skip
-        is_within_row = False
+        is_within_row, length, given, absent = False, 0, 0, 0
         # Files that were joined repeat their header, and their row of units.
         repeats = [row for row in (self.names, self._dialect.units) if row]
 
         def lines() -> Iterator[str]:
-            nonlocal number, begin, is_within_row
+            nonlocal number, begin, is_within_row, length
             for line in self._bytes.lines():
                 number += 1
+                length = len(line) + (length if is_within_row else 0)
+                if length > LONGEST_ROW:
+                    raise self._too_long(begin if is_within_row else number, is_within_row)
                 if not is_within_row and self._is_no_row(line, number):
                     continue
                 begin, is_within_row = begin if is_within_row else number, True
@@ -250,11 +286,35 @@ class CsvTable(Table):
                 if not any(cells) and not (self._keeps_empty and len(cells) == self.width):
                     self._note_once("empty", _EMPTY_ROWS)
                 elif filled(cells) not in repeats:
+                    given += len(cells)
+                    if len(cells) < self.width:
+                        absent += self.width - len(cells)
+                        check_absent_cells(self.where, absent, given, _SHORT_ROWS)
                     yield begin, self._fitted(cells, begin)
         except csv.Error as error:
             raise DataError(
                 f"{self.where}, line {begin}: {error}; is a quote left open?"
             ) from error
+
+    def _first_lines(self, lines: Iterable[str]) -> list[str]:
+        """Any preamble, and then enough rows to judge by."""
+        first, rows, size = [], 0, 0
+        for number, line in enumerate(islice(lines, _MOST_PREAMBLE), 1):
+            if len(line) > LONGEST_ROW:
+                raise self._too_long(number, is_in_quotes=False)
+            first.append(line)
+            rows, size = rows + bool(re.match(r"[^#%>]*[0-9]", line)), size + len(line)
+            has_enough = rows > _SAMPLE_LINES or (rows > 2 and size > _SAMPLE_CHARACTERS)
+            if has_enough or size > 2 * LONGEST_ROW:
+                break
+        return first
+
+    def _too_long(self, line: int, is_in_quotes: bool) -> DataError:
+        remedy = "is a quote left open?" if is_in_quotes else "leave its long cells out"
+        return DataError(
+            f"{self.where}, line {line}: the row has more than {LONGEST_ROW:,} characters, which "
+            f"is the limit; {remedy}"
+        )
 
     def _is_no_row(self, line: str, number: int) -> bool:
         """Whether a line is blank, or a comment."""
@@ -285,13 +345,3 @@ class CsvTable(Table):
         if kind not in self._noted:
             self._noted.add(kind)
             note(f"{self.where}: {message}")
-
-
-def _first_lines(lines: Iterable[str]) -> list[str]:
-    """Any preamble, and then enough rows to judge by."""
-    first, rows = [], 0
-    for line in islice(lines, _MOST_PREAMBLE):
-        first.append(line)
-        if re.match(r"[^#%>]*[0-9]", line) and (rows := rows + 1) > _SAMPLE_LINES:
-            break
-    return first

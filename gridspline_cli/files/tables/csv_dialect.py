@@ -15,6 +15,7 @@ from gridspline_cli.fields.axes.typed_values import is_other_zone
 from gridspline_cli.fields.cf.units import is_known, is_time_since
 from gridspline_cli.fields.text import (
     EAST_WEST,
+    LONGEST_VALUE,
     NORTH_SOUTH,
     is_blank,
     name_and_units,
@@ -29,6 +30,11 @@ DELIMITERS = (",", "\t", ";", "|", " ")
 COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|>)"
 #: A comment with one of these words is a sentence about the columns, and not their header.
 _PROSE = {"and", "in", "of", "are", "is", "the"}
+#: Each column takes some kilobytes and some calls in every batch. A spreadsheet has 16,384.
+MOST_COLUMNS = 100_000
+#: The most characters in a row, which is held several times over while it is split.
+LONGEST_ROW = 4_000_000
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_ROW))
 
 
 class Dialect(NamedTuple):
@@ -97,7 +103,7 @@ class _SplitLines:
         """Each line that names an axis, with a score for how well it serves as the header."""
         for at, marked in enumerate(self.marked):
             names = self._names(at)
-            columns = [k for k, n in enumerate(names) if n[:1].isalpha() and self.hints.is_axis(n)]
+            columns = [k for k, name in enumerate(names) if self._names_axis(name)]
             if not columns or self._has_coordinates(at):
                 continue
             below, has_comments, skip = [i for i in self.body if i > at], True, at + 1
@@ -152,7 +158,7 @@ class _SplitLines:
         )
 
     def _split(self, line: str) -> list[str]:
-        return next(split_rows([line], self.delimiter), [])
+        return next(split_rows([line], self.delimiter), [])[: MOST_COLUMNS + 1]
 
     def _names(self, at: int) -> list[str]:
         """A line as a header. In a comment, the sign is dropped unless it is a column's name."""
@@ -161,8 +167,11 @@ class _SplitLines:
         bare = filled(self._split(self.lines[at].lstrip("#%/> \t")))
         return self.rows[at] if len(bare) < len(self.rows[at]) and self.delimiter != " " else bare
 
+    def _names_axis(self, cell: str) -> bool:
+        return cell[:1].isalpha() and len(cell) <= LONGEST_VALUE and self.hints.is_axis(cell)
+
     def _titles(self, before: int) -> list[str]:
-        return [self.lines[i].strip() for i in self.body if i < before]
+        return [self.lines[i].strip()[:LONGEST_VALUE] for i in self.body if i < before]
 
     def _picked(self, at: int, columns: Iterable[int]) -> list[str]:
         return ["".join(self.rows[at][k : k + 1]) for k in columns]
@@ -190,6 +199,8 @@ class _SplitLines:
 
 def _is_value(cell: str) -> bool:
     """Whether a cell is a number, an angle or a date."""
+    if len(cell) > LONGEST_VALUE:
+        return False
     if re.fullmatch(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}[-0-9T:. Z+]*|(?i:nan)", cell):
         return True
     cell = cell.replace(",", ".")
@@ -202,6 +213,8 @@ def _may_be_number(cell: str) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
+    if len(cell) > LONGEST_VALUE:
+        return False
     units = units_in(cell)
     if is_blank(units) or not re.match(r"[^\W\d]|[°%]", units):
         return False

@@ -21,6 +21,12 @@ from gridspline_cli.fields.text import name_and_units
 
 #: About the bytes that a typed cell takes: 8 for a number, and more for a short text.
 CELL_BYTES = 24
+#: A reader takes about this many bytes of rows at a time, and `rebatched` joins such parts.
+PART_BYTES = 4 << 20
+#: A batch must fit pyarrow's 32-bit offsets.
+_MOST_BATCH_BYTES = 1 << 29
+#: A file may leave out this many cells, or this many for each that it gives.
+_MOST_ABSENT, _ABSENT_FOR_EACH = 20_000_000, 10
 #: NumPy's types of dates and durations that pyarrow has too.
 _ARROW_TIMES = {"M8[D]", *(f"{k}8[{unit}]" for k in "Mm" for unit in ("s", "ms", "us", "ns"))}
 
@@ -47,7 +53,7 @@ class Table:
     names: list[str] | None
     #: The number of columns.
     width: int
-    #: About the bytes of one row in memory.
+    #: About the bytes of one row in memory. Where rows turn out longer, a batch has fewer.
     row_bytes: int
     #: What separates the cells of a text table, which are all text. None if columns have types.
     delimiter: str | None = None
@@ -76,17 +82,37 @@ class Table:
         return False
 
 
-def rebatched(tables: Iterator[pa.Table], rows: int, schema: pa.Schema) -> Iterator[list[pa.Array]]:
-    """Tables of any sizes as batches of `rows` rows, then one of the rest."""
-    held, is_first = schema.empty_table(), True
-    for table in tables:
-        held = pa.concat_tables([held, table])
-        while len(held) >= rows:
-            batch, held, is_first = held.slice(0, rows), held.slice(rows), False
-            yield [column.combine_chunks() for column in batch.columns]
-    if len(held) or is_first:
-        columns, held = [column.combine_chunks() for column in held.columns], None
+def rebatched(
+    parts: Iterator[pa.Table], rows: int, row_bytes: int, schema: pa.Schema
+) -> Iterator[list[pa.Array]]:
+    """Small tables as batches of `rows` rows, or of fewer if those take over `row_bytes` each."""
+    most_bytes = min(rows * row_bytes + PART_BYTES, _MOST_BATCH_BYTES)
+    held, count, size, is_first = [schema.empty_table()], 0, 0, True
+    for part in parts:
+        held.append(part)
+        count, size = count + len(part), size + part.nbytes
+        while count >= rows or (count and size > most_bytes):
+            extra = max(count - rows, 0)  # all in the last part
+            last = held.pop()
+            held.append(last.slice(0, len(last) - extra))
+            columns, held = _joined(held), [last.slice(len(last) - extra)]
+            count, size, is_first = extra, held[0].nbytes, False
+            yield columns
+    if count or is_first:
+        columns, held = _joined(held), []
         yield columns
+
+
+def _joined(parts: list[pa.Table]) -> list[pa.Array]:
+    return [column.combine_chunks() for column in pa.concat_tables(parts).columns]
+
+
+def check_absent_cells(where: str, absent: int, given: int, cause: str) -> None:
+    """Refuse a small file that stands for a vast table of empty cells. `cause` has the remedy."""
+    if absent > max(_MOST_ABSENT, _ABSENT_FOR_EACH * given):
+        raise DataError(
+            f"{where} leaves out more than {_MOST_ABSENT:,} cells, which is the limit: {cause}"
+        )
 
 
 def column_of(
@@ -111,7 +137,8 @@ def column_of(
     if values.dtype == "S1" and dims and (dims[-1] not in sizes if sizes else len(dims) > 1):
         values, dims = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], dims[:-1]
     if values.dtype.kind == "S":
-        values = np.char.strip(np.char.decode(values, "utf-8", "replace"))
+        texts = [x.decode(errors="replace").strip() for x in values.ravel().tolist()]
+        values = np.array(texts, object).reshape(values.shape)
     column = _arrow_array(values.ravel(), None if gaps is None else gaps.ravel())
     if sizes is None or tuple(sizes) == dims:
         return column

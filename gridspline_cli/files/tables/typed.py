@@ -1,10 +1,9 @@
-"""Tables of points whose columns have types: NPY, Parquet, and the variables of NetCDF or NPZ.
+"""Tables of points whose columns are NumPy's arrays: NPY, and the variables of NetCDF or NPZ.
 
 Each has a `Table` of its own. `VariableTable` also follows CF's ragged arrays, by `RaggedLink`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -22,10 +21,13 @@ from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.files.formats.netcdf.reader import open_netcdf
 from gridspline_cli.files.formats.npy import NpyArray, npz_arrays
-from gridspline_cli.files.tables.table import CELL_BYTES, Table, column_of, rebatched
+from gridspline_cli.files.tables.table import CELL_BYTES, Table, column_of
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import in_order
 from gridspline_cli.planning.metadata import fresh_attributes
+
+#: A text is held as it was stored, as Python's, and as Arrow's.
+_TEXT_COPIES = 3
 
 # --- Points in an NPY file.
 
@@ -52,7 +54,10 @@ class NpyTable(Table):
         self.width = len(self.names) if self.names else prod(array.shape[1:])
         if not self.width:
             raise DataError(f"{path} has shape {array.shape}, so its points have no coordinates")
+        columns = _flat_columns("", np.empty((0, *array.shape[1:]), array.dtype))
+        has_text = any(column.dtype.kind in "SUO" for _, column in columns)
         self.row_bytes = array.dtype.itemsize * prod(array.shape[1:])
+        self.row_bytes *= _TEXT_COPIES if has_text else 1
         self._variable = array.variable(("row", "column")[: len(array.shape)])
 
     def batches(self, rows: int) -> Iterator[list[pa.Array]]:
@@ -77,85 +82,6 @@ def _flat_columns(name: str, values: Array) -> Iterator[tuple[str, Array]]:
         return
     for suffix, part in parts.items():
         yield from _flat_columns(f"{name}_{suffix}" if name else suffix, part)
-
-
-# --- Points in a Parquet file.
-
-#: The keys of a column's metadata that are taken for attributes, and those attributes.
-_ATTRIBUTES = {
-    b"unit": "units",
-    b"units": "units",
-    b"calendar": "calendar",
-    b"long_name": "long_name",
-}
-
-
-class ParquetTable(Table):
-    """A Parquet file. Columns keep their types, but each in its plainest layout in memory."""
-
-    def __init__(self, path: Path, stack: ExitStack) -> None:
-        from pyarrow import parquet
-
-        self.where = str(path)
-        with self._reporting_damage():
-            # Spark's INT96 times would be read as nanoseconds, which wrap outside 1677 to 2262.
-            self._file = stack.enter_context(
-                parquet.ParquetFile(path, pre_buffer=False, coerce_int96_timestamp_unit="us")
-            )
-            self._schema = pa.schema(map(_plain_field, self._file.schema_arrow))
-        self.names, self.width = self._schema.names, len(self._schema)
-        if not self.width:
-            raise DataError(f"{path} is empty: it has no columns")
-        self.row_bytes = CELL_BYTES * self.width
-
-    def batches(self, rows: int) -> Iterator[list[pa.Array]]:
-        return rebatched(self._tables(), rows, self._schema)
-
-    def attributes(self, column: int) -> dict[str, object]:
-        metadata = self._schema.field(column).metadata or {}
-        return {
-            name: metadata[key].decode(errors="replace")
-            for key, name in _ATTRIBUTES.items()
-            if key in metadata
-        }
-
-    def _tables(self) -> Iterator[pa.Table]:
-        with self._reporting_damage():
-            for batch in self._file.iter_batches():
-                pairs = zip(batch.columns, self._schema.types, strict=True)
-                yield pa.table([column.cast(kind) for column, kind in pairs], schema=self._schema)
-
-    @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except PermissionError:
-            raise
-        except (pa.ArrowException, OSError) as error:
-            reason = " ".join(str(error).split())
-            raise DataError(f"{self.where} is damaged or cut off ({reason})") from error
-
-
-def _plain_field(field: pa.Field) -> pa.Field:
-    """A field without dictionaries, views or 64-bit offsets, which many kernels do not take."""
-    kind, types = field.type, pa.types
-    if types.is_dictionary(kind):
-        return _plain_field(field.with_type(kind.value_type))
-    if isinstance(kind, pa.BaseExtensionType):
-        return _plain_field(field.with_type(kind.storage_type))
-    if types.is_string_view(kind) or types.is_large_string(kind):
-        kind = pa.string()
-    elif types.is_binary_view(kind) or types.is_large_binary(kind):
-        kind = pa.binary()
-    elif types.is_list(kind) or types.is_large_list(kind):
-        kind = pa.list_(_plain_field(kind.value_field))
-    elif types.is_fixed_size_list(kind):
-        kind = pa.list_(_plain_field(kind.value_field), kind.list_size)
-    elif types.is_struct(kind):
-        kind = pa.struct(list(map(_plain_field, kind)))
-    elif types.is_map(kind):
-        kind = pa.map_(_plain_field(kind.key_field), _plain_field(kind.item_field))
-    return field.with_type(kind)
 
 
 # --- CF's ragged arrays, in which the observations of all stations lie along one dimension.
@@ -240,6 +166,8 @@ def links_from(dim: str, links: list[RaggedLink]) -> dict[str, list[RaggedLink]]
 Dims = tuple[str, ...]
 #: Times are looked through this many at once, which as text take a few megabytes.
 _TIMES_AT_ONCE = 1 << 16
+#: And texts of unknown length, this many.
+_TEXTS_AT_ONCE = 1 << 8
 
 
 class VariableTable(Table):
@@ -275,7 +203,10 @@ class VariableTable(Table):
         if not self._variables:
             raise DataError(f"{path} has no variables that list points")
         self.names, self.width = list(self._variables), len(self._variables)
-        self.row_bytes = CELL_BYTES * self.width
+        self.row_bytes = sum(
+            max(CELL_BYTES, _TEXT_COPIES * _text_bytes(variable, set(dims[name]) != set(row_dims)))
+            for name, variable in self._variables.items()
+        )
         #: For each variable, the times that decide how many decimals all of its times get.
         self._deciding_times: dict[str, list[float]] = {}
         if others := [name for name in variables if dims[name] and name not in self._variables]:
@@ -323,6 +254,22 @@ def _npz_dataset(path: Path) -> xr.Dataset:
 def _dims_of(variable: xr.Variable) -> Dims:
     """A variable's dimensions, without the one along which characters make a text."""
     return tuple(map(str, variable.dims[:-1] if variable.dtype == "S1" else variable.dims))
+
+
+def _text_bytes(variable: xr.Variable, is_repeated: bool) -> int:
+    """The bytes of a variable's texts where they are longest, or 0 if it holds none.
+
+    One long text among short ones counts for little, unless it `is_repeated` over many rows.
+    """
+    if variable.dtype == "S1":
+        return prod(variable.shape[-1:])
+    if variable.dtype.kind not in "OT":
+        return variable.dtype.itemsize if variable.dtype.kind in "SU" else 0
+    most = 0
+    for region in in_order(variable.shape, _TEXTS_AT_ONCE):
+        lengths = [len(str(x).encode(errors="replace")) for x in variable[region].values.flat]
+        most = max(most, max(lengths) if is_repeated else sum(lengths) // len(lengths))
+    return most
 
 
 def _sample_dims(coordinates: Mapping[str, Dims], links: list[RaggedLink]) -> Dims:

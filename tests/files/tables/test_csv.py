@@ -212,3 +212,37 @@ def test_arrow_is_given_no_memory_that_python_owns(read, monkeypatch):
     monkeypatch.setattr(arrow_csv, "read_csv", spy)
     assert read("lat,lon\n10,20\n").texts("lon") == ["20"]
     assert set(are_arrows) == {True}
+
+
+@pytest.mark.parametrize("remark", ["", "# a remark\n"])
+def test_a_long_cell_is_kept_by_either_reader(read, remark):
+    outline = "1.5 2.5, " * 30_000 + "0"
+    result = read(f'lat,lon,outline\n1,2,a\n{remark}3,4,"{outline}"\n')
+    assert f'3,4,"{outline}",' in result.out
+
+
+@pytest.mark.parametrize(
+    ("before", "repeated", "count", "message"),
+    [
+        ("lat,lon\n1,", "x", 4_000_000, "line 2: the row has more than 4,000,000 characters"),
+        ("lat,lon\n" + "1,2\n" * 99, "x", 4_000_001, "line 101: the row has more than"),
+        ("lat,lon\n" + "1,2\n" * 99 + '1,"', "x" * 999 + "\n", 5000, "is a quote left open?"),
+        ("lat,lon\n1,", "1", 100_000, "has 100,001 characters, and is no value of lon"),
+        ("lat,lon,", "b (", 1000, "the limit is 2,000"),
+        ("", "1,", 100_001, "more than 100,000 columns"),
+    ],
+    ids=["early line", "late line", "quote", "coordinate", "name", "columns"],
+)
+def test_what_is_too_long_is_refused_in_a_line(read, before, repeated, count, message):
+    error = read(f"{before}{repeated * count}x\n", code=1).err
+    assert message in error
+    assert len(error) < 200
+
+
+def test_a_small_file_may_not_stand_for_a_vast_table(read, monkeypatch):
+    monkeypatch.setattr("gridspline_cli.files.tables.table._MOST_ABSENT", 100)
+    monkeypatch.setattr("gridspline_cli.files.formats.text_encoding._MOST_UNPACKED", 100)
+    header = ",".join(f"c{k}" for k in range(50))
+    assert "leaves out more than 100 cells" in read(f"lat,lon,{header}" + "\n1,2" * 9, code=1).err
+    assert "gunzip it first" in read(gzip.compress(b"lat,lon" + b"\n1,2" * 9999), code=1).err
+    assert len(read(gzip.compress(b"lat,lon,note" + b"\n1,2" * 200)).rows) == 200

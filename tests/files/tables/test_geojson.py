@@ -64,3 +64,19 @@ def test_no_features_give_a_header(read):
 )
 def test_refusals(read, text, message):
     assert message in read(text, code=1).err
+
+
+def test_a_late_feature_decides_the_type_of_a_column(read):
+    features = [point(1, 2, code=7, size=1)] * 100 + [point(1, 2, 3, code="x", size=0.5)]
+    text = json.dumps({"features": features, "type": "FeatureCollection"})
+    result = read(text, "--memory 1kB")
+    assert result.texts("code") == ["7"] * 100 + ["x"]
+    assert result.numbers("size").tolist() == [1] * 100 + [0.5]
+    assert_allclose(result.numbers("elevation"), [np.nan] * 100 + [3])
+
+
+def test_what_stands_for_too_much_is_refused(read):
+    sparse = collection(*(point(1, 2, **{f"name{k}": k}) for k in range(5000)))
+    assert "5,000 different properties" in read(sparse, code=1).err
+    huge = collection(point(1, 2, serial="?")).replace('"?"', "7" * 6000)
+    assert "an integer of more than" in read(huge, code=1).err
