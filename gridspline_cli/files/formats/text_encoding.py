@@ -108,6 +108,10 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
+        before = head.partition(b"\0")[0]
+        if b"\n" in before and not re.search(rb"[\x01-\x08\x0e-\x1f]", head):
+            line = before.count(b"\n") + 1
+            raise DataError(f"{path}, line {line} has a zero byte, which is not text; remove it")
         if path == STDIN:
             raise DataError("standard input is not text; give other formats by their file's name")
         raise DataError(f"{path} is not text; a spreadsheet must be saved as XLSX or CSV")

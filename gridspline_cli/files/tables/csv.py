@@ -329,6 +329,11 @@ class CsvTable(Table):
         """A row with as many cells as the table has columns, unless that would be a guess."""
         if len(cells) == self.width:
             return cells
+        if len(cells) == 1 < self._least_width:
+            raise DataError(
+                f"{self.where}, line {line} has only {cells[0][:40]!r}, but the table has "
+                f"{self.width} columns; if it is no row, delete it or begin it with #"
+            )
         if len(filled(cells)) > self.width or len(cells) < self._least_width:
             raise DataError(
                 f"{self.where}, line {line} has {len(cells)} cells, but the table has "

@@ -81,7 +81,7 @@ def _sheet_texts(path: Path) -> Iterator[list[str]]:
     with ExitStack() as stack:
         workbook, sheet = _open_sheet(path, stack)
         if len(workbook.worksheets) > 1:
-            note(f"{path}: reading only its first sheet, {sheet.title!r}")
+            note(f"{path}: reading only its first sheet, {sheet.title!r}; to use another, move it")
         formulas, merged = _UncalculatedFormulas(path, sheet), _MergedCells(sheet)
         for number, row in enumerate(sheet.iter_rows(), 1):
             yield merged.shown(number, [formulas.text_at(cell) or _text(cell) for cell in row])

@@ -246,3 +246,8 @@ def test_a_small_file_may_not_stand_for_a_vast_table(read, monkeypatch):
     assert "leaves out more than 100 cells" in read(f"lat,lon,{header}" + "\n1,2" * 9, code=1).err
     assert "gunzip it first" in read(gzip.compress(b"lat,lon" + b"\n1,2" * 9999), code=1).err
     assert len(read(gzip.compress(b"lat,lon,note" + b"\n1,2" * 200)).rows) == 200
+
+
+def test_a_stray_line_or_byte_is_named(read):
+    assert "line 3 has only 'End of data'" in read("lat,lon\n1,2\nEnd of data\n", code=1).err
+    assert "line 2 has a zero byte" in read("lat,lon,name\n1,2,a\0\n", code=1).err
