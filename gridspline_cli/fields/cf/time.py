@@ -65,9 +65,11 @@ def day_number(calendar: str, year: int, month: int, day: int) -> int:
 
 
 def date_of_day(calendar: str, number: Any) -> Any:
-    """The midnight that begins the day with this `day_number`, as cftime's date."""
+    """The midnight that begins the day with this `day_number`, as cftime's date; or an array."""
+    # cftime walks to a date month by month, which from its own day 0 takes milliseconds.
+    days = np.asarray(number, np.int64) - day_number(calendar, 2000, 1, 1)
     with warnings.catch_warnings(action="ignore"):
-        return cftime.datetime.fromordinal(int(number) - 0.5, calendar=calendar)  # it counts noons
+        return cftime.num2date(days, "days since 2000-01-01", calendar) if days.size else days
 
 
 # --- Times since a date
@@ -153,7 +155,7 @@ class TimeUnits:
         known = np.isfinite(numbers)
         days, nanoseconds = self._split(np.where(known, numbers, 0))
         unique, inverse = np.unique(days, return_inverse=True)
-        midnights = (date_of_day(self.calendar, day) for day in unique)
+        midnights = date_of_day(self.calendar, unique)
         dates = [f"{d.year:04}-{d.month:02}-{d.day:02}" for d in midnights]
         unit = _coarsest_unit(nanoseconds)
         stamps = np.datetime_as_string((nanoseconds // TICKS[unit]).astype(f"M8[{unit}]"))
@@ -189,8 +191,7 @@ class TimeUnits:
         first = date_of_day(self.calendar, self._split(np.array([start]))[0][0])
         days, inverse = np.unique(self._split(numbers)[0], return_inverse=True)
         moves = []
-        for day in days:
-            date = date_of_day(self.calendar, day)
+        for day, date in zip(days, date_of_day(self.calendar, days), strict=True):
             year = first.year + ((date.month, date.day) < (first.month, first.day))
             moves.append(day_number(self.calendar, year, date.month, 1) + date.day - 1 - day)
         return numbers + np.array(moves)[inverse] * (DAY / self.tick)

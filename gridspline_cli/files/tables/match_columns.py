@@ -18,9 +18,10 @@ from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.text_encoding import STDIN, open_text
 from gridspline_cli.files.tables.csv import CsvTable
 from gridspline_cli.files.tables.geojson import GeojsonTable
+from gridspline_cli.files.tables.parquet import ParquetTable
 from gridspline_cli.files.tables.points import PointReader
 from gridspline_cli.files.tables.table import AtOptionTable, ColumnHints, Table
-from gridspline_cli.files.tables.typed import NpyTable, ParquetTable, VariableTable
+from gridspline_cli.files.tables.typed import NpyTable, VariableTable
 from gridspline_cli.files.tables.workbook import open_workbook
 from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import warn_of_columns
@@ -40,7 +41,7 @@ _SAMPLE_ROWS = 64
 def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: ColumnHints) -> Table:
     """The table in a file, or on standard input. It can be read until `stack` is closed."""
     kind = "other" if path == STDIN else format_of(path)
-    if kind == "other" and path.suffix.lower() in (".nc", ".npy", ".parquet"):
+    if kind == "other" and path.suffix.lower() in (".nc", ".npy", ".parquet", ".geojson"):
         raise DataError(
             f"{path} is not the {path.suffix} file that its name says; it may be damaged"
         )

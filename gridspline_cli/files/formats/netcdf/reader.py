@@ -343,6 +343,9 @@ def _variable(file: SharedFile, stored: Any, threads: int | None) -> xr.Variable
     if "least_significant_digit" in attrs:
         encoding["least_significant_digit"] = attrs.pop("least_significant_digit")
     if stored.dtype is str:
+        if dims != (stored.name,) and prod(shape) > _SMALL_VARIABLE:
+            texts = NetcdfArray(file, stored, np.dtype(object), None, threads)
+            return texts.variable(dims, attrs, encoding)
         return xr.Variable(dims, raw_values(stored).astype(str), attrs, encoding)
 
     dtype = np.dtype(stored.dtype.str[1:])  # in the machine's byte order
