@@ -348,6 +348,9 @@ def _variable(file: SharedFile, stored: Any, threads: int | None) -> xr.Variable
     is_filtered = any(map(encoding.get, (*COMPRESSIONS, "shuffle", "fletcher32")))
     check_variable(file.path, stored.name, shape, dtype, attrs, chunks if is_filtered else None)
     if stored.dtype is str:
+        if dims != (stored.name,) and prod(shape) > _SMALL_VARIABLE:
+            texts = NetcdfArray(file, stored, np.dtype(object), None, threads)
+            return texts.variable(dims, attrs, encoding)
         return xr.Variable(dims, raw_values(stored).astype(str), attrs, encoding)
 
     if isinstance(stored.datatype, netCDF4.EnumType):
