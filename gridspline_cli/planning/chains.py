@@ -5,9 +5,9 @@ grid; the chain rule; the sums along columns; and the turning of a vector. Most 
 Means and totals over cells are a part of that first step.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -51,24 +51,31 @@ def plan_of(
     groups = [
         g[k : k + _MOST_SHARING] for g in alike.values() for k in range(0, len(g), _MOST_SHARING)
     ]
-    chains = [
-        (group, _chain(places.of(group[0].name), group, group[0].source.codec.real))
-        for group in groups
-    ]
-    for x, y in vectors:
-        pair = treatments[x], treatments[y]
+    groups += [[treatments[x], treatments[y]] for x, y in vectors]
+
+    # A stage keeps its weights and its points for the next time or level. So only the one that is
+    # in use is held, or a file of many variables would fill memory with them.
+    @lru_cache(maxsize=1)
+    def stage_of(number: int) -> Stage:
+        group = groups[number]
+        own = places.of(group[0].name)
+        if group[0].name not in turned:
+            return _chain(own, group, group[0].source.codec.real)
         first, second = (
-            _chain(places.of(t.name), [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in pair
+            _chain(places.of(t.name), [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in group
         )
-        chains.append((list(pair), EastAndNorth(places.of(x), pair, first, second)))
+        return EastAndNorth(own, (group[0], group[1]), first, second)
 
     plan = Plan()
-    for group, stage in chains:
+    for number, group in enumerate(groups):
+        stage = stage_of(number)
         dims = _output_dims(places, group[0].source, stage)
         names = tuple(name for treatment in group for name in treatment.outputs)
         order, shape = list(map(list(stage.sizes).index, dims)), [stage.sizes[d] for d in dims]
         encoders = [_Encoder.of(t, order, t.name in turned) for t in group]
-        plan.pieces[names] = partial(_finished_pieces, stage, names, dims, encoders)
+        plan.pieces[names] = partial(
+            _finished_pieces, partial(stage_of, number), names, dims, encoders
+        )
         if any(t.source.is_lazy or (t.levels and t.levels[0].is_lazy) for t in group):
             plan.lazy.update(names)
         for t in group:
@@ -218,9 +225,9 @@ class _Encoder:
 
 
 def _finished_pieces(
-    stage: Stage, names: tuple[str, ...], dims: list[str], encoders: list[_Encoder]
+    stage: Callable[[], Stage], names: tuple[str, ...], dims: list[str], encoders: list[_Encoder]
 ) -> Iterator[Piece]:
-    for piece in stage.pieces():
+    for piece in stage().pieces():
         region = {dim: piece.region[dim] for dim in dims}
         yield replace(piece.then(partial(_encoded, encoders)), region=region, names=names)
 

@@ -19,6 +19,7 @@ from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import is_valid_time
+from gridspline_cli.fields.axes.periods import PeriodWarnings
 from gridspline_cli.fields.cf.attributes import bounds_of, cell_methods, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
     bare_name,
@@ -96,24 +97,10 @@ def warn_of_period_edges(grid: Grid, c: Coordinate, numbers: Array) -> bool:
     return True
 
 
-def summed_dims(grid: Grid, variable: xr.Variable) -> list[str]:
-    """The dimensions along which `cell_methods` says that a variable is a total over its cells."""
-    lookup, methods, summed = grid.names, cell_methods(variable), []
-    for dim in map(str, variable.dims):
-        words = {dim, lookup.name_of(dim), "area" if dim in lookup.horizontal else dim}
-        if dim in lookup.coordinate_names:
-            words.add(text_attribute(grid.dataset.variables[lookup.name_of(dim)], "standard_name"))
-        if lookup.kinds.get(dim) == "time":
-            words.add("time")
-        if any(methods.get(word) == "sum" for word in words):
-            summed.append(dim)
-    return summed
-
-
 def warn_of_sums(grid: Grid, sampled: Mapping[str, Collection[str]]) -> None:
     """Warn of variables that are totals over their cells, along a dimension that is `sampled`."""
     summed = {
-        name: [d for d in summed_dims(grid, grid.dataset.variables[name]) if d in dims]
+        name: [dim for dim in grid.names.summed_dims(name) if dim in dims]
         for name, dims in sampled.items()
     }
     if axes := dict.fromkeys(grid.names.name_of(d) for dims in summed.values() for d in dims):
@@ -200,9 +187,11 @@ class PlaceWarnings:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._given: set[tuple[str, str]] = set()
+        self._periods = PeriodWarnings(grid.names)
 
     def of_numbers(self, c: Coordinate, numbers: Array) -> None:
-        """Warn of times that fall between two averaging periods."""
+        """Warn of times that fall between two averaging periods, or that their periods belie."""
+        self._periods.of_numbers(c, numbers)
         topic = ("edges", c.dim)
         if topic not in self._given and warn_of_period_edges(self._grid, c, numbers):
             self._given.add(topic)
@@ -338,12 +327,14 @@ def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0))
 
 
-def warn_of_land_masks(masks: Mapping[str, str | None]) -> None:
-    """Warn of the variables that are masked by a model's habit. `masks` has the mask of each."""
+def warn_of_land_masks(masks: Mapping[str, Collection[str]]) -> None:
+    """Warn of the variables that are masked by a model's habit. `masks` has those of each."""
     if masks:
+        names = sorted({name for own in masks.values() for name in own})
+        where = "land and in dry cells" if any("wetdry" in name for name in names) else "land"
         warn(
-            f"{listing(masks)}: taken as missing on land, as in any ROMS file, by the zeros of "
-            f"{listing(sorted(set(map(str, masks.values()))))}"
+            f"{listing(masks)}: taken as missing on {where}, as in any ROMS file, by the zeros "
+            f"of {listing(names)}"
         )
 
 

@@ -175,6 +175,17 @@ class Supporting:
         encoding = fresh_encoding(variable)
         self.made[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
 
+    def _moved_periods(self, name: str, bounds: xr.Variable) -> Array | None:
+        """The new bounds of running totals, whose periods overlap; None for other cells."""
+        old, new = self.dataset.variables[name], self.made[name]
+        if not all(map(is_numeric, (old, new, bounds))) or old.size < 2:
+            return None
+        order = np.argsort(old.values)
+        lows, highs = np.sort(bounds.values[order]).T
+        if not (lows[1:] == lows[:-1]).any() or not (lows[1:] < highs[:-1]).any():
+            return None
+        return np.column_stack([np.interp(new.values, old.values[order], x) for x in (lows, highs)])
+
     def _add_bounds(self, name: str, values: Array, are_needed: bool = False) -> None:
         """Give a coordinate the bounds of its new cells, if it had any or if they `are_needed`."""
         new = self.made[name]
@@ -187,6 +198,8 @@ class Supporting:
             new.encoding.pop("bounds", None)
             new.attrs["bounds"] = bounds = bounds or f"{name}_bnds"
             old = xr.Variable((*new.dims, vertex_dim(self.dataset, 2)), values)
+        elif not are_needed and (periods := self._moved_periods(name, old)) is not None:
+            values = periods
         if coordinate_kind(name, new) in ("lon", "rlon") and in_degrees(new) and len(values) > 1:
             values = values + TURN * np.round((new.values - values.mean(axis=1)) / TURN)[:, None]
         if new.dtype == np.float32 and not are_needed:  # totals are kept by the exact ones

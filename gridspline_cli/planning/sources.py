@@ -28,7 +28,7 @@ from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
 from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
-from gridspline_cli.planning.checks import check_repeats, summed_dims
+from gridspline_cli.planning.checks import check_repeats
 from gridspline_cli.planning.query import Derivative, Query, derivative_name
 from gridspline_cli.planning.tallies import warn_of_sentinel
 from gridspline_cli.polynomials.scheme import NEAREST
@@ -44,8 +44,8 @@ class Codec:
     dtype: np.dtype[Any]
     #: For a Hermite spline, the orders that a node holds along each axis of the block.
     entries: dict[int, int] | None = None
-    #: Whether the last raw array is a land mask, whose zeros mark missing nodes.
-    has_land_mask: bool = False
+    #: How many of the last raw arrays are land masks, whose zeros mark missing nodes.
+    land_masks: int = 0
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -60,10 +60,10 @@ class Codec:
     def decode(self, raws: list[Array]) -> Array:
         """The block, from the same region of each variable that is read."""
         arrays = [packing.unpacked(raw) for packing, raw in zip(self.packings, raws, strict=True)]
-        if not self.has_land_mask:
-            return self._combined(arrays)
-        is_land = arrays.pop() < 0.5  # packed masks are 0 and 1 only to rounding
-        return np.where(is_land, np.nan, self._combined(arrays))
+        # Packed masks are 0 and 1 only to rounding, and some are themselves missing on land.
+        waters = [arrays.pop() >= 0.5 for _ in range(self.land_masks)]
+        block = self._combined(arrays)
+        return np.where(reduce(np.logical_and, waters), block, np.nan) if waters else block
 
     def encode(self, results: Array) -> list[Array]:
         """The outputs that come from the engine's results for the value, or for one derivative."""
@@ -276,14 +276,14 @@ class Source:
     def masked_by(self, mask: xr.Variable) -> "Source":
         """This source with holes on land, where some models store zeros."""
         packings = (*self.codec.packings, Packing.of(mask))
-        codec = replace(self.codec, packings=packings, has_land_mask=True)
+        codec = replace(self.codec, packings=packings, land_masks=self.codec.land_masks + 1)
         return replace(self, inputs=(*self.inputs, mask), codec=codec)
 
     def divided_by(self, sizes: Sequence[xr.Variable]) -> "Source":
         """This source, as a density: divided by the product of `sizes`."""
         packings = self.codec.packings
-        packings = (packings[0], *map(Packing.of, sizes), *packings[1:])  # a mask stays last
-        codec = DensityCodec(packings, self.codec.dtype, None, self.codec.has_land_mask)
+        packings = (packings[0], *map(Packing.of, sizes), *packings[1:])  # masks stay last
+        codec = DensityCodec(packings, self.codec.dtype, None, self.codec.land_masks)
         return replace(self, inputs=(self.inputs[0], *sizes, *self.inputs[1:]), codec=codec)
 
     def within(self, spans: Mapping[str, slice]) -> "Source":
@@ -332,7 +332,7 @@ def data_source(query: Query, name: str) -> Source:
         dtype = np.promote_types(dtype, np.complex64)
     codec = Codec(packings, dtype, entries)
     source = replace(source, inputs=inputs, codec=codec, missing=options.missing, is_data=True)
-    source = _with_cell_rules(query, source, summed_dims(query.grid, variable))
+    source = _with_cell_rules(query, source, query.grid.names.summed_dims(name))
     return source if entries or dtype.kind == "c" else _with_land_mask(query, name, source)
 
 
@@ -409,11 +409,11 @@ def _with_cell_rules(query: Query, source: Source, sums: Collection[str] | None)
 
 def _with_land_mask(query: Query, name: str, source: Source) -> Source:
     """The source, with holes where the land mask of the variable `name` has land."""
-    dataset = query.grid.dataset
-    mask = dataset.variables.get(query.grid.names.roles.land_mask(name))
-    if mask is None or not set(mask.dims) <= set(source.dims):
-        return source
-    return source.masked_by(mask)
+    for mask_name in query.grid.names.roles.land_masks(name):
+        mask = query.grid.dataset.variables[mask_name]
+        if set(mask.dims) <= set(source.dims):
+            source = source.masked_by(mask)
+    return source
 
 
 def _hermite_inputs(

@@ -31,6 +31,7 @@ from gridspline_cli.fields.axes.typed_values import (
 from gridspline_cli.fields.cf.attributes import bounds_of
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.own_datum import OwnDatum
 from gridspline_cli.fields.text import number_and_unit, parse_number, whole_number
 from gridspline_cli.notes import warn
 from gridspline_cli.options import PerAxis, per_axis
@@ -45,7 +46,7 @@ from gridspline_cli.planning.like import (
     regular_target,
 )
 from gridspline_cli.planning.places import Named, Places
-from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
+from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical, true_key
 
 
 def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:
@@ -195,7 +196,8 @@ class NodeMaker:
         return self._progression(first, step, (last - first) / step + slack)
 
     def like(self, other: Any) -> Array:
-        return self._complete(nodes_like(self.c, other))
+        self._fitting(len(nodes := nodes_like(self.c, other)))
+        return self._complete(nodes)
 
     @property
     def _ends(self) -> Floats:
@@ -413,7 +415,8 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     samples.pop(BARE, None)
     grid = grid.queried_by(samples)
     lookup, options = QueryLookup(grid, samples), grid.options
-    warn_of_columns(grid, {w: dim for w in per_axis(wanted.to) if (dim := grid.names.find(w))}, [])
+    found = {word: lookup.find(word) for word in per_axis(wanted.to)}
+    warn_of_columns(grid, {w: key for w, key in found.items() if key in grid.names.dims}, [])
     rules, points = _rules(lookup, wanted)
     names = _grid_names(lookup, points) if points else {}
     if clash := [k for k in rules if points and (is_true(k) or k in grid.names.horizontal)]:
@@ -439,7 +442,9 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     }
     axes = {dim: made[dim] for dim in own if dim in made}
     query.coordinates |= {dim: target.coordinate for dim, target in axes.items()}
+    _warn_of_placed_axes(query, rules)
     if query.true and not points:
+        OwnDatum(lookup.geolocation).warn_of_plain_places()
         nodes = {lookup.name_of(key): made[key].nodes for key in query.true}
         bounds = {lookup.name_of(k): b for k in query.true if (b := made[k].bounds) is not None}
         points = regular_target(nodes, bounds, lookup.geolocation)
@@ -453,6 +458,15 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     return Targets(
         query, axes, points, names, levels, polygons, frozenset({*typed, *query.kept_dims})
     )
+
+
+def _warn_of_placed_axes(query: Query, rules: Mapping[str, _Rule]) -> None:
+    """Warn of axes that are not what they seem, if they are given nodes and not just refined."""
+    for dim in query.dims:
+        if dim in rules and rules[dim].option == "to":
+            query.lookup.levels.warn_of_nominal(dim)
+            if query.coordinates[dim].kind in LAT_LON:
+                query.lookup.geolocation.warn_of_nominal_axes()
 
 
 def _rules(
@@ -471,7 +485,10 @@ def _rules(
     }
     rules: dict[str, _Rule] = {}
     for option, values in given.items():
-        for key, value in lookup.resolved(f"--{option}", values).items():
+        by_key = (
+            _sizes(lookup, values) if option == "size" else lookup.resolved(f"--{option}", values)
+        )
+        for key, value in by_key.items():
             if key in rules:
                 axes = "the same axes" if key == BARE else lookup.name_of(key)
                 raise CallError(
@@ -486,6 +503,17 @@ def _rules(
     if isinstance(target, TargetGrid):
         return rules, target
     return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None
+
+
+def _sizes(lookup: QueryLookup, values: Mapping[str, Any]) -> dict[str, Any]:
+    """``--size`` by key. As for ``--step``, lat and lon are the true ones beside nominal axes."""
+    true = {
+        word: true_key(name)
+        for word in values
+        if word in lookup.axes.nominal and (name := lookup.geolocation.name_of(word))
+    }
+    others = {word: value for word, value in values.items() if word not in true}
+    return lookup.resolved("--size", others) | {key: values[word] for word, key in true.items()}
 
 
 def _bare_rules(
@@ -543,7 +571,7 @@ def _target(query: Query, key: str, rule: _Rule, wanted: TargetOptions) -> Targe
 def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: Any) -> Target:
     """The new cells of a coordinate along which means or totals are wanted."""
     c, (option, value) = query.coordinates[key], rule
-    old = None if is_true(key) else axis_cells(query.grid.dataset, c)
+    old = None if is_true(key) else axis_cells(query.grid.dataset, c, _periods(query, key))
     if old:  # a variable that is sampled has values out to the same edges
         c = replace(c, axis=c.axis.bounded(c.axis.outside, old.edges[0], old.edges[-1]))
     if option in ("to", "like"):
@@ -565,6 +593,23 @@ def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: An
         old = replace(old, slack=max(old.slack, float(slack)))
     nodes = target.nodes if option == "like" else in_old_type(c, target.nodes, False)
     return target._replace(nodes=nodes, old_cells=old)
+
+
+def _periods(query: Query, dim: str) -> str | None:
+    """The coordinate that has the variables' periods along a time axis, if the axis has none."""
+    lookup = query.grid.names
+    names = [name for name in lookup.data if dim in lookup.dataset.variables[name].dims]
+    owners = {
+        lookup.bounded_coordinate(name, dim): name
+        for name in (names if lookup.is_dated(dim) else ())
+        if query.of(name).cell_method(dim)
+    }
+    if len(owners) > 1:
+        raise CallError(
+            f"{listing(owners.values())} stand for different periods along {lookup.name_of(dim)}; "
+            "choose those with the same ones by --var"
+        )
+    return next((name for name in owners if name != lookup.name_of(dim)), None)
 
 
 def _around(c: Coordinate, nodes: Array, what: str) -> Floats:

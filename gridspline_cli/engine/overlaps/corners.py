@@ -1,11 +1,12 @@
 """The cells of each kind of 2-D grid, as `Polygons`.
 
 A grid of two axes has its cells' bounds, and perhaps a projection. A curvilinear grid has stored
-corners, or else they are inferred from its nodes. Coordinates come as (lat, lon), or a plane's (y,
-x).
+corners, or else they are inferred from its nodes. Coordinates come as (lat, lon), or as a plane's
+(y, x).
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +19,7 @@ from gridspline_cli.engine.overlaps.polygons import Polygons
 ToTrue = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 #: The most degrees of a quad, along latitude and longitude. A parallel is no great circle, and one
-#: that is cut this finely is misplaced by 5 m at most, and its cells' areas by 3 parts in a
-#: million.
+#: that is cut this finely is misplaced by 5 m at most, and its cells' areas by 3e-6.
 ARCS = (10.0, 0.25)
 #: Cells repeat, in halos and at folds, only within this many lines of a grid's edge.
 _BORDER = 7
@@ -54,6 +54,17 @@ def outer_corners(grid: Polygons) -> tuple[Floats, Floats]:
     spans += [(rows, slice(i, i + 1)) for i in (0, columns.stop - 1)]
     corners = np.concatenate([grid.corners(*span)[0].reshape(-1, 3) for span in spans])
     return coordinates_of(corners.T, grid.on_sphere)
+
+
+def moved(grid: Polygons, move: ToTrue) -> Polygons:
+    """The same cells on another datum or in other units. `move` takes and gives flat arrays."""
+    return replace(grid, corners=partial(_moved_corners, grid, move))
+
+
+def _moved_corners(grid: Polygons, move: ToTrue, *spans: slice) -> tuple[Floats, Indices, Indices]:
+    corners, rows, columns = grid.corners(*spans)
+    coordinates = move(*coordinates_of(corners.reshape(-1, 3).T, grid.on_sphere))
+    return vertices(*coordinates, grid.on_sphere).reshape(corners.shape), rows, columns
 
 
 # --- Grids of two axes
@@ -219,8 +230,8 @@ class CurvedCells:
         across = lattice.swapaxes(0, 1)
         for lines in (lattice, lattice[::-1], across, across[::-1]) if self._on_sphere else ():
             outer, inner = np.diff(lines[0], axis=0), np.diff(lines[1], axis=0)
-            along = np.einsum("kc,kc->k", outer, inner) / _lengths(inner) ** 2
-            if np.count_nonzero(along < 0.05) > np.count_nonzero(along >= 0.05):  # round a pole
+            along = np.einsum("kc,kc->k", outer, inner) - 0.05 * _lengths(inner) ** 2
+            if np.count_nonzero(along < 0) > np.count_nonzero(along >= 0):  # round a pole
                 lines[0] = self._on_surface(np.nanmean(lines[0], axis=0))
         index, twin = _twins(lattice.shape[:2], lambda at: lattice[at], _SAME_CORNER)
         flat = lattice.reshape(-1, 3)

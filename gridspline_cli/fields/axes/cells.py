@@ -9,7 +9,8 @@ from gridspline_cli.errors import DataError, counted
 from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers, stored_rounding
 from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
-from gridspline_cli.fields.cf.units import conversion_factor, same_units
+from gridspline_cli.fields.cf.time import TimeUnits
+from gridspline_cli.fields.cf.units import conversion_factor, same_units, split_since
 from gridspline_cli.notes import note
 
 #: Bounds join if they do so within this part of a cell, as those typed with a few decimals do.
@@ -91,14 +92,18 @@ def holding_bounds(c: Coordinate, nodes: Array, bounds: Array, whose: str) -> Fl
     return found.clip(-90, 90) if _is_latitude(c, x) else found
 
 
-def axis_cells(dataset: xr.Dataset, c: Coordinate) -> AxisCells:
-    """The cells of a field's axis. A gap between two is a cell that is missing."""
+def axis_cells(dataset: xr.Dataset, c: Coordinate, periods: str | None = None) -> AxisCells:
+    """The cells of a field's axis. A gap between two is a cell that is missing.
+
+    `periods` names another coordinate along a time axis, if that has the bounds.
+    """
     nodes, order, period = c.nodes()[: c.axis.size], np.asarray(c.order), c.axis.period
     if c.kind in ("lat", "rlat") and c.units and same_units(c.units, "rad"):
         raise DataError(f"{c.name} is in radians, but areas need degrees; --coord can give those")
     rounding = float(stored_rounding(nodes.astype(c.dtype if c.dtype.kind == "f" else float)).max())
     bounds = None
-    if (stored := _own_bounds(dataset, c)) is not None:
+    stored = _periods_as_bounds(dataset, c, periods) if periods else _own_bounds(dataset, c)
+    if stored is not None:
         bounds = holding_bounds(c, nodes, stored[order], c.name)
         rounding = max(rounding, float(stored_rounding(stored.ravel()).max()))
     if bounds is None:
@@ -107,6 +112,9 @@ def axis_cells(dataset: xr.Dataset, c: Coordinate) -> AxisCells:
         if c.kind == "time":  # a stamp is as often at the start or the end of its period
             note(f"{c.name} has no bounds: each value is taken to be centred on its time")
         bounds = midway_bounds(c, nodes, period)
+    if not (has_width := bounds[:, 1] > bounds[:, 0]).all():  # as a forecast's first sum has none
+        note(f"{counted(int((~has_width).sum()), 'cell')} of {c.name} with no width: left out")
+        bounds, order = bounds[has_width], order[has_width]
     edges, index = _joined(c, bounds, rounding)
     return AxisCells(
         edges,
@@ -149,17 +157,33 @@ def _own_bounds(dataset: xr.Dataset, c: Coordinate) -> Array | None:
     return numbers
 
 
+def _periods_as_bounds(dataset: xr.Dataset, c: Coordinate, periods: str) -> Floats:
+    """The bounds of another coordinate along a time axis, moved to the axis' nodes and units."""
+    other = dataset.variables[periods]
+    time_units, stored = TimeUnits.of(other), stored_bounds(dataset, other)
+    nodes, units = coordinate_numbers(other, time_units)
+    factor = conversion_factor(*(split_since(text)[0] for text in (units, c.units)))
+    if stored is None or other.ndim > 1 or factor is None:
+        raise DataError(
+            f"the periods in the bounds of {periods} are no one set of cells along {c.name}; "
+            f"resample one run at a time, or sample with --method {c.name}=quintic"
+        )
+    own = np.full(len(nodes), np.nan)
+    own[np.asarray(c.order)] = c.nodes()[: c.axis.size]
+    return own[:, None] + (coordinate_numbers(stored, time_units)[0] - nodes[:, None]) * factor
+
+
 def _joined(c: Coordinate, bounds: Floats, rounding: float) -> tuple[Floats, Array]:
     """The edges of ascending cells, and which cell each interval is, or -1 for a gap."""
     low, high = bounds.T
     following = np.append(low[1:], low[0] + c.axis.period if c.axis.period else high[-1])
     widths = high - low
     slack = np.maximum(_JOINED * np.minimum(widths, np.roll(widths, -1)), rounding)
-    if (is_wrong := (following < high - slack) | (following <= low) | (widths <= 0)).any():
+    if (is_wrong := (following < high - slack) | (following <= low)).any():
         k = int(is_wrong.argmax())
         start, end, other = c.texts(np.array([low[k], high[k], following[k]]))
         raise DataError(
-            f"the cells of {c.name} {'overlap' if widths[k] else 'are empty'}: one runs from "
+            f"the cells of {c.name} overlap: one runs from "
             f"{start} to {end}, and the next begins at {other}. Such values have no total along "
             f"{c.name}; --method {c.name}=quintic samples them"
         )

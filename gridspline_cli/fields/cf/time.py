@@ -65,9 +65,11 @@ def day_number(calendar: str, year: int, month: int, day: int) -> int:
 
 
 def date_of_day(calendar: str, number: Any) -> Any:
-    """The midnight that begins the day with this `day_number`, as cftime's date."""
+    """The midnight that begins the day with this `day_number`, as cftime's date; or an array."""
+    # cftime walks to a date month by month, which from its own day 0 takes milliseconds.
+    days = np.asarray(number, np.int64) - day_number(calendar, 2000, 1, 1)
     with warnings.catch_warnings(action="ignore"):
-        return cftime.datetime.fromordinal(int(number) - 0.5, calendar=calendar)  # it counts noons
+        return cftime.num2date(days, "days since 2000-01-01", calendar) if days.size else days
 
 
 # --- Times since a date
@@ -153,7 +155,7 @@ class TimeUnits:
         known = np.isfinite(numbers)
         days, nanoseconds = self._split(np.where(known, numbers, 0))
         unique, inverse = np.unique(days, return_inverse=True)
-        midnights = (date_of_day(self.calendar, day) for day in unique)
+        midnights = date_of_day(self.calendar, unique)
         dates = [f"{d.year:04}-{d.month:02}-{d.day:02}" for d in midnights]
         unit = _coarsest_unit(nanoseconds)
         stamps = np.datetime_as_string((nanoseconds // TICKS[unit]).astype(f"M8[{unit}]"))
@@ -197,8 +199,7 @@ class TimeUnits:
         first = date_of_day(self.calendar, self._split(np.array([start]))[0][0])
         days, inverse = np.unique(self._split(numbers)[0], return_inverse=True)
         moves = []
-        for day in days:
-            date = date_of_day(self.calendar, day)
+        for day, date in zip(days, date_of_day(self.calendar, days), strict=True):
             year = first.year + ((date.month, date.day) < (first.month, first.day))
             moves.append(day_number(self.calendar, year, date.month, 1) + date.day - 1 - day)
         return numbers + np.array(moves)[inverse] * (DAY / self.tick)
@@ -263,6 +264,32 @@ def _as_date(date: Any) -> Date | None:
         second -= int(date.utcoffset().total_seconds())
     nanoseconds = (((hour * 60 + minute) * 60 + second) * 10**6 + microsecond) * 1000 + nanosecond
     return Date(date.year, date.month, date.day, nanoseconds)
+
+
+# --- Months or years since a date, which have no one length
+
+
+def in_days(variable: xr.Variable, numbers: Floats) -> tuple[Floats, str] | None:
+    """Numbers in a variable's "months since" or "years since", as days and their units.
+
+    Months are the calendar's, and a fraction is a part of its own month or year. It gives None if
+    the variable has other units.
+    """
+    unit, reference = split_since(units_of(variable))
+    months = {"month": 1, "mon": 1, "year": 12, "yr": 12}.get(unit.lower().removesuffix("s"))
+    units = f"days since {reference}"
+    days = TimeUnits.of(xr.Variable((), 0.0, variable.attrs | {"units": units}))
+    if not months or not days or TimeUnits.of(variable) or not np.isfinite(numbers).all():
+        return None
+    year, month, day, _ = reference_date(reference)
+
+    def after(count: float) -> int:
+        first = 12 * year + month - 1 + months * int(count)
+        start, end = (day_number(days.calendar, k // 12, k % 12 + 1, 1) for k in (first, first + 1))
+        return min(start + day, end) - 1 - days.day  # from the 31st, a short month's last day
+
+    whole = np.unique([np.floor(numbers), np.floor(numbers) + 1])
+    return np.interp(numbers, whole, list(map(after, whole))), units
 
 
 # --- Dates that are coded in the digits of a number, as 20240131.5, 202401 or 2024013118

@@ -15,7 +15,18 @@ _ALONG_GRID = re.compile(
     r"(?<![a-z])(?:grid_eastward|grid_northward|x|y)"
     r"(?=_\w*(?:wind|velocity|stress|transport|displacement|flux))"
 )
+#: The same in a long name, as NEMO, MOM and POP word it.
+_SAID_ALONG_GRID = re.compile(
+    r"(?<![a-z])[xy][ _](?:wind|velocity|stress|(?:mass[ _])?transport)|along [ij]-axis|"
+    r"grid-[xy] direction",
+    re.I,
+)
 _GRIB_COMPONENT = re.compile(r"\d*[uv]|[uv]\d+|[uv](?:stm|flx|gust)|v[uv]csh")
+#: GRIB's tables describe hundreds of components, and some fields that only mention one.
+_GRIB_DESCRIBED = re.compile(
+    r"(?<![\w./-])[uvxy](?![\w.])|(east|north)ward|zonal|meridional|east-west|north-south", re.I
+)
+_GRIB_NO_COMPONENT = re.compile(r"varian|deviation|error|rms|itude|coefficient|scale \(", re.I)
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
 _TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
@@ -29,12 +40,16 @@ def is_along_grid(name: str, variable: xr.Variable) -> bool:
     # GRIB sets its flag on every variable, and cfgrib names a wind "eastward" whatever it says.
     if "GRIB_uvRelativeToGrid" in attrs:
         short_name = str(attrs.get("GRIB_shortName", name))
-        return attrs["GRIB_uvRelativeToGrid"] == 1 and bool(_GRIB_COMPONENT.fullmatch(short_name))
+        words = str(attrs.get("long_name"))
+        is_described = _GRIB_DESCRIBED.search(words) and not _GRIB_NO_COMPONENT.search(words)
+        is_component = bool(_GRIB_COMPONENT.fullmatch(short_name) or is_described)
+        return attrs["GRIB_uvRelativeToGrid"] == 1 and is_component
     if _ALONG_GRID.search(standard_name := str(attrs.get("standard_name", ""))):
         return True
     if re.search("eastward|northward", f"{standard_name} {attrs.get('long_name')}".lower()):
         return False
-    return is_model_component(name, variable)
+    is_said = _SAID_ALONG_GRID.search(str(attrs.get("long_name", "")))
+    return bool(is_said) or is_model_component(name, variable)
 
 
 def is_east_or_north(name: str, variable: xr.Variable) -> bool:

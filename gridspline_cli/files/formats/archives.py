@@ -1,4 +1,4 @@
-"""Zip archives: opening one, and unpacking its members within stated limits."""
+"""Zip archives: opening one, verifying its members, and unpacking them within stated limits."""
 
 import re
 import shutil
@@ -14,8 +14,10 @@ from pathlib import Path
 from gridspline_cli.errors import DataError, byte_amount
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError)
-#: Held while unpacking, so that threads which need the same member share one copy.
+#: Held while unpacking or verifying, so that threads which need the same member do it once.
 _UNPACKING = threading.Lock()
+#: Bytes that are read at once for a checksum: few enough to stay in the processor's cache.
+_VERIFIED_BYTES = 256 << 10
 
 
 @contextmanager
@@ -47,6 +49,19 @@ def check_unpacked_size(path: Path, most_bytes: int, remedy: str, *, to_disk: bo
         )
     if to_disk:
         _require_temporary_room(path, size)
+
+
+def verify_member(path: Path, member: str) -> None:
+    """Refuse a member that fails its checksum. It is read through once in each process."""
+    with _UNPACKING:
+        _verify(path, member, path.resolve(), path.stat().st_mtime_ns)
+
+
+@cache
+def _verify(path: Path, member: str, *_file_identity: object) -> None:
+    with open_archive(path) as archive, archive.open(member) as stream:
+        while stream.read(_VERIFIED_BYTES):  # `zipfile` compares the sum on reaching the end
+            pass
 
 
 def unpacked_member(path: Path, member: str) -> Path:

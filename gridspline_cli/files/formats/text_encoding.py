@@ -6,6 +6,7 @@ readers then need only handle one seekable file of UTF-8.
 
 import codecs
 import gzip
+import io
 import re
 import shutil
 import sys
@@ -16,11 +17,14 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
 
-from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.errors import CallError, DataError, byte_amount
 from gridspline_cli.notes import warn
 
 STDIN = Path("-")
 _BLOCK_BYTES = 4 << 20
+#: A gzipped file may unpack to this many bytes, or to this many times its size. Tables of
+#: numbers unpack to between 3 and 20 times theirs.
+_MOST_UNPACKED, _MOST_RATIO = 10**9, 100
 _GZIP_SIGNATURE = b"\x1f\x8b"
 #: Of Microsoft's compound files, which hold .xls workbooks and any that have a password.
 _COMPOUND_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -52,10 +56,7 @@ def open_text(path: Path, stack: ExitStack, encoding: str | None = None) -> IO[b
     if path == STDIN or not file.seekable():
         file = _spooled(file, stack)
     if _head(file).startswith(_GZIP_SIGNATURE):
-        try:
-            file = _spooled(gzip.GzipFile(fileobj=file), stack)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise DataError(f"{path} is damaged or cut off ({error})") from error
+        file = _unzipped(path, file, stack)
     encoding = _checked_encoding(encoding) if encoding else _encoding_of(path, file)
     if encoding:
         recoded = stack.enter_context(TemporaryFile())  # noqa: SIM115
@@ -107,6 +108,10 @@ def _encoding_of(path: Path, file: IO[bytes]) -> str | None:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
+        before = head.partition(b"\0")[0]
+        if b"\n" in before and not re.search(rb"[\x01-\x08\x0e-\x1f]", head):
+            line = before.count(b"\n") + 1
+            raise DataError(f"{path}, line {line} has a zero byte, which is not text; remove it")
         if path == STDIN:
             raise DataError("standard input is not text; give other formats by their file's name")
         raise DataError(f"{path} is not text; a spreadsheet must be saved as XLSX or CSV")
@@ -135,6 +140,25 @@ def _head(file: IO[bytes]) -> bytes:
 def _spooled(stream: Any, stack: ExitStack) -> IO[bytes]:
     file = stack.enter_context(TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(stream, file, _BLOCK_BYTES)
+    return file
+
+
+def _unzipped(path: Path, packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    most = max(_MOST_UNPACKED, _MOST_RATIO * packed.seek(0, io.SEEK_END))
+    packed.seek(0)
+    file = stack.enter_context(TemporaryFile())  # noqa: SIM115
+    try:
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while block := stream.read(_BLOCK_BYTES):
+                if file.tell() + len(block) > most:
+                    raise DataError(
+                        f"{path} unpacks to more than {byte_amount(_MOST_UNPACKED)} and "
+                        f"{_MOST_RATIO} times its size, which is the limit; if it is meant to, "
+                        "gunzip it first"
+                    )
+                file.write(block)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise DataError(f"{path} is damaged or cut off ({error})") from error
     return file
 
 

@@ -6,6 +6,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, given, settings
@@ -188,3 +189,65 @@ def test_any_text_gives_right_results_or_our_own_error(read, head, text):
 def test_any_comment_leaves_the_rows_around_it_readable(read, delimiter, text):
     first, last = (part.replace(",", delimiter) for part in ("lat,lon\n1.2,2\n", "\n-21,1\n"))
     assert checked_rows(f"{first}# {text}{last}") == 2
+
+
+def test_arrow_is_given_no_memory_that_python_owns(read, monkeypatch):
+    """Its threads would need the GIL to release that, which aborts a process that is exiting."""
+    from pyarrow import csv as arrow_csv
+
+    read_csv, are_arrows = arrow_csv.read_csv, []
+
+    def spy(source, *options):
+        start = source.read_buffer(1).address
+        source.seek(0)
+        are_arrows.append(start in owned)
+        return read_csv(source, *options)
+
+    def allocate(size, allocate=pa.allocate_buffer):
+        owned.add((buffer := allocate(size)).address)
+        return buffer
+
+    owned = set()
+    monkeypatch.setattr(pa, "allocate_buffer", allocate)
+    monkeypatch.setattr(arrow_csv, "read_csv", spy)
+    assert read("lat,lon\n10,20\n").texts("lon") == ["20"]
+    assert set(are_arrows) == {True}
+
+
+@pytest.mark.parametrize("remark", ["", "# a remark\n"])
+def test_a_long_cell_is_kept_by_either_reader(read, remark):
+    outline = "1.5 2.5, " * 30_000 + "0"
+    result = read(f'lat,lon,outline\n1,2,a\n{remark}3,4,"{outline}"\n')
+    assert f'3,4,"{outline}",' in result.out
+
+
+@pytest.mark.parametrize(
+    ("before", "repeated", "count", "message"),
+    [
+        ("lat,lon\n1,", "x", 4_000_000, "line 2: the row has more than 4,000,000 characters"),
+        ("lat,lon\n" + "1,2\n" * 99, "x", 4_000_001, "line 101: the row has more than"),
+        ("lat,lon\n" + "1,2\n" * 99 + '1,"', "x" * 999 + "\n", 5000, "is a quote left open?"),
+        ("lat,lon\n1,", "1", 100_000, "has 100,001 characters, and is no value of lon"),
+        ("lat,lon,", "b (", 1000, "the limit is 2,000"),
+        ("", "1,", 100_001, "more than 100,000 columns"),
+    ],
+    ids=["early line", "late line", "quote", "coordinate", "name", "columns"],
+)
+def test_what_is_too_long_is_refused_in_a_line(read, before, repeated, count, message):
+    error = read(f"{before}{repeated * count}x\n", code=1).err
+    assert message in error
+    assert len(error) < 200
+
+
+def test_a_small_file_may_not_stand_for_a_vast_table(read, monkeypatch):
+    monkeypatch.setattr("gridspline_cli.files.tables.table._MOST_ABSENT", 100)
+    monkeypatch.setattr("gridspline_cli.files.formats.text_encoding._MOST_UNPACKED", 100)
+    header = ",".join(f"c{k}" for k in range(50))
+    assert "leaves out more than 100 cells" in read(f"lat,lon,{header}" + "\n1,2" * 9, code=1).err
+    assert "gunzip it first" in read(gzip.compress(b"lat,lon" + b"\n1,2" * 9999), code=1).err
+    assert len(read(gzip.compress(b"lat,lon,note" + b"\n1,2" * 200)).rows) == 200
+
+
+def test_a_stray_line_or_byte_is_named(read):
+    assert "line 3 has only 'End of data'" in read("lat,lon\n1,2\nEnd of data\n", code=1).err
+    assert "line 2 has a zero byte" in read("lat,lon,name\n1,2,a\0\n", code=1).err

@@ -208,7 +208,7 @@ def test_model_levels_are_conserved_across_and_then_sampled():
     field, to = hybrid(), {"pressure": [5e4, 7e4]}
     found = resample(field, size=3, to=to, method={"*": "average", "pressure": "quintic"})
     assert_allclose(found.t, resample(resample(field, size=3, method="average"), to=to).t, 1e-12)
-    with pytest.raises(CallError, match="pressure.*quintic"):
+    with pytest.raises(CallError, match=r"pressure.*quintic"):
         resample(field, size=3, to=to, method="average")
 
 
