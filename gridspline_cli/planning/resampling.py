@@ -159,7 +159,8 @@ class Supporting:
             return (x * TICKS[units]).round().astype("m8[ns]") if variable.dtype.kind == "m" else x
 
         self.made[name] = xr.Variable(new.dims, stored(new.values), new.attrs, new.encoding)
-        if new.ndim == 1 and len(new) > 1:
+        # Bounds that lie midway could contradict the axis' own, by which totals are kept.
+        if new.ndim == 1 and len(new) > 1 and not self.query.has_cells(str(new.dims[0])):
             edges = midway_edges(new.values, coordinate_kind(name, variable))
             self._add_bounds(name, stored(between_edges(edges)))
 

@@ -120,8 +120,23 @@ def test_nanoseconds_keep_their_digits():
         )
 
 
+@pytest.mark.parametrize(
+    ("units", "calendar", "date", "number"),
+    [
+        ("months since 2000-01-01", "standard", "2000-03-01", 2),
+        ("months since 2000-01-01", "standard", "2000-02-15T12:00", 1.5),
+        ("months since 1999-12-31", "noleap", "2000-02-28", 2),
+        ("years since 2000-01-01", "standard", "2002-07-02T12:00", 2.5),
+    ],
+)
+def test_months_and_years_are_the_calendars_if_a_date_is_asked(units, calendar, date, number):
+    field = series(np.arange(0, 9, 0.5), units, calendar)
+    assert_allclose(at(field, [date]), number, rtol=1e-13)
+    assert_allclose(at(field, [3.25]), 3.25, rtol=1e-13)
+
+
 def test_units_that_cannot_be_decoded_leave_a_numeric_axis():
-    field = series(DAYS, "months since 2000-01-01")
+    field = series(DAYS, "moons since 2000-01-01")
     assert_allclose(at(field, [12.5]), 12.5)
     with pytest.raises(DataError, match="give numbers"):
         at(field, ["2000-03-01"])

@@ -101,7 +101,10 @@ def test_folds_and_halos_count_once(path, pivot, halo_rows, halo_columns):
     assert_allclose(found.t_cover, 1, atol=1e-6)
     assert np.abs(found.t - cap.t).max() < 0.02
     back = resample(world(60, 120), like=field, method="conservative", cover=True)
-    assert_allclose(back.t_cover, 1, atol=1e-6)
+    # A node on one of the fold's two poles has a cell with no area. The halo repeats one of them.
+    has_area = back.t.notnull().values
+    assert (~has_area).sum() == (0 if pivot else 3)
+    assert_allclose(back.t_cover.values[has_area], 1, atol=1e-6)
     assert np.abs(back.t - field.t).max() < 0.03
 
 
@@ -109,7 +112,9 @@ def test_folds_and_halos_count_once(path, pivot, halo_rows, halo_columns):
 def test_to_a_curved_grid_the_result_has_corners(path):
     like = with_corners(polar, 40, 48)
     found = resample(world(90, 180), like=without_corners(like), method="conservative")
-    assert_allclose(areas_of(found), areas_of(like), rtol=2e-3)
+    errors = np.abs(areas_of(found) / areas_of(like) - 1)
+    assert errors[1:-1, 1:-1].max() < 2e-3  # inferred corners are of second order,
+    assert errors.max() < 6e-3  # and of first at the edge
     assert np.abs(found.t - like.t).max() < 1e-3
 
 
@@ -168,8 +173,8 @@ def test_staggered_winds_are_conserved_and_then_turned(path):
     options = {"step": {"lat": 1, "lon": 1}, "vector": ("U", "V"), "min_cover": 1, "cover": True}
     found = resample(field, method="conservative", **options)
     assert found.U.count() > 4
-    assert np.abs(found.U - 3).max() < 1e-3
-    assert np.abs(found.V - 4).max() < 1e-3
+    # Means are turned by the angle at the cell's centre, which is right to second order.
+    assert np.hypot(found.U - 3, found.V - 4).max() < 2e-3
     assert_array_equal(found.U_cover > 0, found.U.notnull())
 
 
