@@ -1,7 +1,7 @@
 """Whole commands beside CDO, on compressed, masked, many, curved and hybrid files.
 
 Run ``python benchmarks/files.py``, or name some rows, as in ``python benchmarks/files.py hybrid``.
-It needs ``cdo``, and 7 GB of disk.
+It needs ``cdo``, and 9 GB of disk.
 """
 
 import argparse
@@ -26,6 +26,8 @@ ROUNDING = 2e-4
 SECOND_ORDER = 0.05
 #: The error allowed to CDO, which holds the lowest level's value down to the ground.
 PEER_ERROR = 0.2
+#: The error allowed to a method that leaves cells of one degree as blocks.
+BLOCKS = 1.0
 
 
 class Bench:
@@ -109,6 +111,32 @@ class Bench:
             self._check(times, allowed, missing=(0.02, 0.1))
             yield row
 
+    def conserve(self) -> Iterator[Row]:
+        """Means over cells, between regular grids."""
+        for kind, rows, grid, target in (
+            ("fine", 721, "r360x180", 2),
+            ("clean", 181, "r1440x720", 3),
+        ):
+            times, name = self._maps(kind, rows, 240)
+            work = f"{times} x {rows} x {2 * rows - 2} to `{grid}`, `conservative`"
+            ours = f"resample {name} --like {grid} --method conservative"
+            row = self._row(work, ours, f"remapcon,{grid} {name}", target)
+            self._check(times, SECOND_ORDER, peer_error=BLOCKS)
+            yield row
+
+    def conserve_curved(self) -> Iterator[Row]:
+        """Means over cells, from a curvilinear grid that has corners."""
+        times = self._times(48)
+        name = self._input(f"cornered_{times}", inputs.write_curved, (1000, 1400), times, True)
+        for work, method, target in [
+            (f"{times} maps of 1000 x 1400, curvilinear, to `global_0.25`,", "average", 1.5),
+            ("the same,", "conservative", 1),
+        ]:
+            ours = f"resample {name} --like global_0.25 --method {method}"
+            row = self._row(f"{work} `{method}`", ours, f"remapcon,global_0.25 {name}", target)
+            self._check(times, PEER_ERROR, missing=(0.9, 0.95))  # the outer cells are part empty
+            yield row
+
     def _refined(self, kind: str, words: str, target: float) -> Row:
         times, name = self._maps(kind, 181, 240, masked=kind == "masked")
         work = f"{times} x 181 x 360{words} to `r1440x721`"
@@ -142,13 +170,17 @@ class Bench:
         return Row(work, f"`cdo -P 2 {operators}`", *times, target, memory)
 
     def _check(
-        self, times: int, allowed: float = ROUNDING, missing: tuple[float, float] = (0, 0)
+        self,
+        times: int,
+        allowed: float = ROUNDING,
+        missing: tuple[float, float] = (0, 0),
+        peer_error: float = PEER_ERROR,
     ) -> None:
         """Compare both results with the truth, at the first time and the last, then delete them.
 
         `missing` is the least and the most of a result that may be missing.
         """
-        for name, error in (("out.nc", allowed), ("out_peer.nc", PEER_ERROR)):
+        for name, error in (("out.nc", allowed), ("out_peer.nc", peer_error)):
             with xr.open_dataset(self.folder / name, decode_times=False) as result:
                 assert result.sizes["time"] == times, name
                 for day, noise in ((0, 15 * inputs.NOISE), (times - 1, 0)):
@@ -177,6 +209,7 @@ class Bench:
 
 
 NAMES = ("stations", "coarsen", "compress", "series", "masked", "clean", "curved", "hybrid")
+NAMES += ("conserve", "conserve_curved")
 
 
 def rows(names: Sequence[str] = NAMES, keep: Path | None = None, shorten: int = 1) -> Iterator[Row]:

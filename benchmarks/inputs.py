@@ -55,14 +55,27 @@ def write_maps(
             z[index] = np.where(land, FILL, values) if masked else values
 
 
-def write_curved(path: Path, shape: tuple[int, int], times: int) -> None:
+def write_curved(path: Path, shape: tuple[int, int], times: int, corners: bool = False) -> None:
     """Maps on a bent grid, which covers 20 to 60 N and 40 W to 40 E with a margin."""
-    y, x = np.ix_(*(np.linspace(-1, 1, size) for size in shape))
-    lat, lon = 40 + 25 * y + 3 * np.cos(2 * x), 46 * x + 4 * np.sin(2 * y)
+
+    def places(*steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes, moved by half steps."""
+        y, x = np.ix_(
+            *(np.linspace(-1, 1, n) + k / (n - 1) for n, k in zip(shape, steps, strict=True))
+        )
+        return 40 + 25 * y + 3 * np.cos(2 * x), 46 * x + 4 * np.sin(2 * y)
+
+    lat, lon = places(0, 0)
     base = truth(0, lat, lon)
     with _dataset(path, range(times), lat, lon) as file:
         z = file.createVariable("z", "f4", ("time", "y", "x"))
         z.coordinates = "lon lat"
+        if corners:
+            file.createDimension("corner", 4)
+            around = [places(*steps) for steps in ((-1, -1), (-1, 1), (1, 1), (1, -1))]
+            for name, values in zip(("lat", "lon"), np.stack(around, axis=-1), strict=True):
+                file[name].bounds = f"{name}_bnds"
+                file.createVariable(f"{name}_bnds", "f8", ("y", "x", "corner"))[:] = values
         for day in range(times):
             z[day] = _noisy(base + np.sin(day), day, times - 1)
 

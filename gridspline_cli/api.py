@@ -12,10 +12,12 @@ from gridspline_cli.choices import Missing, Outside, Precision
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.typed_values import CoordinateReader, unmasked
+from gridspline_cli.fields.cf.attributes import bounds_of, grid_mappings
 from gridspline_cli.notes import note, python_wording
 from gridspline_cli.options import Bounds, Fill, NameLists, Names, Options, PerAxis, Periodic
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.interpolation import Interpolation
+from gridspline_cli.planning.metadata import assembled
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
 from gridspline_cli.planning.query import Query
@@ -59,6 +61,14 @@ def as_given(result: xr.Dataset, field: Any) -> Any:
     (array,) = result.data_vars.values()
     array.name = field.name
     return array
+
+
+def _without_bounds(result: xr.Dataset) -> xr.Dataset:
+    """A result that a DataArray can hold: it has no bounds, and its mapping is a coordinate."""
+    bounds = {bounds_of(result, str(name)) for name in result.variables}
+    kept = {str(name): v for name, v in result.variables.items() if name not in bounds}
+    mappings = [name for variable in kept.values() for name in grid_mappings(variable)]
+    return assembled(result, kept, [*map(str, result.coords), *mappings])
 
 
 def flat_points(points: dict[str, Any]) -> tuple[dict[str, Any], xr.DataArray | None]:
@@ -286,7 +296,8 @@ def resample(
         means over the new cells, ``"average"`` for the old cells' mean by overlaps, and ``"sum"``
         for amounts per cell. `factor`, `step` and `size` then lay out cells and not nodes.
     cover : bool
-        With those methods, add ``NAME_cover``: the share of each new cell that has a value.
+        With those methods, add ``NAME_cover``: the share of each new cell that has a value. A
+        DataArray then gives a Dataset, which can also hold the new cells' bounds.
     min_cover : float, optional
         With those methods, a cell with a smaller share is missing. Default 0.
     var, n, q, hermite, log, periodic, spacing, origin, coord, crs, fill, outside
@@ -305,7 +316,10 @@ def resample(
     with python_wording(_KEYWORDS):
         grid = _grid(field, arguments)
         wanted = TargetOptions(factor=factor, step=step, size=size, to=to, like=like, cells=cells)
-        return as_given(_computed(Resampling(grid, wanted).plan, grid), field)
+        result = _computed(Resampling(grid, wanted).plan, grid)
+        has_cells = any(own.cells for own in grid.options.methods.values())
+        is_plain = isinstance(field, xr.DataArray) and has_cells and not cover
+        return as_given(_without_bounds(result) if is_plain else result, field)
 
 
 def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:

@@ -1,6 +1,9 @@
 """Means and totals between horizontal grids that are not aligned."""
 
+from pathlib import Path
+
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from cell_means import box_areas, boxes, quad_areas, showers, total, world
@@ -18,7 +21,7 @@ ARCS = 1e-5
 
 
 def with_corners(shape, rows=20, columns=24, order=(0, 1, 2, 3)):
-    """True means of the smooth field on a grid from a formula, with the grid's corners."""
+    """The smooth field at the nodes of a grid from a formula, with the grid's corners."""
     s, t = np.ix_((np.arange(rows) + 0.5) / rows, (np.arange(columns) + 0.5) / columns)
     field, around = curvilinear(*shape(s, t)), np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)])
     corners = np.stack([shape(s + a / 2 / rows, t + b / 2 / columns) for a, b in around], axis=-1)
@@ -115,7 +118,8 @@ def test_to_a_curved_grid_the_result_has_corners(path):
     errors = np.abs(areas_of(found) / areas_of(like) - 1)
     assert errors[1:-1, 1:-1].max() < 2e-3  # inferred corners are of second order,
     assert errors.max() < 6e-3  # and of first at the edge
-    assert np.abs(found.t - like.t).max() < 1e-3
+    assert np.abs(found.t - like.t).max() < 3e-3  # in the old grid's polar cells
+    assert np.abs(found.t - like.t).median() < 2e-4
 
 
 @compiled
@@ -195,3 +199,44 @@ def test_one_method_is_needed_for_both_horizontal_axes(path):
         resample(with_corners(bent), like="r36x18", method={"j": "average"})
     with pytest.raises(DataError, match="outside"):
         resample(with_corners(bent), like="r36x18", method="average", outside="error")
+
+
+@compiled
+def test_a_data_array_stays_one(path):
+    for like in (world(18, 36), projected(), with_corners(bent)):
+        found = resample(world(30, 60).t, like=like, method="conservative")
+        whole = resample(world(30, 60), like=like, method="conservative")
+        assert_allclose(found, whole.t, rtol=1e-13)
+        assert not any("bounds" in c.attrs for c in found.coords.values())
+
+
+@compiled
+def test_cells_are_shifted_with_their_datum(path):
+    edges = np.arange(0, 0.0301, 0.001)
+    like = boxes(52 + edges[10:20], edges[10:20])
+    field = boxes(52 + edges, edges, lambda lat, lon: lon + 0 * lat)
+    for dataset, code in ((field, 4277), (like, 4326)):
+        dataset["crs"] = (), 0, pyproj.CRS(code).to_cf()
+        dataset.t.attrs["grid_mapping"] = "crs"
+    _, lon = pyproj.Transformer.from_crs(4326, 4277).transform(*xr.broadcast(like.lat, like.lon))
+    assert np.abs(lon - like.lon.values).min() > 1e-3
+    assert_allclose(resample(field, like=like, method="conservative").t, lon, atol=1e-8)
+
+
+@compiled
+def test_a_plane_in_other_units(path):
+    j, i = np.mgrid[:9, :9]
+    field = xr.Dataset({"t": (("y", "x"), 2.0 * i - j)})
+    field = field.assign_coords({d: (d, 1000.0 * np.arange(9), {"units": "m"}) for d in "yx"})
+    x, y = 3 + 0.5 * i[:3, :4] + 0.1 * j[:3, :4], 3 + 0.7 * j[:3, :4]
+    nodes = {name: (("j", "i"), z, {"units": "km"}) for name, z in (("x", x), ("y", y))}
+    like = xr.Dataset({"t": (("j", "i"), x)}, nodes)
+    assert_allclose(resample(field, like=like, method="conservative").t, 2 * x - y, atol=1e-12)
+
+
+@compiled
+def test_the_command_draws_means(path, cli):
+    cli("resample curved.nc --var sst --like global_1 --method conservative -o a.nc --plot a.png")
+    cli("resample globe.nc --step 10,time=12h --method sum --cover -o b.nc --plot b.png")
+    assert xr.load_dataset("b.nc").t2m.cell_methods.endswith("sum")
+    assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("a.png", "b.png"))
