@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli import interpolate, resample
 from gridspline_cli.errors import CallError, DataError
-from gridspline_cli.fields.cf.time import decoded_dates
+from gridspline_cli.fields.cf.time import date_of_day, day_number, decoded_dates
 
 DAYS = np.arange(0.0, 800, 10)
 CALENDARS = [
@@ -249,3 +249,10 @@ def test_auxiliary_dates_may_begin_with_a_gap():
     field = xr.Dataset({"f": ("x", [0.0, 1, 2])}, {"x": [0, 1, 2], "seen": ("x", seen)})
     expected = np.array(["NaT", "NaT", "2000-01-01", "2000-01-02", "2000-01-03"], "M8[s]")
     assert_array_equal(resample(field, factor=2).seen, expected)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "julian", "noleap", "all_leap", "360_day"])
+def test_days_and_dates_convert_both_ways(calendar):
+    dates = [(1, 1, 1), (1582, 10, 4), (1582, 10, 15), (1900, 3, 1), (2000, 2, 28), (9000, 12, 30)]
+    days = [day_number(calendar, *date) for date in dates]
+    assert [(d.year, d.month, d.day) for d in date_of_day(calendar, days)] == dates

@@ -5,6 +5,9 @@ import zipfile
 import netCDF4
 import numpy as np
 import pytest
+import rasterio
+import xarray as xr
+import zarr
 
 from gridspline_cli.files.formats import declared_sizes
 
@@ -56,3 +59,20 @@ def test_an_npy_header_that_claims_gigabytes(cli):
     with zipfile.ZipFile("a.npz", "w") as archive:
         archive.writestr("f.npy", b"\x93NUMPY\x02\x00" + (3 * 10**9).to_bytes(4, "little"))
     assert "claims a header of 3,000,000,000 bytes" in cli("info a.npz", 1).err
+
+
+def test_an_axis_of_a_store_that_was_never_written(cli):
+    zarr.create_array("a.zarr", shape=(10**11,), chunks=(99,), dtype="f4")
+    assert "100,000,000,000 nodes on one axis" in cli("info a.zarr", 1).err
+
+
+def test_a_raster_whose_tiles_were_never_written(cli):
+    size = {"width": 10**8, "height": 16, "count": 1, "dtype": "uint8"}
+    place = rasterio.Affine(1, 0, 0, 0, -1, 16)
+    rasterio.open("a.tif", "w", transform=place, sparse_ok=True, **size).close()
+    assert "100,000,000 nodes on one axis" in cli("info a.tif", 1).err
+
+
+def test_a_template_with_more_nodes_than_memory_holds(cli):
+    xr.Dataset(coords={"lon": np.linspace(0, 359, 2_200_000)}).to_netcdf("wide.nc")
+    assert "--memory" in cli("resample globe.nc --like wide.nc --memory 64MB -o out.nc", 2).err

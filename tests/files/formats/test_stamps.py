@@ -75,3 +75,9 @@ def test_a_new_mode_link_or_neighbour_is_no_change(cli, meanwhile):
     meanwhile(lambda: (Path("a.nc").chmod(0o444), os.link("a.nc", "b.nc"), Path("c").touch()))
     cli("resample a.nc --factor 2 -o out.npy")
     np.testing.assert_allclose(np.load("out.npy"), 1, rtol=1e-14)
+
+
+def test_printed_results_end_in_failure_too(cli, meanwhile):
+    ones("a.nc", format="NETCDF3_64BIT")
+    meanwhile(lambda: overwritten(Path("a.nc")))
+    assert "a.nc changed while" in cli("interpolate a.nc --at y=3,x=4", 1).err

@@ -152,3 +152,13 @@ def test_the_limit(cli, monkeypatch):
     pack({"a.nc": line([0.0, 1])})
     monkeypatch.setattr(reader, "_MOST_BYTES", 100)
     assert "the limit is 100 bytes; unzip it" in cli("info download.nc", 1).err
+
+
+@pytest.mark.parametrize("out", ["out.nc", "out.zarr"])
+def test_a_long_list_of_names_comes_through_whole(cli, out):
+    names = [f"station {'é' * (i % 7)}{i}" for i in range(400)]
+    field = xr.Dataset({"f": (("site", "x"), np.ones((400, 8)))}, {"name": ("site", names)})
+    field.to_netcdf("a.nc")
+    cli(f"resample a.nc --factor x=2 -o {out}")
+    options = {"consolidated": False} if out.endswith("zarr") else {}
+    assert xr.load_dataset(out, **options).name.values.tolist() == names
