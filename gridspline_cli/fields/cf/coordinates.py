@@ -147,7 +147,7 @@ def unbroken_longitudes(nodes: Floats) -> Floats:
     return np.where(west, nodes, nodes + TURN)
 
 
-def nearest_turn(x: Floats, centre: Floats | float) -> Floats:
+def nearest_turn(x: Floats | float, centre: Floats | float) -> Floats:
     """Each angle, moved by whole turns to lie nearest to `centre`."""
     return x - TURN * np.round(np.where(np.isfinite(x), x - centre, 0) / TURN)
 

@@ -18,6 +18,7 @@ from pyproj.crs import BoundCRS, DerivedGeographicCRS, ProjectedCRS
 from pyproj.crs.coordinate_operation import PoleRotationNetCDFCFConversion, ToWGS84Transformation
 
 from gridspline_cli.errors import DataError
+from gridspline_cli.fields.cf.coordinates import nearest_turn
 
 
 class _Parameter(NamedTuple):
@@ -353,5 +354,5 @@ def _agree(parameter: str, first: list[float], second: list[float]) -> bool:
     """Whether a parameter's values are the same, to the rounding of float32."""
     gap = first[0] - second[0]
     if parameter in _LONGITUDES:
-        gap = (gap + 180) % 360 - 180
+        gap = float(nearest_turn(gap, 0))
     return abs(gap) <= 1e-6 * max(abs(first[0]), 1)

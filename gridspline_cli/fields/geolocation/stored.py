@@ -123,12 +123,8 @@ class StoredPair:
         for part in (middle, variable.isel({dim: slice(None, None, size - 1)})):
             values = np.moveaxis(coordinate_values(part), part.get_axis_num(dim), 0)
             if not np.allclose(values, values[:1], rtol=_SAME, atol=0, equal_nan=True):
-                like, part_name = "as on a moving nest", "step"
-                if not is_time:
-                    like, part_name = (
-                        "as between a cubed sphere's faces or a mosaic's tiles",
-                        "tile",
-                    )
+                tiles = "as between a cubed sphere's faces or a mosaic's tiles"
+                like, part_name = ("as on a moving nest", "step") if is_time else (tiles, "tile")
                 raise DataError(
                     f"{name} changes along {dim}, {like}, so a true place has no one position on "
                     f"the grid. Cut out one {part_name} of {dim} first, or give the points along "

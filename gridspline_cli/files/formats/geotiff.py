@@ -46,8 +46,7 @@ def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
     places, projections = [], []
     for path in paths:
         with _opened(path) as raster:
-            dtype = np.dtype(raster.dtypes[0].replace("complex_int16", "complex64"))
-            tile = raster.block_shapes[0]
+            dtype, tile = _stored_type(raster, 1), raster.block_shapes[0]
             check_variable(path, "the image", raster.shape, dtype, compressed_chunk=tile)
             places.append((raster.transform, raster.shape))
             projections.append(raster.crs)
@@ -80,6 +79,11 @@ def _is_same_place(a: _Pixels, b: _Pixels) -> bool:
     return shape == (rows, columns) and bool((np.abs(edges[0] - edges[1]) <= slack).all())
 
 
+def _stored_type(raster: Any, number: int) -> np.dtype[Any]:
+    """The type of a band. NumPy has none for pairs of integers, which rasterio reads as floats."""
+    return np.dtype(raster.dtypes[number - 1].replace("complex_int16", "complex64"))
+
+
 def _alpha_bands(raster: Any) -> list[int]:
     """The numbers of the bands that only mask the others."""
     numbers = [k for k in raster.indexes if raster.colorinterp[k - 1] == ColorInterp.alpha]
@@ -91,7 +95,7 @@ class _Band(LazyArray):
 
     def __init__(self, raster: Any, path: Path, number: int) -> None:
         self.path, self.number, self.shape = path.resolve(), number, raster.shape
-        stored = np.dtype(raster.dtypes[number - 1].replace("complex_int16", "complex64"))
+        stored = _stored_type(raster, number)
         flags = raster.mask_flag_enums[number - 1]
         # A float's no-data value is often written with too few digits, which GDAL allows for.
         has_fill_value = MaskFlags.nodata in flags and stored.kind in "iu"
@@ -183,7 +187,7 @@ def _tagged(raster: Any, path: Path, number: int) -> dict[str, Any]:
     if raster.count > 1:
         of_file.pop("long_name", None)  # rioxarray lists those of all the bands here
     tags = of_file | raster.tags(number)
-    stored = np.dtype(raster.dtypes[index].replace("complex_int16", "complex64"))
+    stored = _stored_type(raster, number)
     attrs: dict[str, Any] = {key: tags[key] for key in _TEXT_TAGS if tags.get(key)}
     for key in (key for key in (*_NUMBER_TAGS, "scale_factor", "add_offset") if key in tags):
         if (numbers := _numbers(tags[key], stored)).size:
@@ -228,15 +232,12 @@ def _variable(raster: Any, path: Path, number: int, dims: list[str], coords: Any
         "grid_mapping": "crs" if "crs" in coords else None,
     }
     attrs = _tagged(raster, path, number) | {key: text for key, text in attrs.items() if text}
-    fill = raster.nodatavals[index]
+    fill, has_palette = raster.nodatavals[index], raster.colorinterp[index] == ColorInterp.palette
     if fill is not None and (band.dtype.kind == "f" or float(fill).is_integer()):
         attrs["_FillValue"] = band.dtype.type(fill)
     if (raster.scales[index], raster.offsets[index]) != (1, 0):
         attrs |= {"scale_factor": raster.scales[index], "add_offset": raster.offsets[index]}
-    elif raster.colorinterp[index] == ColorInterp.palette and not {
-        "flag_values",
-        "scale_factor",
-    } & set(attrs):
+    elif has_palette and "flag_values" not in attrs and "scale_factor" not in attrs:
         # A table is padded with black up to the size of its type.
         coloured = [code for code, rgba in raster.colormap(number).items() if any(rgba[:3])]
         codes = [code for code in range(max(coloured, default=0) + 1) if code != fill]

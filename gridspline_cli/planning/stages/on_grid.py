@@ -68,11 +68,8 @@ def target_spans(basis: Basis, x: Floats, edges: Indices) -> list[slice]:
 def nodes_under(basis: Basis, x: Floats) -> slice | Indices:
     """The nodes that the stencils of these targets cover: two spans if they cross the seam."""
     firsts = (_first_nodes(basis, x[rows]) for rows in ranges(len(x), _BATCH))
-    ends, size = (
-        [int(end) for first in firsts for end in (first.min(), first.max())],
-        basis.axis.size,
-    )
-    low, high = min(ends), max(ends) + basis.width // basis.entries
+    ends = [int(end) for first in firsts for end in (first.min(), first.max())]
+    low, high, size = min(ends), max(ends) + basis.width // basis.entries, basis.axis.size
     if high - low >= size:
         return slice(0, size)
     return slice(low, high) if low >= 0 and high <= size else np.sort(np.arange(low, high) % size)

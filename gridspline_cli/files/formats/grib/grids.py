@@ -10,6 +10,7 @@ import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.errors import DataError
+from gridspline_cli.fields.cf.coordinates import nearest_turn
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH
 from gridspline_cli.planning.cdo_grids import gaussian_band
 
@@ -241,4 +242,4 @@ def shared_grids(grids: Iterable[GribGrid]) -> dict[GribGrid, GribGrid]:
 
 
 def _angle_between(a: float, b: float) -> float:
-    return abs((a - b + 180) % 360 - 180)
+    return float(abs(nearest_turn(a - b, 0)))
