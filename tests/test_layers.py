@@ -24,9 +24,9 @@ FORBIDDEN = {
 ORDER = {
     "fields": ["text", "cf", "axes", "geolocation", "vertical"],
     "planning": [
-        *("blocks", "cdo_grids", "checks", "metadata", "tallies", "query", "sources", "treatments"),
-        *("variables", "cells", "places", "plan", "stages", "chains", "runner", "dask_tasks"),
-        *("like", "targets", "point_places", "interpolation", "resampling"),
+        *("blocks", "cdo_grids", "checks", "metadata", "tallies", "keys", "query", "derivatives"),
+        *("sources", "treatments", "variables", "cells", "places", "plan", "stages", "chains"),
+        *("runner", "dask_tasks", "like", "targets", "point_places", "interpolation", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }

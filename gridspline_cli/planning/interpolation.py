@@ -18,11 +18,12 @@ from gridspline_cli.fields.cf.roles import formula_terms_of
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning.blocks import Region, in_order
 from gridspline_cli.planning.chains import plan_of
+from gridspline_cli.planning.derivatives import VALUE
 from gridspline_cli.planning.metadata import as_point_file, assembled, coordinate_variable
 from gridspline_cli.planning.places import POINT_BYTES, Places
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.point_places import PointPlaces
-from gridspline_cli.planning.query import VALUE, Query
+from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.stages.at_points import point_bytes
 from gridspline_cli.planning.treatments import Treatment, support_treatment
 from gridspline_cli.planning.variables import Selection, chosen_at_points, keys_of, outdated_support

@@ -16,7 +16,8 @@ from gridspline_cli.fields.cf.units import conversion_factor
 from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum, Shift
 from gridspline_cli.notes import note
-from gridspline_cli.planning.query import Query, QueryLookup
+from gridspline_cli.planning.keys import QueryLookup
+from gridspline_cli.planning.query import Query
 
 if TYPE_CHECKING:
     from gridspline_cli.fields.geolocation.point_system import PointSystem

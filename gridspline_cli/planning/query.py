@@ -1,40 +1,29 @@
 """The coordinates along which one request interpolates, and how it does so along each.
 
-A coordinate goes by a *key*. The key of one of the field's own axes is its dimension. A true
-coordinate (latitude on a curvilinear grid) and a vertical one (pressure on model levels) have their
-name behind a prefix, since a dimension may have the same name and mean something else.
-
-`QueryLookup` turns the user's words into keys. `Query` holds, for some keys, the scheme and the
-other options along each. The last functions say which derivatives are wanted, and name them.
+A `Query` holds the scheme and the other options for each of some keys (see `keys.py`).
 """
 
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.choices import BARE, CellMethod, Outside
-from gridspline_cli.engine.arrays import Array, Floats, Nu
+from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import Axis, rounding_of
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, OutsidePoint, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
-from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.cf.coordinates import kind_from_name
-from gridspline_cli.fields.cf.units import conversion_factor, split_since, units_of
-from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import Locator
-from gridspline_cli.fields.vertical.levels import Levels, VerticalCoordinate
+from gridspline_cli.fields.vertical.levels import VerticalCoordinate
 from gridspline_cli.notes import note
 from gridspline_cli.options import Method
 from gridspline_cli.planning.checks import PlaceWarnings
+from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST, Scheme
 
 
@@ -62,166 +51,6 @@ def log_places(places: Floats) -> Floats:
     """The logarithms. A place that is not positive lies infinitely far below the nodes."""
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(places, 0))
-
-
-_TRUE, _VERTICAL = "true/", "vertical/"
-#: A word that names one of the field's own axes, however loosely, ranks before a true coordinate.
-_TRUE_RANK = 9
-#: The options that give an axis new nodes.
-_OF_NEW_NODES = ("--factor", "--size", "--step", "--to")
-
-
-def is_true(key: str) -> bool:
-    """Whether a key is that of a true coordinate, which a locator turns into places."""
-    return key.startswith(_TRUE)
-
-
-def is_vertical(key: str) -> bool:
-    """Whether a key is that of a vertical coordinate, which differs from column to column."""
-    return key.startswith(_VERTICAL)
-
-
-def true_key(name: str) -> str:
-    """The key of one of `Geolocation.names`."""
-    return _TRUE + name
-
-
-class QueryLookup:
-    """All that a field can be queried by. `words` are those of the request, if they are known."""
-
-    def __init__(self, grid: Grid, words: Collection[str] = ()) -> None:
-        self.grid, self.axes, self.words = grid, grid.names, list(words)
-        self.geolocation = Geolocation(grid, words)
-        self.geolocation.check_crs()
-        self.true_keys = list(map(true_key, self.geolocation.names))
-
-    @cached_property
-    def levels(self) -> Levels:
-        """The field's model levels."""
-        return Levels(self.grid.dataset)
-
-    def name_of(self, key: str) -> str:
-        """What a coordinate is called in messages and results."""
-        return key.partition("/")[2] if is_true(key) or is_vertical(key) else self.axes.name_of(key)
-
-    def rank(self, word: str) -> int | None:
-        """How loosely a word names an axis or a true coordinate, from 0; None if it names none."""
-        rank, dims = self.axes.matches(word)
-        if dims:
-            return rank
-        return _TRUE_RANK if self.geolocation.name_of(word) else None
-
-    def find(self, word: str) -> str | None:
-        """The axis or true coordinate that a word names. A vertical one must be asked for."""
-        _, dims = self.axes.matches(word)
-        if len(dims) > 1 and set(dims[1:]) <= set(self._alike(word, dims[0])):
-            return dims[0]
-        if dim := self.axes.find(word):
-            return dim
-        name = self.geolocation.name_of(word)
-        return name and true_key(name)
-
-    def followers(self, word: str) -> list[str]:
-        """The axes that a word stands for beside the one that it finds.
-
-        If variables lie on several regular grids, as staggered ones do, "lat" means the latitude
-        of each, unless the request gives that axis by its own name.
-        """
-        if kind_from_name(word) not in ("lat", "lon") or (dim := self.find(word)) is None:
-            return []
-        named = {self.find(other) for other in self.words}
-        return [other for other in self._alike(word, dim) if other not in named]
-
-    def require(self, word: str) -> str:
-        """The coordinate of any kind that a word names."""
-        if key := self.find(word):
-            return key
-        if name := self.levels.name_of(word):
-            return _VERTICAL + name
-        plain = self.levels.pressure_axes(self.axes.dims) if word.casefold() == "pressure" else []
-        if len(plain) == 1:
-            return plain[0]
-        try:
-            return self.axes.require(word)
-        except CallError as error:
-            if others := [*self.geolocation.names, *self.vertical_names]:
-                raise CallError(f"{error}; {listing(others)} can be used too") from None
-            raise
-
-    def resolved(self, option: str, values: Mapping[str, Any]) -> dict[str, Any]:
-        """A per-axis option, by the keys that its words name."""
-        by_key: dict[str, Any] = {}
-        for word, value in values.items():
-            key = BARE if word == BARE else self._option_key(option, str(word))
-            if key in by_key:
-                raise CallError(f"{option} gives the axis {self.name_of(key)} twice; give it once")
-            by_key[key] = value
-        for word, value in values.items():
-            is_own_name = option in ("--factor", "--size") and word in self.axes.dims
-            if option in _OF_NEW_NODES and word != BARE and not is_own_name:
-                by_key = dict.fromkeys(self.followers(str(word)), value) | by_key
-        return by_key
-
-    @property
-    def vertical_names(self) -> list[str]:
-        """Those of pressure, altitude, height and depth that the field lets us compute."""
-        offered = self.levels.offered
-        return list(dict.fromkeys(n for dim in self.axes.dims for n in offered.get(dim, ())))
-
-    @cached_property
-    def horizontal_dims(self) -> set[str]:
-        """The dimensions that true coordinates stand for, staggered ones included."""
-        return {dim for found in self.geolocation.georeferences() for dim in found.dims}
-
-    def level_dims(self, key: str) -> set[str]:
-        """The dimensions that a vertical coordinate stands for, or would if they had it."""
-        name, variables = self.name_of(key), self.grid.dataset.variables
-        found = (self.levels.coordinate(name, variables[data]) for data in self.axes.data)
-        return {*self.levels.offered, *(coordinate.level_dim for coordinate in found if coordinate)}
-
-    def without_rivals(self, keys: Iterable[str], chosen: Collection[str]) -> list[str]:
-        """The keys to use, if points give a place in two ways.
-
-        What the user has `chosen` outright wins. Otherwise the grid's own axes do.
-        """
-        keys = list(keys)
-        for others in (list(filter(is_true, keys)), list(filter(is_vertical, keys))):
-            if not others:
-                continue
-            dims = self.horizontal_dims if is_true(others[0]) else self.level_dims(others[0])
-            own = [key for key in keys if key in dims]
-            is_chosen = any(key in chosen for key in others)
-            if own and is_chosen and not any(key in chosen for key in own):
-                keys = [key for key in keys if key not in own]
-            elif own and is_true(others[0]):
-                keys = [key for key in keys if key not in others]
-        return keys
-
-    def _alike(self, word: str, dim: str) -> list[str]:
-        """The other grids' latitudes or longitudes, if `word` means that and `dim` is one."""
-        axes, variables, kind = self.axes, self.grid.dataset.variables, kind_from_name(word)
-        if kind not in ("lat", "lon") or axes.kinds.get(dim) != kind:
-            return []
-        units, found = units_of(variables[axes.name_of(dim)]), []
-        for name in axes.data:
-            dims = list(map(str, variables[name].dims))
-            own = [d for d in dims if axes.kinds.get(d) == kind]
-            if len(own) > 1 and dim in own:
-                return []
-            if len(own) == 1 and {"lat", "lon"} <= set(map(axes.kinds.get, dims)):
-                found += own
-        return [
-            other
-            for other in dict.fromkeys(found)
-            if other != dim
-            and conversion_factor(units_of(variables[axes.name_of(other)]), units) == 1
-        ]
-
-    def _option_key(self, option: str, word: str) -> str:
-        """As `require`, but for --factor and --size a dimension's own name comes first."""
-        if option in ("--factor", "--size") and word in self.axes.dims:
-            return word
-        return self.require(word)
 
 
 T = TypeVar("T")
@@ -487,92 +316,3 @@ class Query:
             f"none of {listing(names.data)} lies on levels that have a "
             f"{self.lookup.name_of(str(self.vertical))}; the axes are {names.listing}"
         )
-
-
-# --- Which derivatives are asked for, and their names and units.
-
-#: The key of a coordinate for each differentiation, sorted: ``("x", "x", "y")``.
-Derivative = tuple[str, ...]
-#: The value itself is the derivative along nothing.
-VALUE: Derivative = ()
-#: No derivative, but it travels with them: the share of each new cell that has a value.
-COVER: Derivative = ("cover/",)
-
-
-def named_derivatives(query: Query) -> list[Derivative]:
-    """The derivatives that --derivative names."""
-    lookup = query.lookup
-    named = [tuple(sorted(map(lookup.require, words))) for words in query.options.derivatives]
-    if idle := {key for derivative in named for key in derivative} - set(query.coordinates):
-        raise CallError(
-            f"a derivative along {listing(map(lookup.name_of, sorted(idle)))} needs that axis to "
-            "be interpolated; give a coordinate for it"
-        )
-    return named
-
-
-def derivatives_along(keys: Sequence[str], query: Query) -> list[Derivative]:
-    """The value, then each derivative that is asked of a variable that has these coordinates."""
-    own = {query.leaders.get(key, key): key for key in keys}
-    named = (tuple(sorted(own.get(key, key) for key in d)) for d in named_derivatives(query))
-    wanted = [VALUE, *(d for d in named if set(d) <= set(keys))]
-    # Between labels there is no slope.
-    numeric = [key for key in keys if query.coordinates[key].labels is None]
-    for order, is_asked in ((1, query.options.gradient), (2, query.options.hessian)):
-        if is_asked:
-            wanted += (tuple(sorted(d)) for d in combinations_with_replacement(numeric, order))
-    for derivative in wanted:
-        _check_order(derivative, keys, query)
-    return list(dict.fromkeys(wanted))
-
-
-def _check_order(derivative: Derivative, keys: Sequence[str], query: Query) -> None:
-    """Refuse what would need the second derivatives of a grid's map, or of its levels."""
-    names = listing(map(query.lookup.name_of, derivative))
-    if len(derivative) > 1 and not set(derivative).isdisjoint(query.true):
-        raise CallError(
-            f"the derivative along {names} is of order {len(derivative)}, but along true "
-            "coordinates there are only first derivatives; use --gradient"
-        )
-    if len(derivative) > 1 and query.vertical in keys and set(derivative) != {query.vertical}:
-        name = query.lookup.name_of(str(query.vertical))
-        raise CallError(
-            f"the derivative along {names} is of order {len(derivative)}, but at constant {name} "
-            "there are only first derivatives; use --gradient"
-        )
-
-
-def derivative_name(name: str, axes: Sequence[str], nu: Nu) -> str:
-    """The name of a derivative, or of the variable itself.
-
-    >>> derivative_name("T", ["x", "y", "z"], (2, 1, 0))
-    'd3T_dx2_dy'
-    """
-    if not any(nu):
-        return name
-    parts = [f"d{axis}{_above_one(k)}" for axis, k in zip(axes, nu, strict=True) if k]
-    return "_".join([f"d{_above_one(sum(nu))}{name}", *parts])
-
-
-def derivative_attributes(
-    name: str, attrs: dict[str, Any], coordinates: Sequence[Coordinate], nu: Nu
-) -> dict[str, Any]:
-    """A derivative's description and units, given the variable's attributes."""
-    pairs = [(c, k) for c, k in zip(coordinates, nu, strict=True) if k]
-    along = ", ".join(c.name for c, k in pairs for _ in range(k))
-    described: dict[str, Any] = {
-        key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs
-    }
-    described["long_name"] = f"derivative of {attrs.get('long_name', name)} along {along}"
-    own = split_since(str(attrs.get("units", "")))[0]
-    factors = [f"({own})" if "/" in own else own] if own not in ("", "1") else []
-    for c, k in pairs:
-        if (unit := split_since(c.units)[0]) not in ("", "1"):
-            factors.append(f"{unit}-{k}" if re.fullmatch(r"[A-Za-z_]+", unit) else f"({unit})-{k}")
-    if factors or own:
-        described["units"] = " ".join(factors) or own
-    return described
-
-
-def _above_one(order: int) -> str:
-    return str(order) if order > 1 else ""

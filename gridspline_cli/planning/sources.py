@@ -29,7 +29,8 @@ from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
 from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
 from gridspline_cli.planning.checks import check_repeats
-from gridspline_cli.planning.query import Derivative, Query, derivative_name
+from gridspline_cli.planning.derivatives import Derivative, derivative_name
+from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.tallies import warn_of_sentinel
 from gridspline_cli.polynomials.scheme import NEAREST
 

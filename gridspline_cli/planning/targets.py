@@ -38,6 +38,7 @@ from gridspline_cli.options import PerAxis, per_axis
 from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.checks import warn_of_columns
+from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical, true_key
 from gridspline_cli.planning.like import (
     TargetGrid,
     bounds_like,
@@ -46,7 +47,7 @@ from gridspline_cli.planning.like import (
     regular_target,
 )
 from gridspline_cli.planning.places import Named, Places
-from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical, true_key
+from gridspline_cli.planning.query import Query
 
 
 def cell_edges(dataset: xr.Dataset, c: Coordinate) -> Floats:

@@ -23,15 +23,15 @@ from gridspline_cli.fields.cf.packing import (
 )
 from gridspline_cli.notes import note
 from gridspline_cli.planning import sources
-from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
-from gridspline_cli.planning.query import (
+from gridspline_cli.planning.derivatives import (
     VALUE,
     Derivative,
-    Query,
     derivative_attributes,
     derivative_name,
     derivatives_along,
 )
+from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
+from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import CategoryCodec, Source, SphereCodec
 from gridspline_cli.polynomials.scheme import NEAREST
 

@@ -23,9 +23,7 @@ from gridspline_cli.fields.geolocation import vectors
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
 from gridspline_cli.planning.checks import warn_of_land_masks, warn_of_variable
-from gridspline_cli.planning.query import (
-    Query,
-)
+from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.treatments import Treatment, data_treatment
 

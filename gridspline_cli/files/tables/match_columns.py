@@ -29,8 +29,9 @@ from gridspline_cli.files.tables.typed import NpyTable, VariableTable
 from gridspline_cli.files.tables.workbook import open_workbook
 from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import warn_of_columns
+from gridspline_cli.planning.keys import QueryLookup
 from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
-from gridspline_cli.planning.query import Query, QueryLookup
+from gridspline_cli.planning.query import Query
 
 #: The formats that hold only fields, as messages name them.
 _FIELD_FORMATS = {

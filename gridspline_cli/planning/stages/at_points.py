@@ -29,9 +29,9 @@ from gridspline_cli.planning.blocks import (
     is_compressed,
     shape_of,
 )
+from gridspline_cli.planning.derivatives import Derivative
 from gridspline_cli.planning.places import FEW_POINTS, LOCATED_BYTES, POINT_BYTES, Places
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import node_tally

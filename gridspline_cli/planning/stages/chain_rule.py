@@ -16,9 +16,9 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.columns import log_derivative_factors
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.derivatives import Derivative
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Step, Values
-from gridspline_cli.planning.query import Derivative
 from gridspline_cli.planning.sources import Source
 
 #: Gives a factor for the results in a region.

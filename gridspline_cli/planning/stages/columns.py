@@ -17,9 +17,9 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.notes import worded
 from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.derivatives import VALUE, Derivative
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import VALUE, Derivative
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
 

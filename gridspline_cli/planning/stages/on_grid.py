@@ -30,8 +30,8 @@ from gridspline_cli.planning.blocks import (
     block_edges,
     moved,
 )
+from gridspline_cli.planning.derivatives import VALUE, Derivative
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import VALUE, Derivative
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest, regions_of
 from gridspline_cli.planning.tallies import node_tally, passed_on

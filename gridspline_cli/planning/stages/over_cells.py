@@ -24,9 +24,9 @@ from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import CallError
 from gridspline_cli.planning.blocks import LEAST_NODES, Budget, RegionByDim, laid_out
 from gridspline_cli.planning.cells import NewCells, RegionOverlaps
+from gridspline_cli.planning.derivatives import COVER, VALUE
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import COVER, VALUE
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest
 from gridspline_cli.planning.tallies import passed_on

@@ -26,8 +26,8 @@ from gridspline_cli.planning.blocks import (
     shape_of,
     split,
 )
+from gridspline_cli.planning.derivatives import VALUE
 from gridspline_cli.planning.plan import Piece, Step, Values
-from gridspline_cli.planning.query import VALUE
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.tallies import node_tally
 

@@ -9,9 +9,9 @@ from gridspline_cli.engine.recipe import clip_between
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.geolocation.vectors import turned
 from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.derivatives import COVER, VALUE
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Piece, Values
-from gridspline_cli.planning.query import COVER, VALUE
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
 from gridspline_cli.planning.tallies import passed_on
 from gridspline_cli.planning.treatments import Treatment
