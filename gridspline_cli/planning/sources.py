@@ -17,6 +17,7 @@ import xarray as xr
 
 from gridspline_cli.choices import BARE, Missing
 from gridspline_cli.engine.arrays import Array, Indices, Mask, Points
+from gridspline_cli.engine.mesh.topology import places_of
 from gridspline_cli.engine.recipe import Clip, Recipe, Tally, value_counts
 from gridspline_cli.engine.spline import interleaved, orders_needed
 from gridspline_cli.engine.weights import Basis
@@ -148,8 +149,7 @@ class SphereCodec(Codec):
     def _combined(self, arrays: list[Array]) -> Array:
         *lats, lon = (array.astype(float) for array in arrays)
         lat = lats[0] if lats else np.zeros_like(lon)
-        phi, lam = np.radians(lat), np.radians(lon)
-        vector = [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
+        vector = places_of(lat, lon, on_sphere=True)
         # The plain angles come along: they tell the convention, and are exact on the nodes.
         return np.stack([*vector, lat, lon], axis=-1)
 

@@ -56,6 +56,19 @@ class Probes(NamedTuple):
         return np.einsum("kcp,cp->kp", self.frames, vectors)
 
 
+def places_of(first: Array, second: Array, on_sphere: bool) -> Floats:
+    """Degrees (lat, lon) as unit vectors, or a plane's coordinates, along a new first axis of 3."""
+    places = np.zeros((3, *first.shape))
+    if on_sphere:
+        lat, lon = (np.radians(x, dtype=np.float64) for x in (first, second))
+        radius = np.cos(lat)
+        places[0], places[1] = radius * np.cos(lon), radius * np.sin(lon)
+        places[2] = np.sin(lat)
+    else:
+        places[0], places[1] = first, second
+    return places
+
+
 @dataclass(frozen=True)
 class Space:
     """The surface that a grid lies on, and how precisely its coordinates are stored."""
@@ -80,15 +93,7 @@ class Space:
 
     def places(self, first: Array, second: Array) -> Floats:
         """The places of these coordinates."""
-        places = np.zeros((3, *first.shape))
-        if self.on_sphere:
-            lat, lon = (np.radians(x, dtype=np.float64) for x in (first, second))
-            radius = np.cos(lat)
-            places[0], places[1] = radius * np.cos(lon), radius * np.sin(lon)
-            places[2] = np.sin(lat)
-        else:
-            places[0], places[1] = first, second
-        return places
+        return places_of(first, second, self.on_sphere)
 
     def coordinates(self, places: Floats) -> tuple[Floats, Floats]:
         """The inverse of `places`. On the sphere, a vector's length does not matter."""

@@ -10,7 +10,8 @@ from math import isqrt
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.mesh.topology import places_of
 from gridspline_cli.errors import listing
 from gridspline_cli.fields.cf.attributes import grid_mappings, linked, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
@@ -160,7 +161,8 @@ def _is_path(dataset: xr.Dataset, *pair: str) -> bool:
             return False
         places = np.column_stack([y, x])
         if sphere_kind(pair[0], variables[0]):
-            places = _unit_vectors(*(degrees_of(variable[part]) for variable in variables))
+            lat, lon = (degrees_of(variable[part]) for variable in variables)
+            places = places_of(lat, lon, on_sphere=True).T
         steps, bends = (np.linalg.norm(np.diff(places, k, axis=0), axis=1) for k in (1, 2))
         if not (bends < steps[1:] / 2).all():
             return False
@@ -178,17 +180,10 @@ def holds_elements(first: Array, second: Array, on_sphere: bool) -> bool:
         if p < 3 or p * p != y.shape[1]:
             continue
         y, x = (a[:: max(len(a) // _SAMPLED_LINES, 1)].astype(np.float64) for a in (y, x))
-        places = _unit_vectors(y, x) if on_sphere else np.stack([y, x, 0 * x], -1)
-        rows = places.reshape(len(y), p, p, 3)
+        rows = np.moveaxis(places_of(y, x, on_sphere), 0, -1).reshape(len(y), p, p, 3)
         along, aside = rows[:, :-1, -1] - rows[:, :-1, 0], rows[:, 1:, 0] - rows[:, :-1, 0]
         length, width = (np.linalg.norm(v, axis=-1) for v in (along, aside))
         is_across = np.linalg.norm(np.cross(along, aside), axis=-1) > length * width / 2
         if np.mean(is_across) > 0.9:
             return True
     return False
-
-
-def _unit_vectors(lat: Array, lon: Array) -> Floats:
-    """Places in degrees as vectors, along a new last axis."""
-    phi, lam = np.radians(lat), np.radians(lon)
-    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1)
