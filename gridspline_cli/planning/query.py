@@ -149,13 +149,12 @@ class QueryLookup:
         """A per-axis option, by the keys that its words name."""
         by_key: dict[str, Any] = {}
         for word, value in values.items():
-            key = BARE if word == BARE else self._option_key(option, str(word))
+            key = word if word == BARE or self._is_dim(option, word) else self.require(str(word))
             if key in by_key:
                 raise CallError(f"{option} gives the axis {self.name_of(key)} twice; give it once")
             by_key[key] = value
         for word, value in values.items():
-            is_own_name = option in ("--factor", "--size") and word in self.axes.dims
-            if option in _OF_NEW_NODES and word != BARE and not is_own_name:
+            if option in _OF_NEW_NODES and word != BARE and not self._is_dim(option, word):
                 by_key = dict.fromkeys(self.followers(str(word)), value) | by_key
         return by_key
 
@@ -214,11 +213,14 @@ class QueryLookup:
             and conversion_factor(units_of(variables[axes.name_of(other)]), units) == 1
         ]
 
-    def _option_key(self, option: str, word: str) -> str:
-        """As `require`, but for --factor and --size a dimension's own name comes first."""
-        if option in ("--factor", "--size") and word in self.axes.dims:
-            return word
-        return self.require(word)
+    def _is_dim(self, option: str, word: str) -> bool:
+        """Whether a word is taken as a dimension's own name, as --factor and --size take it.
+
+        But beside nominal axes, --size means the true lat and lon, as --step does.
+        """
+        if option == "--size" and word in self.axes.nominal and self.geolocation.name_of(word):
+            return False
+        return option in ("--factor", "--size") and word in self.axes.dims
 
 
 T = TypeVar("T")

@@ -35,7 +35,7 @@ from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.like import TargetGrid, like_target, nodes_like, regular_target
 from gridspline_cli.planning.places import Named, Places
-from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical, true_key
+from gridspline_cli.planning.query import Query, QueryLookup, is_true, is_vertical
 
 
 def midway_edges(nodes: Array, kind: str | None, period: float | None = None) -> Floats:
@@ -408,10 +408,7 @@ def _rules(
     }
     rules: dict[str, _Rule] = {}
     for option, values in given.items():
-        by_key = (
-            _sizes(lookup, values) if option == "size" else lookup.resolved(f"--{option}", values)
-        )
-        for key, value in by_key.items():
+        for key, value in lookup.resolved(f"--{option}", values).items():
             if key in rules:
                 axes = "the same axes" if key == BARE else lookup.name_of(key)
                 raise CallError(
@@ -426,17 +423,6 @@ def _rules(
     if isinstance(target, TargetGrid):
         return rules, target
     return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None
-
-
-def _sizes(lookup: QueryLookup, values: Mapping[str, Any]) -> dict[str, Any]:
-    """``--size`` by key. As for ``--step``, lat and lon are the true ones beside nominal axes."""
-    true = {
-        word: true_key(name)
-        for word in values
-        if word in lookup.axes.nominal and (name := lookup.geolocation.name_of(word))
-    }
-    others = {word: value for word, value in values.items() if word not in true}
-    return lookup.resolved("--size", others) | {key: values[word] for word, key in true.items()}
 
 
 def _bare_rules(
