@@ -337,7 +337,9 @@ def _is_level_number(name: str, variable: xr.Variable) -> bool:
     if measure_of(units) or not re.match("height|altitude|depth", standard_name or name.lower()):
         return False
     words = f"{text_attribute(variable, 'long_name')} {units}"
-    if re.search("generali[sz]ed|level|layer|index", words, re.IGNORECASE):
+    if re.search("generali[sz]ed|index", words, re.IGNORECASE):
         return True
+    if re.search("level|layer", words, re.IGNORECASE):  # true depths are often called levels too
+        return variable.dtype.kind in "iuf" and bool((np.abs(np.diff(variable.values)) == 1).all())
     counts = np.array_equal(variable.values, np.arange(1, variable.size + 1))
     return bool(standard_name) and not units and counts

@@ -175,3 +175,10 @@ def test_levels_that_pass_for_pressures_or_heights(name, attrs, message, caplog)
     resample(field, to={name: [2.5]})
     assert len(caplog.records) == 2 * bool(message)
     assert message in caplog.text
+
+
+@pytest.mark.parametrize(("nodes", "warnings"), [([5.0, 15, 30, 60], 0), ([61.0, 62, 63, 64], 1)])
+def test_depths_that_are_called_levels_are_numbers_only_if_they_count(nodes, warnings, caplog):
+    depth = ("depth", nodes, {"long_name": "depth levels"})
+    interpolate(xr.Dataset({"t": ("depth", np.arange(4.0))}, {"depth": depth}), {"depth": nodes[1]})
+    assert caplog.text.count("numbers of model levels") == warnings
