@@ -40,7 +40,8 @@ def imported():
 
 
 def test_a_variable_lets_go_of_its_weights():
-    assert spare_bytes(rows(12), 20_000) < 2 * spare_bytes(rows(1), 20_000)
+    # One variable's weights are made while those of the one before are still in use.
+    assert spare_bytes(rows(12), 20_000) < 1.5 * spare_bytes(rows(2), 20_000)
 
 
 def test_a_wide_target_takes_less_than_its_weights_would(monkeypatch):
