@@ -63,8 +63,7 @@ def test_a_variable_marked_nearest_leaves_the_others_alone(call):
     assert_array_equal(result.code, [14, 49])
     assert result.code.dtype.kind == "i" and "dcode_dx" not in result
     assert_allclose(result.f, [exact.spline(range(10), VALUES, 5, 6, x) for x in (2.4, 6.6)])
-    with pytest.raises(CallError, match="only be marked as nearest"):
-        call(field, [2.4], method={"code": "linear"})
+    assert_allclose(call(field, [2.4, 6.6], method={"code": "linear"}).code, [16.8, 46.2])
 
 
 @both

@@ -20,6 +20,8 @@ Vertex = tuple[float, float, float]
 
 #: The boxes that one box of a tree holds.
 BRANCHES = 4
+#: The consecutive old quads that share one search of the tree.
+_GROUP = 16
 #: A side shorter than this part of its quad is a point, and a smaller bend at a corner is none.
 _NEGLIGIBLE = 1e-7
 #: Where sides coincide, rounding leaves slivers. One is dropped if it is under this part of the
@@ -56,10 +58,13 @@ def find_moments(polygon: Floats, count: int, on_sphere: bool, out: Floats) -> N
         b, c = vertex(polygon, k), vertex(polygon, k + 1)
         area = turning(a, b, c) / 2
         if on_sphere:  # Van Oosterom and Strackee's formula
-            area = 2 * atan2(2 * area, 1 + dot(a, b) + dot(b, c) + dot(c, a))
+            y, x = 2 * area, 1 + dot(a, b) + dot(b, c) + dot(c, a)
+            is_small = abs(y) < 1e-4 * x  # then two terms of the series are exact, and quicker
+            area = 2 * (y / x - (y / x) ** 3 / 3 if is_small else atan2(y, x))
         out[0] += area
-        for x in range(3):
-            out[1 + x] += area * (a[x] + b[x] + c[x]) / 3
+        out[1] += area * (a[0] + b[0] + c[0]) / 3
+        out[2] += area * (a[1] + b[1] + c[1]) / 3
+        out[3] += area * (a[2] + b[2] + c[2]) / 3
 
 
 def make_convex(
@@ -151,6 +156,25 @@ def clip(quad: Floats, by: Floats, on_sphere: bool, polygon: Floats, spare: Floa
     return count
 
 
+def find_near(box: Floats, tree: Floats, levels: Indices, stack: Indices, near: Indices) -> int:
+    """List in `near` the leaves of a tree that meet `box[0]`, and give their number."""
+    stack[0, 0], stack[0, 1], waiting, count = len(levels) - 2, 0, 1, 0
+    while waiting:
+        waiting -= 1
+        level, j = stack[waiting, 0], stack[waiting, 1]
+        if are_apart(box, 0, tree, levels[level] + j):
+            continue
+        if not level:
+            near[count] = j
+            count += 1
+            continue
+        last = min(BRANCHES * (j + 1), levels[level] - levels[level - 1])
+        for child in range(BRANCHES * j, last):
+            stack[waiting, 0], stack[waiting, 1] = level - 1, child
+            waiting += 1
+    return count
+
+
 def find_overlaps(
     old: tuple[Floats, Floats, Floats],
     new: tuple[Floats, Floats, Floats],
@@ -168,18 +192,18 @@ def find_overlaps(
     (old_quads, old_boxes, old_moments), (new_quads, tree, new_moments) = old, new
     polygon, spare, moments = np.empty((12, 3)), np.empty((12, 3)), np.empty(4)
     stack, count = np.empty((BRANCHES * len(levels), 2), np.int64), 0
+    box, near, near_count = np.empty((1, 6)), np.empty(len(new_quads), np.int64), 0
     for i in range(len(old_quads)):
-        stack[0, 0], stack[0, 1], waiting = len(levels) - 2, 0, 1
-        while waiting:
-            waiting -= 1
-            level, j = stack[waiting, 0], stack[waiting, 1]
-            if are_apart(old_boxes, i, tree, levels[level] + j):
-                continue
-            if level:
-                last = min(BRANCHES * (j + 1), levels[level] - levels[level - 1])
-                for child in range(BRANCHES * j, last):
-                    stack[waiting, 0], stack[waiting, 1] = level - 1, child
-                    waiting += 1
+        if i % _GROUP == 0:
+            for x in range(3):
+                box[0, x], box[0, 3 + x] = inf, -inf
+                for k in range(i, min(i + _GROUP, len(old_quads))):
+                    box[0, x] = min(box[0, x], old_boxes[k, x])
+                    box[0, 3 + x] = max(box[0, 3 + x], old_boxes[k, 3 + x])
+            near_count = find_near(box, tree, levels, stack, near)
+        for k in range(near_count):
+            j = near[k]
+            if are_apart(old_boxes, i, tree, j):
                 continue
             vertices = clip(old_quads[i], new_quads[j], on_sphere, polygon, spare)
             if vertices:
@@ -218,6 +242,12 @@ def add_overlaps(
         position += stop - first if is_split else 0
         if not isfinite(own):
             continue
+        if not (is_split or is_sum):
+            for k in range(first, stop):
+                if new[k] >= 0:
+                    totals[new[k]] += own * areas[k]
+                    valid[new[k]] += areas[k]
+            continue
         area, centre, lowest, highest = 0.0, 0.0, inf, -inf
         for k in range(first, stop):
             area += areas[k]
@@ -228,10 +258,11 @@ def add_overlaps(
         centre, factor, low, high = centre / area, 0.0, -inf, inf
         if is_split and isfinite(centre):
             least = greatest = float(own)
-            for y in range(max(j - 1, 0), min(j + 2, means.shape[0])):
-                for x in range(max(i - 1, 0), min(i + 2, means.shape[1])):
-                    if isfinite(means[y, x]):
-                        least, greatest = min(least, means[y, x]), max(greatest, means[y, x])
+            if limits.by_neighbours or own + lowest - centre < 0 <= own:  # else they do not count
+                for y in range(max(j - 1, 0), min(j + 2, means.shape[0])):
+                    for x in range(max(i - 1, 0), min(i + 2, means.shape[1])):
+                        if isfinite(means[y, x]):
+                            least, greatest = min(least, means[y, x]), max(greatest, means[y, x])
             low, high = allowed_range(least, greatest, limits)
             low, high = min(low, own), max(high, own)
             factor = damping(low - own, high - own, lowest - centre, highest - centre)

@@ -7,7 +7,7 @@ corners, or else they are inferred from its nodes. Coordinates come as (lat, lon
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -25,8 +25,12 @@ ARCS = (10.0, 0.25)
 _BORDER = 7
 #: Nodes are copies if they lie within this part of their cell, and corners within this part.
 _SAME_NODE, _SAME_CORNER = 0.02, 0.25
+#: A cell that reaches less far in longitude has much the same shape on the sphere as on a chart.
+_PLAIN_DEGREES = 5
 #: A cell's corners in turn, as steps in j and i from its first.
 _AROUND = ((0, 0), (0, 1), (1, 1), (1, 0))
+#: The three ways to join four points. A cell's stored corners take the first that does not cross.
+_JOINS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
 
 
 def vertices(first: Array, second: Array, on_sphere: bool) -> Floats:
@@ -141,9 +145,9 @@ class CurvedCells:
         self._is_inferred = ~np.isnan(nodes[0])
         #: The nodes that have a place, and how many of them take inferred corners.
         self.placed = int(self._is_inferred.sum())
+        self._joins = np.zeros(shape, np.int8)
         for band in row_batches(rows, columns) if stored else ():
-            spans = band, slice(None)
-            self._is_inferred[band] &= ~_hold(self._stored_corners(*spans), self._at(spans))
+            self._check_stored(band)
         self.inferred = int(self._is_inferred.sum())
         if self.inferred:
             self._lattice, self._gaps = self._inferred_lattice(), np.pad(gaps(), 1)
@@ -196,16 +200,32 @@ class CurvedCells:
     def _on_surface(self, points: Floats) -> Floats:
         return points / _lengths(points)[..., None] if self._on_sphere else points
 
+    def _check_stored(self, rows: slice) -> None:
+        """Find how the stored corners of some rows are joined, and which hold their nodes."""
+        assert self._stored
+        y, x = (
+            np.subtract(own[rows], node[rows, :, None], dtype=np.float64)
+            for own, node in zip(self._stored, self._nodes, strict=True)
+        )
+        # Most are plain without any sine: they are small, and run one way round their node.
+        turns = [x[..., k - 1] * y[..., k] - y[..., k - 1] * x[..., k] for k in range(4)]
+        is_plain = (reduce(np.minimum, turns) > 0) | (reduce(np.maximum, turns) < 0)
+        if self._on_sphere:
+            is_plain &= reduce(np.maximum, np.abs(np.moveaxis(x, 2, 0))) < _PLAIN_DEGREES
+        self._is_inferred[rows] &= ~is_plain
+        j, i = np.nonzero(~is_plain)
+        at = j + rows.start, i
+        corners = vertices(self._stored[0][at], self._stored[1][at], self._on_sphere)
+        self._joins[at] = np.argmin([_is_crossed(corners[:, join]) for join in _JOINS], axis=0)
+        joined = np.take_along_axis(corners, _JOINS[self._joins[at]][..., None], axis=1)
+        self._is_inferred[at] &= ~_hold(joined, self._at(at))
+
     def _stored_corners(self, rows: slice, columns: slice) -> Floats:
         assert self._stored
         first, second = (x[rows, columns] for x in self._stored)
-        corners = vertices(first, second, self._on_sphere)
-        # Of the three ways to join four points, the one that does not cross itself has most area.
-        for other in ([0, 1, 3, 2], [0, 2, 1, 3]):
-            swapped = corners[:, :, other]
-            if (is_better := _is_crossed(corners) & ~_is_crossed(swapped)).any():
-                corners[is_better] = swapped[is_better]
-        return corners
+        if (joins := self._joins[rows, columns]).any():
+            first, second = (np.take_along_axis(x, _JOINS[joins], axis=2) for x in (first, second))
+        return vertices(first, second, self._on_sphere)
 
     def _inferred_lattice(self) -> Floats:
         """The corners `[j + 1, i + 1, 3]`, each the mean of the four nodes around it.

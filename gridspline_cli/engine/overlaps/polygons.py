@@ -71,19 +71,26 @@ class Polygons:
         """The quads of some cells, with their tree."""
         corners, row_of, column_of = self.corners(rows, columns)
         order = np.argsort(np.add.outer(*map(_z_order, corners.shape[:2], (2, 1))), axis=None)
-        corners, room = corners.reshape(-1, 4, 3)[order], 2 * len(order)
+        corners, room = corners.reshape(-1, 4, 3).take(order, axis=0), 2 * len(order)
         quads, origins = np.empty((room, 4, 3)), np.empty(room, np.int64)
         boxes, moments = np.empty((room, 6)), np.empty((room, 4))
         make = _loop(clipping.make_convex, len(order))
         made = slice(make(corners, self.on_sphere, quads, origins, boxes, moments))
         tree = [boxes[made]]
         while len(tree[-1]) > 1:
-            groups = np.arange(0, len(tree[-1]), clipping.BRANCHES)
-            low, high = tree[-1][:, :3], tree[-1][:, 3:]
-            tree += [np.c_[np.minimum.reduceat(low, groups), np.maximum.reduceat(high, groups)]]
+            tree.append(_parents(tree[-1]))
         cells = np.add.outer(row_of * self.shape[1], column_of).ravel()[order[origins[made]]]
         levels = np.cumsum([0, *map(len, tree)])
         return Patch(cells, quads[made], moments[made], np.concatenate(tree), levels)
+
+    def box(self, rows: slice, columns: slice) -> Floats:
+        """A box that holds the root of these cells' `patch`, at much less cost; or else NaN."""
+        corners = np.moveaxis(self.corners(rows, columns)[0].reshape(-1, 4, 3), (2, 1), (0, 1))
+        corners = np.ascontiguousarray(corners)
+        sizes = np.square(corners[:, 2:] - corners[:, :2]).sum(axis=(0, 1))
+        bulge = np.fmax.reduce(sizes) / 3 if self.on_sphere else 0
+        flat = corners.reshape(3, -1)
+        return np.r_[np.fmin.reduce(flat, 1) - bulge, np.fmax.reduce(flat, 1) + bulge]
 
     def areas(self, rows: slice, columns: slice) -> Floats:
         """The areas of some cells, `[j, i]`. A cell with no place, or a copy, has none."""
@@ -105,6 +112,16 @@ class Polygons:
         return float(np.median(areas)) if len(areas) else 1.0
 
 
+def _parents(boxes: Floats) -> Floats:
+    """The next level of a tree: a box around each few of these."""
+    flip = np.repeat([1, -1], 3)  # so that both ends of a box are minima
+    parents = boxes[:: clipping.BRANCHES] * flip
+    for k in range(1, clipping.BRANCHES):
+        children = boxes[k :: clipping.BRANCHES] * flip
+        np.minimum(parents[: len(children)], children, out=parents[: len(children)])
+    return parents * flip
+
+
 def _z_order(count: int, scale: int) -> Indices:
     """Indices with their bits spread out. Sums of two, one doubled, cross a grid by squares."""
     index = np.arange(count)
@@ -119,12 +136,7 @@ class _Patches:
     def __init__(self, grid: Polygons, side: int, threads: int) -> None:
         self.spans = list(product(*(ranges(size, side) for size in grid.shape)))
         self.patch = lru_cache(_KEPT_PATCHES)(lambda k: grid.patch(*self.spans[k]))
-
-        def root(k: int) -> Floats:
-            boxes = self.patch(k).boxes
-            return boxes[-1].copy() if len(boxes) else np.full(6, np.nan)
-
-        self.boxes = np.array(in_threads(root, range(len(self.spans)), threads))
+        self.boxes = np.array(in_threads(lambda spans: grid.box(*spans), self.spans, threads))
 
     def meeting(self, box: Floats) -> Indices:
         """The patches whose boxes meet this one."""
@@ -164,7 +176,7 @@ class Overlaps(NamedTuple):
         with np.errstate(all="ignore"):
             values = np.where(valid > 0, totals, np.nan) if is_sum else totals / valid
             cover = np.where(valid > 0, valid / self.new_areas, 0)
-        return values[:, self.layout], cover[:, self.layout]
+        return values.take(self.layout, axis=1), cover.take(self.layout, axis=1)
 
 
 class PolygonOverlaps:
@@ -196,6 +208,8 @@ class PolygonOverlaps:
         new_areas, near = np.zeros(len(wanted)), set[int]()
         j, i = (index // _PATCH_SIDE for index in np.divmod(wanted, width))
         for k in np.unique(j * -(-width // _PATCH_SIDE) + i).tolist():
+            if not self._old.meeting(self._new.boxes[k]).size:
+                continue
             patch = self._new.patch(k)
             slots = _slots(wanted, patch.cells)
             if (boxes := patch.boxes[: len(slots)][slots >= 0]).size:
@@ -214,9 +228,13 @@ class PolygonOverlaps:
             for index, size in zip((j, i), self.old.shape, strict=True)
         )
         in_block = j - y.start, i - x.start, np.append(0, counts.cumsum())
-        layout = layout.reshape(flat.shape)
-        uncovered = int((np.bincount(new + 1, minlength=len(wanted) + 1)[1:] == 0)[layout].sum())
-        return Overlaps((y, x), in_block, (new, areas), new_areas, layout, uncovered), centroids.T
+        # The cells that have no overlap all take one more row, the last.
+        is_met = np.bincount(new + 1, minlength=len(wanted) + 1)[1:] > 0
+        row = np.append(np.where(is_met, is_met.cumsum() - 1, is_met.sum()), -1)
+        new_areas, uncovered = np.append(new_areas[is_met], 1), int((~is_met)[layout].sum())
+        layout = row[layout].reshape(flat.shape)
+        overlaps = Overlaps((y, x), in_block, (row[new], areas), new_areas, layout, uncovered)
+        return overlaps, centroids.T
 
     def _of_patch(self, wanted: Indices, k: int) -> Sequence[Array]:
         """A patch's cells that touch any `wanted` one, their counts of overlaps, and those."""
@@ -224,7 +242,7 @@ class PolygonOverlaps:
         cells, cell_of = np.unique(patch.cells, return_inverse=True)
         # What is left of a cell comes first, as an overlap with no new cell.
         keys, moments = [np.arange(len(cells)) * count], [_sums(cell_of, patch.moments)]
-        for other in map(self._new.patch, self._new.meeting(patch.boxes[-1]).tolist()):
+        for other in map(self._new.patch, self._new.meeting(self._old.boxes[k]).tolist()):
             pairs, found = self._cut(patch, other)
             keys += [cell_of[pairs[:, 0]] * count + other.cells[pairs[:, 1]] + 1]
             moments += [found]
@@ -246,6 +264,8 @@ class PolygonOverlaps:
 
     def _cut(self, old: Patch, new: Patch) -> tuple[Indices, Floats]:
         """The pairs of quads that overlap, and the moments of each overlap."""
+        if not (len(old.cells) and len(new.cells)):
+            return np.empty((0, 2), np.int64), np.empty((0, 4))
         room = count = 3 * (len(old.cells) + len(new.cells))
         find = _loop(clipping.find_overlaps, len(old.cells) + len(new.cells))
         sets = [(patch.quads, patch.boxes, patch.moments) for patch in (old, new)]

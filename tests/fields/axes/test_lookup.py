@@ -192,7 +192,7 @@ def test_a_bare_date_on_daily_means(caplog, times, expected, has_bounds):
 def test_sums_over_cells(caplog, method):
     field = series(np.arange(9.0))
     field.f.attrs["cell_methods"] = f"area: sum time: {method}"
-    warn_of_sums(Grid(field, Options()), ["f"], ["time"])
+    warn_of_sums(Grid(field, Options()), {"f": ["time"]})
     assert ("sums over each cell of time" in caplog.text) == (method == "sum")
 
 
