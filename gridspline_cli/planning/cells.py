@@ -25,7 +25,7 @@ from gridspline_cli.planning.sources import Source
 #: A map's scale counts as constant if it changes by less than this across a new cell.
 _EVEN_SCALE = 1e-4
 #: What is kept of an overlap, with its centroid's place and position.
-_KEPT_BYTES = 64
+_KEPT_BYTES = 100
 
 #: Centroids on a source's grid: their positions by dimension, and their steps.
 Placed = tuple[dict[str, Floats], Array | None]

@@ -20,8 +20,8 @@ from gridspline_cli.engine.overlaps import clipping
 from gridspline_cli.engine.overlaps.limits import Limits
 from gridspline_cli.engine.threads import in_threads, ranges
 
-#: The cells along a patch's side, and the patches of a grid whose quads are kept: 3 MB each.
-_PATCH_SIDE, _KEPT_PATCHES = 128, 16
+#: The cells along a patch's side, and the patches of the new grid whose quads are kept: 3 MB each.
+_PATCH_SIDE, _KEPT_PATCHES = 128, 8
 #: What compiling saves on each quad or overlap.
 _ITEM_SECONDS = 1e-4
 #: Less than this part of an old cell is not left over, but lost in rounding.
@@ -131,11 +131,10 @@ def _z_order(count: int, scale: int) -> Indices:
 
 
 class _Patches:
-    """A grid in patches of `side` by `side` cells: the box of each, and the last few whole."""
+    """A grid in patches of `side` by `side` cells: the spans and the box of each."""
 
     def __init__(self, grid: Polygons, side: int, threads: int) -> None:
         self.spans = list(product(*(ranges(size, side) for size in grid.shape)))
-        self.patch = lru_cache(_KEPT_PATCHES)(lambda k: grid.patch(*self.spans[k]))
         self.boxes = np.array(in_threads(lambda spans: grid.box(*spans), self.spans, threads))
 
     def meeting(self, box: Floats) -> Indices:
@@ -190,6 +189,8 @@ class PolygonOverlaps:
         # The overlaps of an old patch are found together, so it must not span very many new cells.
         side = int(np.clip(4 * _PATCH_SIDE * sqrt(self.ratio), 1, _PATCH_SIDE))
         self._old, self._new = _Patches(old, side, threads), _Patches(new, _PATCH_SIDE, threads)
+        spans = self._new.spans
+        self._new_patch = lru_cache(_KEPT_PATCHES)(lambda k: new.patch(*spans[k]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PolygonOverlaps, (self.old, self.new, self._threads)
@@ -210,7 +211,7 @@ class PolygonOverlaps:
         for k in np.unique(j * -(-width // _PATCH_SIDE) + i).tolist():
             if not self._old.meeting(self._new.boxes[k]).size:
                 continue
-            patch = self._new.patch(k)
+            patch = self._new_patch(k)
             slots = _slots(wanted, patch.cells)
             if (boxes := patch.boxes[: len(slots)][slots >= 0]).size:
                 np.add.at(new_areas, slots[slots >= 0], patch.moments[slots >= 0, 0])
@@ -238,11 +239,11 @@ class PolygonOverlaps:
 
     def _of_patch(self, wanted: Indices, k: int) -> Sequence[Array]:
         """A patch's cells that touch any `wanted` one, their counts of overlaps, and those."""
-        patch, count = self._old.patch(k), prod(self.new.shape) + 1
+        patch, count = self.old.patch(*self._old.spans[k]), prod(self.new.shape) + 1
         cells, cell_of = np.unique(patch.cells, return_inverse=True)
         # What is left of a cell comes first, as an overlap with no new cell.
         keys, moments = [np.arange(len(cells)) * count], [_sums(cell_of, patch.moments)]
-        for other in map(self._new.patch, self._new.meeting(self._old.boxes[k]).tolist()):
+        for other in map(self._new_patch, self._new.meeting(self._old.boxes[k]).tolist()):
             pairs, found = self._cut(patch, other)
             keys += [cell_of[pairs[:, 0]] * count + other.cells[pairs[:, 1]] + 1]
             moments += [found]

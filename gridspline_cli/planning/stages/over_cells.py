@@ -36,8 +36,8 @@ from gridspline_cli.polynomials.scheme import LINEAR
 _WHOLE = 1e-6
 #: A value between two passes takes this much: itself and its cover, before and after, in float64.
 _VALUE_BYTES = 24
-#: What an overlap takes while it is found, located and summed at.
-_OVERLAP_BYTES = 200
+#: What an overlap takes while it is found, located and summed at, with two pieces under way.
+_OVERLAP_BYTES = 400
 #: So many fit beside the program itself, and smaller regions would only be slower.
 _FEW_OVERLAPS = 1 << 18
 _CENTROID = "centroid/"
