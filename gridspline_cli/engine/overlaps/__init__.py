@@ -10,6 +10,7 @@ totals and constants are kept whatever the spline does, and:
 - beside a hole an old cell steps down as a whole, to a narrower spline or to none;
 - the part of an old cell that lies beyond the new ones is an overlap too.
 
-`along_axis` does this for one axis at a time. Where two grids are not aligned, `polygons` finds the
-overlaps, with the arithmetic of `clipping`, and `corners` gives it the cells of each kind of grid.
+`along_axis` does this for one axis at a time, and `banded` is its short cut. Where two grids are
+not aligned, `polygons` finds the overlaps, with the arithmetic of `clipping`, and `corners` gives
+it the cells of each kind of grid.
 """

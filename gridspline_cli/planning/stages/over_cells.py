@@ -17,6 +17,7 @@ import numpy as np
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
 from gridspline_cli.engine.overlaps.along_axis import VALUE_SECONDS, Span, new_means
+from gridspline_cli.engine.overlaps.banded import BandedPass
 from gridspline_cli.engine.overlaps.limits import Limits
 from gridspline_cli.engine.overlaps.polygons import Overlaps
 from gridspline_cli.engine.recipe import Clip, Tally
@@ -30,7 +31,7 @@ from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest
 from gridspline_cli.planning.tallies import passed_on
-from gridspline_cli.polynomials.scheme import LINEAR
+from gridspline_cli.polynomials.scheme import LINEAR, QUINTIC
 
 #: A cell whose cover falls short by less than this is whole: polygons leave slivers that small.
 _WHOLE = 1e-6
@@ -40,6 +41,10 @@ _VALUE_BYTES = 24
 _OVERLAP_BYTES = 400
 #: So many fit beside the program itself, and smaller regions would only be slower.
 _FEW_OVERLAPS = 1 << 18
+#: A band takes about as long to make as the kernel takes over this many lines.
+_FEW_LINES = 64
+#: The most bands that are kept for the next time or level.
+_KEPT_BANDS = 32
 _CENTROID = "centroid/"
 
 
@@ -68,14 +73,15 @@ class OverAxes(Stage):
         self._order = sorted(self.overlaps, key=turn)
         shrinking = prod(min(self.sizes[d] / self._depth(d, self.sizes[d]), 1) for d in self._order)
         self.room = max(int(inner.room * shrinking), 1)
+        self._work = prod(self.sizes.values()) + prod(inner.sizes.values())
+        self._bands: dict[tuple[str, int, int], BandedPass] = {}
 
     def partition(self) -> Partition:
         """The inner partition, with spans of new cells, and finer to make room for the old ones."""
         partition, most = self.inner.partition(), self.inner.room // _VALUE_BYTES
         if not self.overlaps:
             return partition
-        work = prod(self.sizes.values()) + prod(self.inner.sizes.values())
-        handover.expect(work * VALUE_SECONDS)
+        handover.expect(handover.grid_seconds(self._work, QUINTIC.q), needs_numba=False)
         lengths = {}
         for dim, along in self.overlaps.items():
             extent = max(longest(partition[dim]), LEAST_NODES)
@@ -100,11 +106,29 @@ class OverAxes(Stage):
             basis = self._bases[dim]
             scheme = basis.scheme if rules[dim].is_smooth else LINEAR
             span = self.overlaps[dim].span(region[dim], scheme, basis.guarded)
-            passes.append(_AxisPass(dims.index(dim), dim, span, rules[dim].is_sum))
+            passes.append(
+                _AxisPass(
+                    dims.index(dim),
+                    dim,
+                    span,
+                    rules[dim].is_sum,
+                    self._band(dim, region[dim], span),
+                )
+            )
         old = region | {one.name: one.span.source for one in passes}
         weights = laid_out(self._areas(old), self._areas.dims, dims) if self._areas else None
-        step = partial(_over_axes, passes, weights, self._finish)
+        step = partial(_over_axes, passes, weights, self._finish, self._work)
         return replace(self.inner.piece(old).then(step), region=region)
+
+    def _band(self, dim: str, new: slice, span: Span) -> BandedPass | None:
+        """A span's matrix, if enough lines share it."""
+        if self._work < _FEW_LINES * 2 * self.sizes[dim] or not len(span.arrays.members):
+            return None
+        if (key := (dim, new.start, new.stop)) not in self._bands:
+            if len(self._bands) >= _KEPT_BANDS:
+                self._bands.clear()
+            self._bands[key] = BandedPass(span.arrays)
+        return self._bands[key]
 
     def _depth(self, dim: str, length: int) -> int:
         """The most cells, old or new, that a span of this many new ones holds along an axis."""
@@ -128,6 +152,7 @@ class _AxisPass(NamedTuple):
     name: str
     span: Span
     is_sum: bool
+    band: BandedPass | None
 
     def spread(self, sizes: Array, rank: int) -> Array:
         """One number for each cell of this axis, laid along it."""
@@ -135,9 +160,16 @@ class _AxisPass(NamedTuple):
 
 
 def _over_axes(
-    passes: list[_AxisPass], weights: Floats | None, finish: "_Finish", given: list[Values]
+    passes: list[_AxisPass],
+    weights: Floats | None,
+    finish: "_Finish",
+    work: int,
+    given: list[Values],
 ) -> list[Values]:
-    """Make the passes. `weights` turn sizes along the axes into true areas, where those differ."""
+    """Make the passes. `weights` turn sizes along the axes into true areas, where those differ.
+
+    `work` counts the old and new values of the whole job.
+    """
     ((arrays, tally),) = given
     values, cover, limits = arrays[VALUE], arrays.get(COVER), Limits.of(finish.clip)
     rank, before = values.ndim, values.size
@@ -147,15 +179,22 @@ def _over_axes(
     has_holes = cover is not None or not np.isfinite(values.sum())
     for one in (one for one in passes if not one.is_sum):
         dtype = finish.dtype if one is passes[-1] else np.float64
-        values, cover = new_means(
-            one.span.arrays, values, cover, one.axis, limits, dtype, has_holes
+        found = (
+            None if has_holes or not one.band else one.band.means(values, one.axis, limits, dtype)
         )
+        if found is None:
+            handover.expect(work * VALUE_SECONDS)
+            found, cover = new_means(
+                one.span.arrays, values, cover, one.axis, limits, dtype, has_holes
+            )
+        values = found
         if weights is not None and weights.shape[one.axis] > 1:
             weights = _plain_means(one, weights)
     if weights is not None and cover is not None:
         with np.errstate(all="ignore"):
             cover = np.nan_to_num(cover / weights)
     if sums := [one for one in passes if one.is_sum]:
+        handover.expect(work * VALUE_SECONDS)
         values, cover = _over_summed_axes(sums, values, cover, limits, has_holes)
 
     tally, inside = passed_on(tally, before, values.size), values.size
@@ -209,9 +248,7 @@ class _Finish:
 
     def __call__(self, values: Array, cover: Floats | None, tally: Tally) -> Values:
         values = values.astype(self.dtype, copy=False)
-        if isinstance(
-            self.clip, tuple
-        ):  # this moves more than rounding only if old cells were past
+        if isinstance(self.clip, tuple):  # beyond rounding, only if old cells were past it
             np.clip(values, *self.clip, out=values)
         if cover is not None:
             cover = np.broadcast_to(cover, values.shape)
