@@ -266,8 +266,11 @@ def _too_long(widths: Floats, noise: Floats, periodic: bool) -> Mask:
 _MOST_FLIPPED = 0.25
 
 
-def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> Cells:
-    """The cells of stored coordinates `[j, i]`; `names` says what messages call those."""
+def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> tuple[Cells, Mask]:
+    """The cells of stored coordinates `[j, i]`, and which of those nodes have a place.
+
+    `names` says what messages call the coordinates.
+    """
     remedy = "give the points by the grid's own axes, or take the coordinates from another file"
     if min(first.shape) < 2:
         raise DataError(
@@ -298,4 +301,4 @@ def judged_cells(first: Array, second: Array, on_sphere: bool, names: str) -> Ce
             f"{names} fold over themselves: {cells.flipped_count:,} of {count:,} cells are "
             f"flipped, so a point has no one place; {remedy}"
         )
-    return cells
+    return cells, placed

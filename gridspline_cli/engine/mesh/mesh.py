@@ -14,7 +14,7 @@ import numpy as np
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.cells import judged_cells
+from gridspline_cli.engine.mesh.cells import all_corners, judged_cells
 from gridspline_cli.engine.mesh.inversion import BILINEAR, Inversion, Ladder
 from gridspline_cli.engine.mesh.outline import Extent, Outline, plane_extent, sphere_extent
 from gridspline_cli.engine.mesh.search import ALLOWANCE, BULGE, BoxTree
@@ -57,7 +57,8 @@ class Mesh:
     That is what keeps the scheme's full order.
 
     `axes` have the stored index as their coordinate, and `kept` lists the stored indices of their
-    nodes, which leaves out halos, and outer lines in which no node has a place.
+    nodes, which leaves out halos, and outer lines in which no node has a place. `placed` marks the
+    stored nodes that have one.
 
     >>> j, i = np.mgrid[:4, :5]
     >>> sheared = Mesh(i + j / 2, 2.0 * j, False, ("x", "y"))
@@ -75,7 +76,7 @@ class Mesh:
     ):
         self.on_sphere, self.dims = on_sphere, dims
         with np.errstate(all="ignore"):
-            self._cells = judged_cells(first, second, on_sphere, " and ".join(names))
+            self._cells, self.placed = judged_cells(first, second, on_sphere, " and ".join(names))
         along_j, along_i = self._cells.directions
         self.axes = along_j.axis(dims[0]), along_i.axis(dims[1])
         self.kept = along_j.kept, along_i.kept
@@ -95,12 +96,14 @@ class Mesh:
         """The least and greatest of each coordinate. Longitudes run east, by 360 at most."""
         if not self.on_sphere:
             return plane_extent(self._cells)
-        poles = self.locate(np.array([-90.0, 90.0]), np.zeros(2), (LINEAR, LINEAR), "missing", 1)
-        return sphere_extent(self._cells, ~poles.outside)
+        poles = np.array([-90.0, 90.0]), np.zeros(2)
+        return sphere_extent(
+            self._cells, lambda: ~self.locate(*poles, (LINEAR, LINEAR), "missing", 1).outside
+        )
 
-    def breaks(self, placed: Mask) -> Mask:
+    def breaks(self) -> Mask:
         """For each square of stored nodes, whether all four have places but make no cell."""
-        breaks = placed[1:, 1:] & placed[:-1, 1:] & placed[1:, :-1] & placed[:-1, :-1]
+        breaks = all_corners(self.placed)
         j, i = (np.arange(kept.start, kept.stop - 1) for kept in self.kept)
         inside, cells = np.zeros_like(breaks), self._cells
         inside[np.ix_(j, i)] = ~cells.usable[np.ix_(*cells.at([j, i]))]  # type: ignore[arg-type]

@@ -4,13 +4,14 @@
 extrapolated. `plane_extent` and `sphere_extent` give the range of the true coordinates.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
-from gridspline_cli.engine.mesh.cells import Cells, corners_of, row_batches
+from gridspline_cli.engine.mesh.cells import Cells, corners_of
 from gridspline_cli.engine.mesh.inversion import Ladder
 from gridspline_cli.engine.mesh.topology import dot, lengths
 
@@ -115,26 +116,36 @@ Extent = tuple[tuple[float, float], tuple[float, float]]
 _DECIMALS = 11
 #: A place this near the axis of the sphere is a pole, and has no longitude.
 _POLAR = 1e-7
+#: A grid this far from that axis, which is 640 km, cannot reach it by the bulge of a cell.
+_ASIDE = 0.1
 
 
 def plane_extent(cells: Cells) -> Extent:
-    """The range of each coordinate, which on the sphere knows neither poles nor the date line."""
-    ends, used = [], corners_of(cells.usable)
-    for rows in row_batches(*used.shape):
-        if used[rows].any():
-            found = cells.space.coordinates(cells.corners[:, rows][:, used[rows]])
-            ends.append([(x.min(), x.max()) for x in found])
-    low, high = np.min(ends, axis=0)[:, 0].tolist(), np.max(ends, axis=0)[:, 1].tolist()
-    return (low[0], high[0]), (low[1], high[1])
+    """The range of each of a plane's coordinates."""
+    (low, high), space = _extreme_places(cells), cells.space
+    first, second = (x.tolist() for x in space.coordinates(np.c_[low.diagonal(), high.diagonal()]))
+    return (first[0], first[1]), (second[0], second[1])
 
 
-def sphere_extent(cells: Cells, holds_poles: Mask) -> Extent:
+def _extreme_places(cells: Cells) -> tuple[Floats, Floats]:
+    """The usable corners that are least along x, y and z, as `[3, axis]`; and the greatest."""
+    used, flat = corners_of(cells.usable), cells.corners.reshape(3, -1)
+    least = [np.where(used, x, np.inf).argmin() for x in cells.corners]
+    greatest = [np.where(used, x, -np.inf).argmax() for x in cells.corners]
+    return flat[:, least], flat[:, greatest]
+
+
+def sphere_extent(cells: Cells, held_poles: Callable[[], Mask]) -> Extent:
     """The range of latitudes, and the shortest eastward arc of longitudes that covers the grid.
 
-    `holds_poles` says whether the south and the north pole are in a usable cell.
+    `held_poles` says whether the south and the north pole are in a usable cell. That takes a
+    search, so it is not asked of a grid that lies to one side of the sphere's axis.
     """
-    space = cells.space
-    south, north = np.where(holds_poles, (-90, 90), np.round(plane_extent(cells)[0], _DECIMALS))
+    (low, high), space = _extreme_places(cells), cells.space
+    is_aside = max(low[0, 0], low[1, 1], -high[0, 0], -high[1, 1]) > _ASIDE
+    holds_poles = np.zeros(2, bool) if is_aside else held_poles()
+    latitudes = space.coordinates(np.c_[low[:, 2], high[:, 2]])[0]
+    south, north = np.where(holds_poles, (-90, 90), np.round(latitudes, _DECIMALS))
     # Unless a pole is inside, every meridian that meets the grid also meets its outline.
     ends = np.stack([cells.corners[:, j, i] for j, i in outer_sides(cells)[:2]], axis=1)
     polar = np.hypot(ends[0], ends[1]) < _POLAR

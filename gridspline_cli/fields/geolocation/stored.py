@@ -314,11 +314,9 @@ class MeshLocator(Locator):
         """See `Locator`."""
         pair, dataset = self._pair, self._grid.dataset
         nodes = pair.read(dataset, self._grid.options.fills)
-        placed = placed_nodes(*nodes, pair.on_sphere)
         for array in nodes:
-            array[~placed] = np.nan
-        breaks = partial(self.mesh.breaks, placed)
-        cells = CurvedCells(nodes, pair.corners(dataset), breaks, pair.on_sphere)
+            array[~self.mesh.placed] = np.nan
+        cells = CurvedCells(nodes, pair.corners(dataset), self.mesh.breaks, pair.on_sphere)
         if (count := cells.inferred) == cells.placed:
             note(f"{' and '.join(pair.variables)} have no usable corners, so they are inferred")
         elif count:
