@@ -64,12 +64,15 @@ class PassInput(NamedTuple):
 
 
 class Passes:
-    """Runs the passes that fill `results`, with stencils up to this `width`, all on one path."""
+    """Runs the passes that fill `results`, with stencils up to this `width`, all on one path.
 
-    def __init__(self, results: Array, width: int) -> None:
+    `job` is the number of values in a larger job, if these results are a small part of one.
+    """
+
+    def __init__(self, results: Array, width: int, job: int = 0) -> None:
         self._kernels: dict[PassVariant, CompiledPass | None] = {}
         self._width = width
-        self.compiled = results.dtype in RESULT_TYPES and self._record(results.size)
+        self.compiled = results.dtype in RESULT_TYPES and self._record(max(results.size, job))
 
     def _record(self, results: int) -> bool:
         """Tell the hand-over of work on this many results, and ask whether to use the kernels."""

@@ -18,7 +18,7 @@ from gridspline_cli.fields.axes.cells import axis_cells, bounds_in_stored_order
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.notes import warn
-from gridspline_cli.planning.blocks import RegionByDim
+from gridspline_cli.planning.blocks import RegionByDim, shape_of
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 
@@ -33,17 +33,17 @@ Placed = tuple[dict[str, Floats], Array | None]
 
 @dataclass(eq=False)
 class RegionOverlaps:
-    """The overlaps under a region of the new grid, and the true coordinates of their centroids."""
+    """The overlaps under a region of the new grid, and their centroids as `[3, overlap]`."""
 
     overlaps: Overlaps
-    centroids: tuple[Floats, Floats]
+    centroids: Floats
     #: By the schemes that located them.
     placed: dict[object, Placed] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
         """The number of centroids. An old cell that is not split has none."""
-        return len(self.centroids[0])
+        return self.centroids.shape[1]
 
 
 class TrueAreas:
@@ -139,22 +139,24 @@ class NewCells:
         y, x = (next(d for d in source.dims if self._keys.get(d) == name) for name in self.names)
         return y, x
 
+    def size_ratio(self, source: Source) -> float:
+        """About how many old cells make a new one."""
+        return self._cutter(source).ratio
+
     def overlaps_a_cell(self, source: Source) -> float:
         """About how many overlaps one result has, with those of any cells that are skipped."""
         skipped = prod(abs(indices.step) for indices in self._picked)
-        return (sqrt(self._cutter(source).ratio) + 1) ** 2 * skipped
+        return (sqrt(self.size_ratio(source)) + 1) ** 2 * skipped
 
     def overlaps(self, source: Source, rows: slice, columns: slice) -> RegionOverlaps:
         """The overlaps under a region. They are kept while they fit in a quarter of the memory."""
         cutter = self._cutter(source)
         key = cutter, self._picked[0][rows], self._picked[1][columns]
         if key not in self._regions:
-            kept = sum(len(found.overlaps.parts[0]) for found in self._regions.values())
+            kept = sum(len(found.overlaps.old) for found in self._regions.values())
             if kept * _KEPT_BYTES > self._query.options.memory_bytes // 4:
                 self._regions.popitem()  # the earlier ones are the first that are needed again
-            overlaps, centroids = cutter.of(*key[1:])
-            true = coordinates_of(centroids, cutter.old.on_sphere)
-            self._regions[key] = RegionOverlaps(overlaps, true)
+            self._regions[key] = RegionOverlaps(*cutter.of(*key[1:]))
         return self._regions[key]
 
     def placed(self, query: Query, source: Source, found: RegionOverlaps) -> Placed:
@@ -162,13 +164,14 @@ class NewCells:
         locator = source.locator
         schemes = query.schemes_of(locator) if locator else {}
         if (key := tuple(schemes.values())) not in found.placed:
+            centroids = coordinates_of(found.centroids, self._cutter(source).old.on_sphere)
             if locator:
-                true = dict(zip(locator.names, found.centroids, strict=True))
+                true = dict(zip(locator.names, centroids, strict=True))
                 located = locator.locate(true, schemes, "missing", query.options.thread_count)
                 found.placed[key] = located.places, located.steps
             else:
                 axes = [query.coordinates[d].with_outside("missing") for d in self.old_dims(source)]
-                pairs = zip(axes, found.centroids, strict=True)
+                pairs = zip(axes, centroids, strict=True)
                 found.placed[key] = {c.dim: c.place(x) for c, x in pairs}, None
         return found.placed[key]
 
@@ -189,14 +192,14 @@ class NewCells:
 
     def sizes_at_centroids(self, source: Source, found: RegionOverlaps) -> Floats:
         """For each centroid, the product of `old_sizes` in its cell."""
-        *cells, firsts = found.overlaps.cells
-        counts, corner = np.diff(firsts), [span.start for span in found.overlaps.source]
+        spans = found.overlaps.source
+        cells = np.unravel_index(found.overlaps.old[: found.count], shape_of(spans))
         index = {
-            dim: xr.Variable("cell", own[counts > 1] + start)
-            for dim, own, start in zip(self.old_dims(source), cells, corner, strict=True)
+            dim: xr.Variable("overlap", own + span.start)
+            for dim, own, span in zip(self.old_dims(source), cells, spans, strict=True)
         }
         sizes = (v.isel(index, missing_dims="ignore").values for v in self.old_sizes(source))
-        return reduce(mul, sizes).repeat(counts[counts > 1])  # type: ignore[no-any-return]
+        return reduce(mul, sizes)  # type: ignore[no-any-return]
 
     def _cutter(self, source: Source) -> PolygonOverlaps:
         assert self._grid

@@ -42,7 +42,7 @@ def _array(dtype: Any, rank: int, readonly: bool = True) -> Any:
 
 @cache
 def polygon_loop(function: Callable[..., Any], dtype: Any) -> Any:
-    """One of the three outer loops of `clipping`. `dtype` is that of the means, if it takes any."""
+    """One of the outer loops of `clipping`. `dtype` is that of the means, if it takes any."""
     ints, floats = ([_array(kind, k, False) for k in range(4)] for kind in (np.int64, np.float64))
     if function is clipping.make_convex:
         signature = floats[3], types.boolean, floats[3], ints[1], floats[2], floats[2]
@@ -51,9 +51,10 @@ def polygon_loop(function: Callable[..., Any], dtype: Any) -> Any:
         quads = types.Tuple([floats[3], floats[2], floats[2]])
         return compiled(function, (quads, quads, ints[1], types.boolean, ints[2], floats[2]))
     indices, values = _array(np.int64, 1), _array(np.float64, 1)
-    overlaps = types.UniTuple(indices, 3), types.Tuple([indices, values])
-    maps = _array(dtype, 2), values, _LIMITS, types.boolean
-    return compiled(function, (*overlaps, *maps, floats[1], floats[1]), np.dtype(dtype).str)
+    rest: tuple[Any, ...] = values, _array(dtype, 1), values, floats[1], floats[1]
+    if function is clipping.spread_means:
+        rest = _array(dtype, 2), _LIMITS, floats[1]
+    return compiled(function, (indices, indices, values, *rest), np.dtype(dtype).str)
 
 
 @cache

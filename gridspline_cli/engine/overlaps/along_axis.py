@@ -289,12 +289,17 @@ def _with_numpy(
     arrays: Pass, limits: Limits, values: Array, cover: Any, out: Array, new_cover: Any
 ) -> None:
     """Fill `out` and any `new_cover`. All are `[outer, cell, inner]`."""
-    from scipy.sparse import csr_array
+    lengths = len(arrays.members), len(arrays.cell_of), out.shape[1], values.shape[1]
+    most, is_met = max(_BATCH_NUMBERS // max(lengths), 1), np.diff(arrays.starts) > 0
 
-    shape = out.shape[1], len(arrays.cell_of)
-    matrix = csr_array((arrays.sizes, arrays.members, arrays.starts), shape)
-    most = max(_BATCH_NUMBERS // max(*shape, values.shape[1]), 1)
-    whole = matrix @ np.ones((shape[1], 1))
+    def integrals(overlaps: Floats) -> Floats:
+        """Over each new cell. SciPy's sparse product would take longer to import than to run."""
+        terms = overlaps[arrays.members] * arrays.sizes[:, None]
+        sums = np.zeros((len(is_met), overlaps.shape[1]))
+        sums[is_met] = np.add.reduceat(terms, arrays.starts[:-1][is_met])
+        return sums
+
+    whole = integrals(np.ones((len(arrays.cell_of), 1)))
     for outer in ranges(len(out), max(most // out.shape[2], 1)):
         for inner in ranges(out.shape[2], most):
             part = partial(_lines, outer, inner)
@@ -305,8 +310,8 @@ def _with_numpy(
             share = np.where(np.isnan(nodes), 0, share)[arrays.own[arrays.cell_of]]
             with np.errstate(all="ignore"):
                 overlaps = np.where(share > 0, _overlap_values(arrays, limits, nodes), 0)
-                valid = matrix @ share
-                part(out)[...] = (matrix @ (overlaps * share) / valid).reshape(part(out).shape)
+                valid = integrals(share)
+                part(out)[...] = (integrals(overlaps * share) / valid).reshape(part(out).shape)
                 if new_cover is not None:
                     part(new_cover)[...] = np.nan_to_num(valid / whole).reshape(part(out).shape)
 

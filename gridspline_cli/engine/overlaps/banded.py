@@ -18,13 +18,14 @@ _WIDEST = 32
 
 
 class BandedPass:
-    """The matrix of a `Pass`.
+    """The matrix of a `Pass`, for a job that has `work` old and new values in all.
 
     Some new cells are *exceptions*, and are still made by the pass: those beside a gap, and those
     whose weights are so large that `Pass.steepest` may bite, as at an end or a pole.
     """
 
-    def __init__(self, arrays: Pass) -> None:
+    def __init__(self, arrays: Pass, work: int = 0) -> None:
+        self._work = work
         count, own = len(arrays.starts) - 1, arrays.own[arrays.cell_of, None]
         new = np.arange(count).repeat(np.diff(arrays.starts))
         entries, weights = own, np.zeros(own.shape)
@@ -44,18 +45,15 @@ class BandedPass:
         self._transfer = _summed(new, np.c_[own, entries][arrays.members], weights, count)
 
     def means(self, values: Array, axis: int, limits: Limits, dtype: DTypeLike) -> Array | None:
-        """The means along an axis of finite `values`. None if the band cannot or need not serve."""
+        """The means along an axis of finite `values`. None if the band cannot serve."""
         transfer, before = self._transfer, (slice(None),) * axis
-        if transfer is None or values.dtype not in RESULT_TYPES:
+        if transfer is None or values.dtype not in RESULT_TYPES or self._may_bite(values, limits):
             return None
         out = aligned(
             (*values.shape[:axis], len(transfer.weights), *values.shape[axis + 1 :]), dtype
         )
-        passes = Passes(out, transfer.width)
-        if not passes.compiled or self._may_bite(values, limits):
-            return None
         nodes = np.require(taken(values, (*before, transfer.source)), None, ["C", "A"])
-        passes.fill(PassInput(nodes, {axis: transfer}), out)
+        Passes(out, transfer.width, self._work).fill(PassInput(nodes, {axis: transfer}), out)
         if len(self._exceptions):
             nodes = values.take(self._their_entries, axis)
             found, _ = new_means(self._their_pass, nodes, None, axis, limits, dtype, False)

@@ -218,59 +218,58 @@ def find_overlaps(
     return count
 
 
+def spread_means(
+    firsts: Indices, old: Indices, areas: Floats, means: Array, limits: Limits, values: Floats
+) -> None:
+    """Turn the `values` of a spline at some overlaps into values that keep each old cell's mean.
+
+    Each cell's overlaps begin at one of `firsts`, and `old` has their flat index in `means[j, i]`.
+    """
+    rows, columns = means.shape
+    flat = means.reshape(rows * columns)
+    for cell in range(len(firsts) - 1):
+        first, stop = firsts[cell], firsts[cell + 1]
+        own, start = np.float64(flat[old[first]]), values[first]
+        area, centre, lowest, highest = 0.0, 0.0, inf, -inf
+        for k in range(first, stop):
+            rise = values[k] - start  # measured so, a constant has no deviation at all
+            area, centre = area + areas[k], centre + areas[k] * rise
+            lowest, highest = min(lowest, rise), max(highest, rise)
+        centre /= area
+        if not isfinite(centre + own):
+            for k in range(first, stop):
+                values[k] = own
+            continue
+        least = greatest = own
+        if limits.by_neighbours or own + lowest - centre < 0 <= own:  # else they do not count
+            j, i = divmod(old[first], columns)
+            for y in range(max(j - 1, 0), min(j + 2, rows)):
+                for x in range(max(i - 1, 0), min(i + 2, columns)):
+                    if isfinite(means[y, x]):
+                        least, greatest = min(least, means[y, x]), max(greatest, means[y, x])
+        low, high = allowed_range(least, greatest, limits)
+        low, high = min(low, own), max(high, own)
+        factor = damping(low - own, high - own, lowest - centre, highest - centre)
+        for k in range(first, stop):
+            values[k] = min(max(own + factor * (values[k] - start - centre), low), high)
+
+
 def add_overlaps(
-    cells: tuple[Indices, Indices, Indices],
-    overlaps: tuple[Indices, Floats],
+    old: Indices,
+    new: Indices,
+    areas: Floats,
+    weights: Floats,
     means: Array,
-    splines: Floats,
-    limits: Limits,
-    is_sum: bool,
+    values: Floats,
     totals: Floats,
     valid: Floats,
 ) -> None:
-    """Add one map's overlaps to the new cells' `totals`, and their areas to those that are `valid`.
+    """Add each overlap to its `new` cell: its weighted value to `totals`, and its area to `valid`.
 
-    `cells` has the old cells' rows and columns in the map of `means`, and where the overlaps of
-    each begin. `overlaps` has each one's new cell, or -1, and its area. `splines` has a value for
-    each overlap of those cells that have several; it is empty if there are to be no deviations.
-    With `is_sum`, the map and the totals hold amounts per cell.
+    The first overlaps have `values` of their own. The others take their `old` cell's from `means`.
     """
-    (rows, columns, firsts), (new, areas), position = cells, overlaps, 0
-    for cell in range(len(rows)):
-        first, stop, j, i = firsts[cell], firsts[cell + 1], rows[cell], columns[cell]
-        is_split, shift, own = stop - first > 1 and len(splines) > 0, position - first, means[j, i]
-        position += stop - first if is_split else 0
-        if not isfinite(own):
-            continue
-        if not (is_split or is_sum):
-            for k in range(first, stop):
-                if new[k] >= 0:
-                    totals[new[k]] += own * areas[k]
-                    valid[new[k]] += areas[k]
-            continue
-        area, centre, lowest, highest = 0.0, 0.0, inf, -inf
-        for k in range(first, stop):
-            area += areas[k]
-            if is_split:  # measured from the first, so that a constant has no deviation at all
-                value = splines[shift + k] - splines[shift + first]
-                centre += areas[k] * value
-                lowest, highest = min(lowest, value), max(highest, value)
-        centre, factor, low, high = centre / area, 0.0, -inf, inf
-        if is_split and isfinite(centre):
-            least = greatest = float(own)
-            if limits.by_neighbours or own + lowest - centre < 0 <= own:  # else they do not count
-                for y in range(max(j - 1, 0), min(j + 2, means.shape[0])):
-                    for x in range(max(i - 1, 0), min(i + 2, means.shape[1])):
-                        if isfinite(means[y, x]):
-                            least, greatest = min(least, means[y, x]), max(greatest, means[y, x])
-            low, high = allowed_range(least, greatest, limits)
-            low, high = min(low, own), max(high, own)
-            factor = damping(low - own, high - own, lowest - centre, highest - centre)
-        for k in range(first, stop):
-            if new[k] >= 0:
-                value = float(own)
-                if factor:
-                    deviation = splines[shift + k] - splines[shift + first] - centre
-                    value = min(max(value + factor * deviation, low), high)
-                totals[new[k]] += value * (areas[k] / area if is_sum else areas[k])
-                valid[new[k]] += areas[k]
+    for k in range(len(old)):
+        value = values[k] if k < len(values) else np.float64(means[old[k]])
+        if new[k] >= 0 and isfinite(value):
+            totals[new[k]] += value * weights[k]
+            valid[new[k]] += areas[k]

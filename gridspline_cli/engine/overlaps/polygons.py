@@ -144,14 +144,20 @@ class _Patches:
 
 
 class Overlaps(NamedTuple):
-    """All the overlaps of those old cells that touch a region of the new grid, cell by cell."""
+    """All the overlaps of those old cells that touch a region of the new grid.
+
+    They are listed cell by cell. The *split* cells, which have several, come first.
+    """
 
     #: The region of the old grid that holds those cells and their neighbours.
     source: tuple[slice, slice]
-    #: Each cell's row and column in that region, and where its overlaps begin.
-    cells: tuple[Indices, Indices, Indices]
-    #: Each overlap's new cell, as a row of `new_areas`, or -1 if it is not wanted; and its area.
-    parts: tuple[Indices, Floats]
+    #: For each overlap: its old cell, as a flat index in that region; its new cell, as a row of
+    #: `new_areas`, or -1 if it is not wanted; and its area.
+    old: Indices
+    new: Indices
+    areas: Floats
+    #: Where the overlaps of each split cell begin, and where the last ones end.
+    firsts: Indices
     new_areas: Floats
     #: For each cell of the region, `[j, i]`, its row of `new_areas`. Repeated cells share one.
     layout: Indices
@@ -163,19 +169,23 @@ class Overlaps(NamedTuple):
     ) -> tuple[Floats, Floats]:
         """The new cells' means or sums, and their cover, from old `maps[map, j, i]`.
 
-        `splines[map, point]` has the field's spline at the centroids, if there are to be
-        deviations.
+        If there are to be deviations, `splines[map, overlap]` has the field's spline at the
+        centroids in the split cells. It is overwritten.
         """
-        add = _loop(clipping.add_overlaps, len(maps) * len(self.parts[0]), maps.dtype)
+        old, areas, count = self.old, self.areas, len(maps) * len(self.old)
+        add = _loop(clipping.add_overlaps, count, maps.dtype)
+        weights = areas / np.bincount(old, areas)[old] if is_sum else areas
         totals, valid = np.zeros((2, len(maps), len(self.new_areas)))
-        for k, own in enumerate(maps):
-            spline = np.empty(0) if splines is None else np.ascontiguousarray(splines[k])
-            own = np.ascontiguousarray(own)
-            add(self.cells, self.parts, own, spline, limits, is_sum, totals[k], valid[k])
+        for k, own in enumerate(map(np.ascontiguousarray, maps)):
+            values = np.empty(0) if splines is None else np.ascontiguousarray(splines[k])
+            if len(values):
+                spread = _loop(clipping.spread_means, count, maps.dtype)
+                spread(self.firsts, old, areas, own, limits, values)
+            add(old, self.new, areas, weights, own.ravel(), values, totals[k], valid[k])
         with np.errstate(all="ignore"):
-            values = np.where(valid > 0, totals, np.nan) if is_sum else totals / valid
+            found = np.where(valid > 0, totals, np.nan) if is_sum else totals / valid
             cover = np.where(valid > 0, valid / self.new_areas, 0)
-        return values.take(self.layout, axis=1), cover.take(self.layout, axis=1)
+        return found.take(self.layout, axis=1), cover.take(self.layout, axis=1)
 
 
 class PolygonOverlaps:
@@ -196,7 +206,7 @@ class PolygonOverlaps:
         return PolygonOverlaps, (self.old, self.new, self._threads)
 
     def of(self, rows: range, columns: range) -> tuple[Overlaps, Floats]:
-        """The overlaps for a region; and as `[3, point]`, the centroids in cells that have several.
+        """The overlaps for a region; and the centroids of those in split cells, `[3, overlap]`.
 
         An old cell's overlaps are the same whichever region asks, and so are the results.
         """
@@ -217,10 +227,10 @@ class PolygonOverlaps:
                 np.add.at(new_areas, slots[slots >= 0], patch.moments[slots >= 0, 0])
                 near.update(self._old.meeting(np.r_[boxes[:, :3].min(0), boxes[:, 3:].max(0)]))
         found = in_threads(partial(self._of_patch, wanted), sorted(near), self._threads)
-        nothing = (*np.empty((3, 0), np.int64), np.empty(0), np.empty((0, 3)))
-        cells, counts, new, areas, centroids = map(
-            np.concatenate, zip(nothing, *found, strict=True)
-        )
+        nothing = (*np.empty((2, 0), np.int64), np.empty(0), np.empty((0, 3)))
+        parts = [nothing, *(split for split, _ in found), *(whole for _, whole in found)]
+        cells, new, areas, centroids = map(np.concatenate, zip(*parts, strict=True))
+        firsts = np.flatnonzero(np.diff(cells[: len(centroids)], prepend=-1, append=-1))
         j, i = np.divmod(cells, self.old.shape[1])
         y, x = (
             slice(max(int(index.min()) - 1, 0), min(int(index.max()) + 2, size))
@@ -228,17 +238,20 @@ class PolygonOverlaps:
             else slice(0, 1)
             for index, size in zip((j, i), self.old.shape, strict=True)
         )
-        in_block = j - y.start, i - x.start, np.append(0, counts.cumsum())
+        old = (j - y.start) * (x.stop - x.start) + i - x.start
         # The cells that have no overlap all take one more row, the last.
         is_met = np.bincount(new + 1, minlength=len(wanted) + 1)[1:] > 0
         row = np.append(np.where(is_met, is_met.cumsum() - 1, is_met.sum()), -1)
         new_areas, uncovered = np.append(new_areas[is_met], 1), int((~is_met)[layout].sum())
         layout = row[layout].reshape(flat.shape)
-        overlaps = Overlaps((y, x), in_block, (row[new], areas), new_areas, layout, uncovered)
+        overlaps = Overlaps((y, x), old, row[new], areas, firsts, new_areas, layout, uncovered)
         return overlaps, centroids.T
 
-    def _of_patch(self, wanted: Indices, k: int) -> Sequence[Array]:
-        """A patch's cells that touch any `wanted` one, their counts of overlaps, and those."""
+    def _of_patch(self, wanted: Indices, k: int) -> tuple[Sequence[Array], Sequence[Array]]:
+        """The overlaps of a patch's cells that touch any `wanted` one: those split, and those not.
+
+        Each set is the old cells, the new cells' `_slots`, the areas and, if split, the centroids.
+        """
         patch, count = self.old.patch(*self._old.spans[k]), prod(self.new.shape) + 1
         cells, cell_of = np.unique(patch.cells, return_inverse=True)
         # What is left of a cell comes first, as an overlap with no new cell.
@@ -257,11 +270,15 @@ class PolygonOverlaps:
         owners, new = np.divmod(merged, count)
         slots = _slots(wanted, new - 1)
         is_used = np.bincount(owners[slots >= 0], minlength=len(cells)) > 0
-        counts, kept = np.bincount(owners, minlength=len(cells)), is_used[owners]
+        is_split = np.bincount(owners, minlength=len(cells)) > 1
+        split, unsplit = (np.flatnonzero((is_used & x)[owners]) for x in (is_split, ~is_split))
         total = _sums(index, np.concatenate(moments))
-        split = total[kept & (counts[owners] > 1)]
-        centroids = split[:, 1:] / split[:, :1]
-        return cells[is_used], counts[is_used], slots[kept], total[kept, 0], centroids
+        areas = total[:, 0]
+        centroids = total[split, 1:] / areas[split, None]
+        return (
+            (cells[owners[split]], slots[split], areas[split], centroids),
+            (cells[owners[unsplit]], slots[unsplit], areas[unsplit], centroids[:0]),
+        )
 
     def _cut(self, old: Patch, new: Patch) -> tuple[Indices, Floats]:
         """The pairs of quads that overlap, and the moments of each overlap."""

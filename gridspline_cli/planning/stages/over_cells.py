@@ -9,7 +9,7 @@ each cell's mean over its valid part, and under `COVER` that part's share of the
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import inf, isqrt, prod, sqrt
+from math import inf, isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,14 +31,15 @@ from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest
 from gridspline_cli.planning.tallies import passed_on
-from gridspline_cli.polynomials.scheme import LINEAR, QUINTIC
+from gridspline_cli.polynomials.scheme import LINEAR
 
 #: A cell whose cover falls short by less than this is whole: polygons leave slivers that small.
 _WHOLE = 1e-6
 #: A value between two passes takes this much: itself and its cover, before and after, in float64.
 _VALUE_BYTES = 24
-#: What an overlap takes while it is found, located and summed at, with two pieces under way.
-_OVERLAP_BYTES = 400
+#: What an overlap takes while it is found, with two pieces under way; and if its centroid is also
+#: located and summed at.
+_OVERLAP_BYTES, _SMOOTH_OVERLAP_BYTES = 150, 400
 #: So many fit beside the program itself, and smaller regions would only be slower.
 _FEW_OVERLAPS = 1 << 18
 #: A band takes about as long to make as the kernel takes over this many lines.
@@ -81,7 +82,6 @@ class OverAxes(Stage):
         partition, most = self.inner.partition(), self.inner.room // _VALUE_BYTES
         if not self.overlaps:
             return partition
-        handover.expect(handover.grid_seconds(self._work, QUINTIC.q), needs_numba=False)
         lengths = {}
         for dim, along in self.overlaps.items():
             extent = max(longest(partition[dim]), LEAST_NODES)
@@ -127,7 +127,7 @@ class OverAxes(Stage):
         if (key := (dim, new.start, new.stop)) not in self._bands:
             if len(self._bands) >= _KEPT_BANDS:
                 self._bands.clear()
-            self._bands[key] = BandedPass(span.arrays)
+            self._bands[key] = BandedPass(span.arrays, self._work)
         return self._bands[key]
 
     def _depth(self, dim: str, length: int) -> int:
@@ -296,11 +296,12 @@ class OverPolygons(Stage):
     def partition(self) -> Partition:
         """The new grid in squares whose overlaps fit in memory, and then the other axes."""
         rows, columns = self.places.point_sizes.values()
-        most = max(self.memory // (2 * _OVERLAP_BYTES), _FEW_OVERLAPS)
+        overlap_bytes = _SMOOTH_OVERLAP_BYTES if self.rule.is_smooth else _OVERLAP_BYTES
+        most = max(self.memory // (2 * overlap_bytes), _FEW_OVERLAPS)
         each = self._overlaps_a_cell
         if rows * columns * each > most:
             each = max(each, self.cells.overlaps_a_cell(self.source))
-            _check_fit(each, _OVERLAP_BYTES, self.memory)
+            _check_fit(each, overlap_bytes, self.memory)
         fitting = max(int(most / each), 1)
         width = columns if fitting >= columns * min(rows, columns // 4) else isqrt(fitting)
         height = min(max(fitting // width, 1), rows)
@@ -340,9 +341,10 @@ class OverPolygons(Stage):
     @cached_property
     def _overlaps_a_cell(self) -> float:
         """The mean over all the new cells, of which many may lie off the old grid."""
-        old = prod(self.inner.sizes[dim] for dim in self.dims)
-        at_most = (sqrt(old / prod(self.places.point_sizes.values())) + 1) ** 2
-        return min(at_most, self.cells.overlaps_a_cell(self.source))
+        cells, source = self.cells, self.source
+        covered = prod(self.inner.sizes[dim] for dim in self.dims) / cells.size_ratio(source)
+        each = cells.overlaps_a_cell(source)
+        return min(each, 1 + each * covered / prod(self.places.point_sizes.values()))
 
     def _spline_stage(self, found: RegionOverlaps) -> Stage | None:
         if not self.rule.is_smooth or not found.count:
