@@ -18,8 +18,8 @@ from gridspline_cli.engine.overlaps.polygons import Polygons
 #: Takes a grid's own (y, x) to true coordinates.
 ToTrue = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
-#: The most degrees of a quad, along latitude and longitude. A parallel is no great circle, and one
-#: that is cut this finely is misplaced by 5 m at most, and its cells' areas by 3e-6.
+#: The most degrees of a quad, along latitude and longitude. A parallel is no great circle, but arcs
+#: this short follow it within 5 m.
 ARCS = (10.0, 0.25)
 #: Cells repeat, in halos and at folds, only within this many lines of a grid's edge.
 _BORDER = 7
@@ -90,9 +90,29 @@ def cells_of_axes(
         rows = np.arange(len(y))[:, None] * len(x)
         repeats = np.array([(rows + copies).ravel(), (rows + first[group][copies]).ravel()])
         x = np.where(np.isin(np.arange(len(x)), copies)[:, None], np.nan, x)
+        y = _under_arcs(y, np.abs(x[:, 1] - x[:, 0]))
     arcs = ARCS if are_angles else (np.inf, np.inf)
     corners = partial(_corners_of_axes, (y, x), arcs, on_sphere, to_true)
     return Polygons((len(y), len(x)), on_sphere, corners, repeats)
+
+
+def _under_arcs(latitudes: Floats, widths: Floats) -> Floats:
+    """Where the ends of arcs must lie for their mean latitude to be a parallel's.
+
+    An arc of d radians bulges poleward, by d² sin 2φ / 24 on average. All columns, which have these
+    `widths`, take one shift, so that their quads still meet. Cells then keep their true areas.
+    """
+    widths = widths[widths > 0]
+    if not widths.size:
+        return latitudes
+    arcs = np.radians(widths / _counts(widths, ARCS[1]))
+    bulge = np.average(arcs**2, weights=widths) * np.sin(np.radians(2 * latitudes)) / 24
+    return latitudes - np.degrees(bulge)  # type: ignore[no-any-return]
+
+
+def _counts(widths: Floats, arc: float) -> Indices:
+    """How many quads lie across each cell."""
+    return np.nan_to_num(np.ceil(widths / arc - 1e-6)).clip(1).astype(np.int64)
 
 
 def _corners_of_axes(
@@ -105,7 +125,7 @@ def _corners_of_axes(
     lines, sides, owners = list[Floats](), list[Indices](), list[Indices]()
     for along, arc, span in zip(bounds, arcs, spans, strict=True):
         low, high = along[span].T
-        counts = np.nan_to_num(np.ceil(np.abs(high - low) / arc - 1e-6)).clip(1).astype(np.int64)
+        counts = _counts(np.abs(high - low), arc)
         owner = np.arange(len(counts)).repeat(counts)
         step = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
         share = (step + np.array([[0], [1]])) / counts[owner]

@@ -16,8 +16,8 @@ from gridspline_cli.errors import CallError, DataError
 
 #: As plain Python the loops over polygons are slow, so one small test compares the two paths.
 compiled = pytest.mark.parametrize("path", ["compiled"], indirect=True)
-#: A parallel is cut into arcs, whose cells differ from true boxes by this much.
-ARCS = 1e-5
+#: A parallel is followed by arcs, whose cells have the areas of true boxes to about this much.
+ARCS = 1e-9
 
 
 def with_corners(shape, rows=20, columns=24, order=(0, 1, 2, 3)):
