@@ -30,8 +30,10 @@ def named_grid(name: str) -> xr.Dataset | None:
     if match := re.fullmatch(rf"(global|zonal)(?:_({_NUMBER}))?", text):
         step = float(match[2] or 1)
         nx, ny = (_checked(name, int(span / step + 0.5) if step > 0 else 0) for span in (360, 180))
-        lon = _centres(-180, step, nx) if match[1] == "global" else np.zeros(1)
-        return lonlat(lon, _centres(-90, step, ny))
+        lat = _centres(-90, step, ny)
+        if match[1] == "zonal":
+            return with_axis_bounds(lonlat(np.zeros(1), lat), "lon", np.array([-180.0, 180.0]))
+        return lonlat(_centres(-180, step, nx), lat)
     if match := re.fullmatch(r"[nf]([0-9]+)", text):
         n = _checked(name, int(match[1]))
         return lonlat(np.arange(4 * n) * 90 / n, gaussian_latitudes(2 * n))
@@ -91,6 +93,13 @@ def lonlat(lon: Floats, lat: Floats) -> xr.Dataset:
             "lon": ("lon", lon, {"units": DEGREES_EAST}),
         }
     )
+
+
+def with_axis_bounds(grid: xr.Dataset, name: str, bounds: Floats) -> xr.Dataset:
+    """The grid, with these two ends for each cell along one of its axes."""
+    own = f"{name}_bnds"
+    axis = grid[name].assign_attrs(bounds=own).variable
+    return grid.assign_coords({name: axis, own: ((name, "bnds"), bounds.reshape(-1, 2))})
 
 
 def _centres(start: float, step: float, count: int) -> Floats:

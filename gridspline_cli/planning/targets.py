@@ -558,6 +558,8 @@ def _target(query: Query, key: str, rule: _Rule, wanted: TargetOptions) -> Targe
 def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: Any) -> Target:
     """The new cells of a coordinate along which means or totals are wanted."""
     c, (option, value) = query.coordinates[key], rule
+    if (policy := query.outside(key)) in ("clamp", "extrapolate"):
+        warn(f"--outside {policy} gives no means or totals beyond the old cells of {c.name}")
     old = None if is_true(key) else axis_cells(query.grid.dataset, c, _periods(query, key))
     if old:  # a variable that is sampled has values out to the same edges
         c = replace(c, axis=c.axis.bounded(c.axis.outside, old.edges[0], old.edges[-1]))

@@ -21,6 +21,11 @@ class Limits(NamedTuple):
         """The limits that a `clip` asks for."""
         return cls(by_neighbours=clip == "cell") if clip is None or clip == "cell" else cls(*clip)
 
+    @property
+    def is_range(self) -> bool:
+        """Whether there is a least or a greatest value."""
+        return (self.low, self.high) != (-inf, inf)
+
 
 def allowed_range(least: float, greatest: float, limits: Limits) -> tuple[float, float]:
     """The bounds in a cell, given the range of its own mean and its neighbours'.

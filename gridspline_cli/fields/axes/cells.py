@@ -10,8 +10,8 @@ from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
 from gridspline_cli.fields.cf.attributes import linked
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.cf.time import TimeUnits
-from gridspline_cli.fields.cf.units import conversion_factor, same_units, split_since
-from gridspline_cli.notes import note
+from gridspline_cli.fields.cf.units import DAY, conversion_factor, same_units, split_since
+from gridspline_cli.notes import note, warn
 
 #: Bounds join if they do so within this part of a cell, as those typed with a few decimals do.
 _JOINED = 1e-3
@@ -108,9 +108,12 @@ def axis_cells(dataset: xr.Dataset, c: Coordinate, periods: str | None = None) -
         rounding = max(rounding, float(stored_rounding(stored.ravel()).max()))
     if bounds is None:
         if len(nodes) < 2:
-            raise DataError(f"{c.name} has one node and no bounds, so its cell has no known size")
-        if c.kind == "time":  # a stamp is as often at the start or the end of its period
-            note(f"{c.name} has no bounds: each value is taken to be centred on its time")
+            raise DataError(
+                f"{c.name} has one node and no bounds, so its cell has no known size; give it "
+                "bounds, or choose a method that samples"
+            )
+        if c.kind == "time":
+            _tell_of_supposed_periods(c, nodes)
         bounds = midway_bounds(c, nodes, period)
     if not (has_width := bounds[:, 1] > bounds[:, 0]).all():  # as a forecast's first sum has none
         note(f"{counted(int((~has_width).sum()), 'cell')} of {c.name} with no width: left out")
@@ -138,6 +141,18 @@ def bounds_in_stored_order(dataset: xr.Dataset, c: Coordinate) -> Floats:
         nodes = coordinate_numbers(dataset.variables[c.name], None)[0]
         bounds += TURN * np.round((nodes - middles) / TURN)[:, None]
     return bounds
+
+
+def _tell_of_supposed_periods(c: Coordinate, nodes: Floats) -> None:
+    """A stamp is as often at the start or the end of its period. For a month, that matters most."""
+    days = np.diff(nodes) * (c.time_units.tick / DAY if c.time_units else 0)
+    if ((days >= 28) & (days <= 31)).all():
+        warn(
+            f"{c.name} is monthly but has no bounds, so edges lie midway between its stamps, and "
+            "not at the ends of the calendar's months; `cdo settbounds,month` adds those"
+        )
+    else:
+        note(f"{c.name} has no bounds: each value is taken to be centred on its time")
 
 
 def _is_latitude(c: Coordinate, nodes: Floats) -> bool:

@@ -137,7 +137,8 @@ def open_griddes(path: Path) -> xr.Dataset:
     if grid_type == "generic" and others and _is_projection_of(others[0], grid):
         mapping = _mapping(others[0])
     if not mapping and grid_type not in ("projection", "generic"):
-        return cdo_grids.lonlat(_in_degrees(grid, "x", x), _in_degrees(grid, "y", y))
+        axes = cdo_grids.lonlat(_in_degrees(grid, "x", x), _in_degrees(grid, "y", y))
+        return _with_bounds(grid, axes, {"x": "lon", "y": "lat"}, in_degrees=True)
     is_rotated = mapping.get("grid_mapping_name", "").startswith("rotated")
     coords = {"crs": xr.Variable((), np.int32(0), mapping)} if mapping else {}
     for letter, nodes, angle in (("y", y, "latitude"), ("x", x, "longitude")):
@@ -148,7 +149,19 @@ def open_griddes(path: Path) -> xr.Dataset:
             attrs["standard_name"] = f"projection_{letter}_coordinate"
         name = grid.text(f"{letter}name", letter)
         coords[name] = xr.Variable(name, nodes, attrs)
-    return xr.Dataset(coords=coords)
+    names = {letter: grid.text(f"{letter}name", letter) for letter in "xy"}
+    return _with_bounds(grid, xr.Dataset(coords=coords), names, in_degrees=False)
+
+
+def _with_bounds(
+    grid: GridDescription, axes: xr.Dataset, names: dict[str, str], in_degrees: bool
+) -> xr.Dataset:
+    """Two axes, which have these `names` by their letters, with any bounds that are described."""
+    for letter, name in names.items():
+        if (bounds := grid.numbers(f"{letter}bounds", 2 * axes.sizes[name])) is not None:
+            bounds = _in_degrees(grid, letter, bounds) if in_degrees else bounds
+            axes = cdo_grids.with_axis_bounds(axes, name, bounds)
+    return axes
 
 
 def _nodes(grid: GridDescription, letter: str, grid_type: str) -> Floats:

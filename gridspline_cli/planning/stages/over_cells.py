@@ -9,7 +9,7 @@ each cell's mean over its valid part, and under `COVER` that part's share of the
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import inf, isqrt, prod
+from math import isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -232,7 +232,7 @@ def _plain_means(one: _AxisPass, array: Floats) -> Floats:
 
 
 def _past_bounds(values: Array, limits: Limits) -> Tally:
-    if (limits.low, limits.high) == (-inf, inf):
+    if not limits.is_range:
         return Tally()
     return Tally(past_bounds=int(((values < limits.low) | (values > limits.high)).any()))
 
@@ -395,6 +395,8 @@ class _PolygonMeans:
         maps = maps.reshape(count, *maps.shape[-2:])
         found = self.overlaps.means(maps, splines, self.limits, self.sizes is not None)
         values, cover = (array.reshape(*carried, *array.shape[1:]) for array in found)
+        if self.limits.is_range:  # or the next stage would take their rounding for bad input
+            np.clip(values, self.limits.low, self.limits.high, out=values)
         tally = replace(passed_on(tally, maps.size, values.size), outside=0)
         if outside := self.overlaps.uncovered * count:
             tally += Tally(outside=outside, outside_along=frozenset([self.coordinates]))

@@ -57,6 +57,19 @@ def test_without_bounds_edges_lie_midway():
     assert_allclose(found.f, (1 + 2 * 2 + 4 * 3) / 6, rtol=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("step", "is_monthly"), [("MS", True), ("ME", True), ("D", False), ("YS", False)]
+)
+def test_months_without_bounds_get_a_warning(step, is_monthly, caplog):
+    whole(xr.Dataset({"f": ("time", np.ones(5))}, {"time": xr.date_range("2000", None, 5, step)}))
+    assert ("monthly but has no bounds" in caplog.text) == is_monthly
+
+
+def test_one_node_without_bounds_has_no_cell():
+    with pytest.raises(DataError, match="no known size; give it bounds"):
+        resample(xr.Dataset({"f": ("x", [1.0])}, {"x": [3.0]}), size={"x": 2}, method="average")
+
+
 def forecast():
     """Instants, and sums over the hours before each step, as a GRIB file gives them."""
     steps = np.array([0.0, 3, 6, 12])

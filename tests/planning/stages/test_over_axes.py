@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -124,6 +125,30 @@ def test_cover_counts_the_part_of_a_cell_that_lies_off_the_grid():
     half = resample(field, like=like, method="average", min_cover=0.5)
     assert_array_equal(half.f, [1, np.nan, 3, np.nan, np.nan])
     assert resample(field, like=like, method="average", missing="strict").f.isnull().all()
+
+
+def test_cells_off_the_grid_are_never_made_up(caplog):
+    field, like = cells([0, 1, 2], [1, 3]), cells([-2, -1, 1], [0, 0])
+    assert_array_equal(resample(field, like=like, method="average", outside="clamp").f, [np.nan, 1])
+    assert "no means or totals beyond the old cells of x" in caplog.text
+
+
+def test_zonal_means():
+    field = world(18, 36)
+    found = resample(field, like="zonal_10", method="conservative")
+    assert_allclose(found.t[:, 0], field.t.mean("lon"), rtol=0, atol=1e-14)
+    assert_array_equal(found.lon_bnds, [[-180, 180]])
+
+
+def test_a_description_gives_its_bounds(cli):
+    field, like = world(18, 36), boxes([-30, 0, 60], [0, 10, 100])
+    field.to_netcdf("field.nc")
+    Path("grid.txt").write_text(
+        "gridtype = lonlat\nxsize = 2\nysize = 2\nxvals = 5 55\nyvals = -15 30\n"
+        "xbounds = 0 10 10 100\nybounds = -30 0 0 60\n"
+    )
+    cli("resample field.nc --like grid.txt --method average -o out.nc")
+    assert_allclose(xr.load_dataset("out.nc").t, like.t, rtol=0, atol=1e-9)
 
 
 def test_a_repeated_seam_and_rows_on_the_poles_count_once():

@@ -64,6 +64,24 @@ def test_between_curved_grids_totals_hold_to_rounding(path, clip):
 
 
 @compiled
+def test_means_that_rest_on_a_bound_are_not_called_past_it(path, caplog):
+    field, like = showers(world(18, 36)), with_corners(polar, 50, 50)
+    ice = field.assign(t=field.t.clip(max=1) * 100)
+    assert resample(ice, like=like, method="conservative", clip=(0, 100)).t.max() == 100
+    assert not caplog.text
+    resample(ice, like=like, method="conservative", clip=(0, 99))
+    assert "totals may have changed" in caplog.text
+
+
+@compiled
+def test_zonal_means_of_a_curved_grid(path):
+    field = showers(with_corners(polar))
+    found = resample(field, like="zonal_5", method="conservative", cover=True)
+    assert found.t.shape == (4, 36, 1)
+    assert_allclose(total(found, box_areas(found)), total(field, areas_of(field)), rtol=ARCS)
+
+
+@compiled
 def test_the_spline_is_far_more_accurate_than_the_average(path):
     field, like = (
         with_corners(bent, 50, 60),
