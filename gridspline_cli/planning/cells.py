@@ -151,7 +151,8 @@ class NewCells:
     def overlaps(self, source: Source, rows: slice, columns: slice) -> RegionOverlaps:
         """The overlaps under a region. They are kept while they fit in a quarter of the memory."""
         cutter = self._cutter(source)
-        key = cutter, self._picked[0][rows], self._picked[1][columns]
+        is_smooth = source.cell_rules[self.old_dims(source)[0]].is_smooth
+        key = cutter, self._picked[0][rows], self._picked[1][columns], is_smooth
         if key not in self._regions:
             kept = sum(len(found.overlaps.old) for found in self._regions.values())
             if kept * _KEPT_BYTES > self._query.options.memory_bytes // 4:

@@ -21,7 +21,7 @@ from gridspline_cli.engine.overlaps.limits import Limits
 from gridspline_cli.engine.threads import in_threads, ranges
 
 #: The cells along a patch's side, and the patches of the new grid whose quads are kept: 3 MB each.
-_PATCH_SIDE, _KEPT_PATCHES = 128, 8
+_PATCH_SIDE, _KEPT_PATCHES = 128, 16
 #: What compiling saves on each quad or overlap.
 _ITEM_SECONDS = 1e-4
 #: Less than this part of an old cell is not left over, but lost in rounding.
@@ -70,7 +70,7 @@ class Polygons:
     def patch(self, rows: slice, columns: slice) -> Patch:
         """The quads of some cells, with their tree."""
         corners, row_of, column_of = self.corners(rows, columns)
-        order = np.argsort(np.add.outer(*map(_z_order, corners.shape[:2], (2, 1))), axis=None)
+        order = np.argsort(_z_order(*corners.shape[:2]))
         corners, room = corners.reshape(-1, 4, 3).take(order, axis=0), 2 * len(order)
         quads, origins = np.empty((room, 4, 3)), np.empty(room, np.int64)
         boxes, moments = np.empty((room, 6)), np.empty((room, 4))
@@ -122,19 +122,27 @@ def _parents(boxes: Floats) -> Floats:
     return parents * flip
 
 
-def _z_order(count: int, scale: int) -> Indices:
-    """Indices with their bits spread out. Sums of two, one doubled, cross a grid by squares."""
-    index = np.arange(count)
-    return (
-        scale * sum((index >> bit & 1) << 2 * bit for bit in range(count.bit_length())) + 0 * index
-    )
+def _z_order(rows: int, columns: int) -> Indices:
+    """A key for each flat index of a grid, whose ascending order crosses the grid by squares.
+
+    >>> _z_order(2, 4)
+    array([0, 1, 4, 5, 2, 3, 6, 7])
+    """
+    index = np.arange(max(rows, columns))
+    spread = np.zeros_like(index)
+    for bit in range(len(index).bit_length()):
+        spread |= (index >> bit & 1) << 2 * bit
+    return np.add.outer(2 * spread[:rows], spread[:columns]).ravel()
 
 
 class _Patches:
     """A grid in patches of `side` by `side` cells: the spans and the box of each."""
 
     def __init__(self, grid: Polygons, side: int, threads: int) -> None:
-        self.spans = list(product(*(ranges(size, side) for size in grid.shape)))
+        rows, columns = (ranges(size, side) for size in grid.shape)
+        self.spans = list(product(rows, columns))
+        #: Each patch's rank, in an order that keeps neighbours together.
+        self.ranks = _z_order(len(rows), len(columns))
         self.boxes = np.array(in_threads(lambda spans: grid.box(*spans), self.spans, threads))
 
     def meeting(self, box: Floats) -> Indices:
@@ -146,7 +154,8 @@ class _Patches:
 class Overlaps(NamedTuple):
     """All the overlaps of those old cells that touch a region of the new grid.
 
-    They are listed cell by cell. The *split* cells, which have several, come first.
+    They are listed cell by cell. The *split* cells come first: those that have several overlaps,
+    if there are to be deviations.
     """
 
     #: The region of the old grid that holds those cells and their neighbours.
@@ -196,8 +205,8 @@ class PolygonOverlaps:
         handover.expect((prod(old.shape) + prod(new.shape)) * _ITEM_SECONDS)
         #: How many old cells make a new one.
         self.ratio = new.usual_area / old.usual_area
-        # The overlaps of an old patch are found together, so it must not span very many new cells.
-        side = int(np.clip(4 * _PATCH_SIDE * sqrt(self.ratio), 1, _PATCH_SIDE))
+        # An old patch is no larger than a new one, so that all those that it meets can be kept.
+        side = int(np.clip(_PATCH_SIDE * sqrt(self.ratio), 1, _PATCH_SIDE))
         self._old, self._new = _Patches(old, side, threads), _Patches(new, _PATCH_SIDE, threads)
         spans = self._new.spans
         self._new_patch = lru_cache(_KEPT_PATCHES)(lambda k: new.patch(*spans[k]))
@@ -205,10 +214,11 @@ class PolygonOverlaps:
     def __reduce__(self) -> tuple[Any, ...]:
         return PolygonOverlaps, (self.old, self.new, self._threads)
 
-    def of(self, rows: range, columns: range) -> tuple[Overlaps, Floats]:
+    def of(self, rows: range, columns: range, is_smooth: bool) -> tuple[Overlaps, Floats]:
         """The overlaps for a region; and the centroids of those in split cells, `[3, overlap]`.
 
-        An old cell's overlaps are the same whichever region asks, and so are the results.
+        Only a smooth field needs those. An old cell's overlaps are the same whichever region
+        asks, and so are the results.
         """
         width = self.new.shape[1]
         flat = np.add.outer(np.array(rows) * width, np.array(columns))
@@ -226,10 +236,12 @@ class PolygonOverlaps:
             if (boxes := patch.boxes[: len(slots)][slots >= 0]).size:
                 np.add.at(new_areas, slots[slots >= 0], patch.moments[slots >= 0, 0])
                 near.update(self._old.meeting(np.r_[boxes[:, :3].min(0), boxes[:, 3:].max(0)]))
-        found = in_threads(partial(self._of_patch, wanted), sorted(near), self._threads)
+        ordered = sorted(near, key=self._old.ranks.item)
+        found = in_threads(partial(self._of_patch, wanted, is_smooth), ordered, self._threads)
         nothing = (*np.empty((2, 0), np.int64), np.empty(0), np.empty((0, 3)))
         parts = [nothing, *(split for split, _ in found), *(whole for _, whole in found)]
         cells, new, areas, centroids = map(np.concatenate, zip(*parts, strict=True))
+        del found, parts
         firsts = np.flatnonzero(np.diff(cells[: len(centroids)], prepend=-1, append=-1))
         j, i = np.divmod(cells, self.old.shape[1])
         y, x = (
@@ -247,7 +259,9 @@ class PolygonOverlaps:
         overlaps = Overlaps((y, x), old, row[new], areas, firsts, new_areas, layout, uncovered)
         return overlaps, centroids.T
 
-    def _of_patch(self, wanted: Indices, k: int) -> tuple[Sequence[Array], Sequence[Array]]:
+    def _of_patch(
+        self, wanted: Indices, is_smooth: bool, k: int
+    ) -> tuple[Sequence[Array], Sequence[Array]]:
         """The overlaps of a patch's cells that touch any `wanted` one: those split, and those not.
 
         Each set is the old cells, the new cells' `_slots`, the areas and, if split, the centroids.
@@ -270,7 +284,7 @@ class PolygonOverlaps:
         owners, new = np.divmod(merged, count)
         slots = _slots(wanted, new - 1)
         is_used = np.bincount(owners[slots >= 0], minlength=len(cells)) > 0
-        is_split = np.bincount(owners, minlength=len(cells)) > 1
+        is_split = (np.bincount(owners, minlength=len(cells)) > 1) & is_smooth
         split, unsplit = (np.flatnonzero((is_used & x)[owners]) for x in (is_split, ~is_split))
         total = _sums(index, np.concatenate(moments))
         areas = total[:, 0]

@@ -347,7 +347,7 @@ class OverPolygons(Stage):
         return min(each, 1 + each * covered / prod(self.places.point_sizes.values()))
 
     def _spline_stage(self, found: RegionOverlaps) -> Stage | None:
-        if not self.rule.is_smooth or not found.count:
+        if not found.count:
             return None
         later = set(self.source.cell_rules) - set(self.dims)
         source = self.source.along(set(self.source.summed_dims) - later)
