@@ -28,6 +28,8 @@ SECOND_ORDER = 0.05
 PEER_ERROR = 0.2
 #: The error allowed to a method that leaves cells of one degree as blocks.
 BLOCKS = 1.0
+#: The error allowed to us at the edge of the rain, where the field has no slope of its own.
+KINKS = 0.4
 
 
 class Bench:
@@ -112,17 +114,19 @@ class Bench:
             yield row
 
     def conserve(self) -> Iterator[Row]:
-        """Means over cells, between regular grids."""
+        """Means over cells, between regular grids. Rain must be held at zero, which costs more."""
         for kind, rows, grid, target in (
             ("fine", 721, "r360x180", 2),
             ("clean", 181, "r1440x720", 3),
         ):
-            times, name = self._maps(kind, rows, 240)
-            work = f"{times} x {rows} x {2 * rows - 2} to `{grid}`, `conservative`"
-            ours = f"resample {name} --like {grid} --method conservative"
-            row = self._row(work, ours, f"remapcon,{grid} {name}", target)
-            self._check(times, SECOND_ORDER, peer_error=BLOCKS)
-            yield row
+            for rain in (False, True):
+                times, name = self._maps(f"{kind}_rain" if rain else kind, rows, 240, rain=rain)
+                work = f"{times} x {rows} x {2 * rows - 2} to `{grid}`, `conservative`"
+                ours = f"resample {name} --like {grid} --method conservative"
+                work = "the same, rain" if rain else work
+                row = self._row(work, ours, f"remapcon,{grid} {name}", target)
+                self._check(times, KINKS if rain else SECOND_ORDER, peer_error=BLOCKS, rain=rain)
+                yield row
 
     def conserve_curved(self) -> Iterator[Row]:
         """Means over cells, from a curvilinear grid that has corners."""
@@ -175,6 +179,7 @@ class Bench:
         allowed: float = ROUNDING,
         missing: tuple[float, float] = (0, 0),
         peer_error: float = PEER_ERROR,
+        rain: bool = False,
     ) -> None:
         """Compare both results with the truth, at the first time and the last, then delete them.
 
@@ -186,7 +191,8 @@ class Bench:
                 for day, noise in ((0, 15 * inputs.NOISE), (times - 1, 0)):
                     found = result.isel(time=day)
                     pressure = found.get("pressure", found.get("plev", 0.0))
-                    errors = abs(found.z - inputs.truth(day, found.lat, found.lon, pressure))
+                    truth = inputs.truth(day, found.lat, found.lon, pressure)
+                    errors = abs(found.z - (inputs.as_rain(truth) if rain else truth))
                     errors = errors.where(abs(found.lat) < 85, drop=True)  # peers lose order there
                     assert errors.max() < error + noise, (name, day, float(errors.max()))
                     share = float(errors.isnull().mean())

@@ -24,6 +24,11 @@ def truth(day: float, lat: np.ndarray, lon: np.ndarray, pressure: np.ndarray | f
     return 280 + 20 * wave(lat, lon) + np.sin(day) + 20 * np.sin(pressure / 4e4)
 
 
+def as_rain(values: np.ndarray) -> np.ndarray:
+    """What is over 285, which leaves about two thirds of the globe dry."""
+    return np.maximum(values - 285, 0)
+
+
 def is_land(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Several continents with ragged coasts, on a third of the nodes of a regular globe."""
     phi, lam = np.radians(lat), np.radians(lon)
@@ -36,7 +41,13 @@ def globe(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_maps(
-    path: Path, rows: int, days: range, last: int, deflated: bool = False, masked: bool = False
+    path: Path,
+    rows: int,
+    days: range,
+    last: int,
+    deflated: bool = False,
+    masked: bool = False,
+    rain: bool = False,
 ) -> None:
     """Global maps for these `days`, of a series whose `last` day may be in another file."""
     lat, lon = globe(rows)
@@ -52,6 +63,7 @@ def write_maps(
         )
         for index, day in enumerate(days):
             values = _noisy(base + np.sin(day), day, last)
+            values = as_rain(values) if rain else values
             z[index] = np.where(land, FILL, values) if masked else values
 
 

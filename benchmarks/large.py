@@ -61,19 +61,24 @@ def measure(folder: Path, side: int) -> dict[str, tuple[float, int]]:
     some = np.load(folder / "a.npy", mmap_mode="r")[::37, ::37]
     expected = wave(*np.ix_(nodes[::37], nodes[::37], nodes))
     np.testing.assert_allclose(some, expected, rtol=0, atol=1e-6)
+    command = "resample u.npy --factor 2 --method conservative -o a.npy"
+    found["the same, `conservative`"] = job(command, 2 / side)
+    some, centres = np.load(folder / "a.npy", mmap_mode="r")[::37, ::37], nodes - 0.5 / side
+    expected = wave(*np.ix_(centres[::37], centres[::37], centres))
+    np.testing.assert_allclose(some, expected, rtol=0, atol=2e-3)  # nodes stand in for means
     return found
 
 
 def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float, int]]:
     """The same for jobs that must first place the nodes: on a curvilinear grid, and on levels."""
 
-    def job(command: str, last: int) -> tuple[float, int]:
+    def job(command: str, last: int, allowed: float = 2e-4) -> tuple[float, int]:
         line = f"{GRIDSPLINE} {command} --memory 256MB --overwrite -o a.nc"
         best = min(run(line, folder) for _ in range(2))
         with xr.open_dataset(folder / "a.nc", decode_times=False) as result:
             found = result.isel(time=last)
             truth = inputs.truth(last, found.lat, found.lon, found.get("pressure", 0.0))
-            np.testing.assert_allclose(found.z - truth, 0, rtol=0, atol=2e-4)
+            np.testing.assert_allclose(found.z - truth, 0, rtol=0, atol=allowed)
         return best
 
     for old in folder.glob("[ua].*"):
@@ -82,6 +87,8 @@ def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float
     inputs.write_curved(folder / "u.nc", (1000, 1400), maps)
     regular = "--to lat=20/60/0.05 --to lon=-40/40/0.05"
     found["curvilinear to regular"] = job(f"resample u.nc {regular}", maps - 1)
+    means = "--to lat=20/60/0.25 --to lon=-40/40/0.25 --method conservative"
+    found["curvilinear to 0.25°, `conservative`"] = job(f"resample u.nc {means}", maps - 1, 2e-3)
     (folder / "u.nc").unlink()
     inputs.write_hybrid(folder / "u.nc", 361, 64, times)
     aloft = ",".join(f"{pressure}hPa" for pressure in inputs.PRESSURES if pressure <= 500)
