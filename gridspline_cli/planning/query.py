@@ -192,8 +192,9 @@ class Query:
             places = c.place(numbers)
         except OutsidePoint as error:
             raise OutsidePoint(str(error), self.leaders.get(dim, dim), error.index) from None
-        if not self.cell_method(dim):
-            self._warnings.of_numbers(c, numbers)
+        if self.cell_method(dim):
+            return log_places(places) if self.is_logarithmic(dim) else places
+        self._warnings.of_numbers(c, numbers)
         if self.is_logarithmic(dim):
             places = log_places(places)
         if not self.options.hermite:

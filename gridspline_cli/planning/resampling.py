@@ -196,7 +196,9 @@ class Supporting:
         if old is None or old.dims[:1] != new.dims or old.shape[1:] != (2,):
             if not are_needed:
                 return
-            new.encoding.pop("bounds", None)
+            for links in (new.attrs, new.encoding):
+                links.pop("bounds", None)
+                links.pop("climatology", None)
             new.attrs["bounds"] = bounds = bounds or f"{name}_bnds"
             old = xr.Variable((*new.dims, vertex_dim(self.dataset, 2)), values)
         elif not are_needed and (periods := self._moved_periods(name, old)) is not None:
@@ -206,7 +208,10 @@ class Supporting:
         if new.dtype == np.float32 and not are_needed:  # totals are kept by the exact ones
             values = values.astype(np.float32)
         encoding = {key: value for key, value in new.encoding.items() if key not in LINKS}
-        self.made[bounds] = xr.Variable(old.dims, values, fresh_attributes(old), encoding)
+        attrs = fresh_attributes(old)
+        if "units" in attrs and "units" in new.attrs:  # the old bounds' own may have been others
+            attrs["units"] = new.attrs["units"]
+        self.made[bounds] = xr.Variable(old.dims, values, attrs, encoding)
 
 
 def computed(

@@ -7,7 +7,7 @@ nodes of that option's value.
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from math import ceil, floor
+from math import ceil, floor, inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -577,6 +577,13 @@ def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: An
             target = Target.between(c, maker.round_edges(value, low, high))
         else:
             target = Target.between(c, maker.edges(option, value, np.array([low, high]), 0))
+    assert target.bounds is not None
+    turn = c.axis.period or (TURN if c.is_angle else inf)
+    if np.abs(np.diff(target.bounds)).sum() > turn * (1 + 1e-6) + (old.slack if old else 0):
+        warn(
+            f"the new cells of {c.name} go round more than once, so a total over them counts some "
+            "places twice"
+        )
     if old and option == "like":  # the rounding of either grid's nodes is no overlap
         slack = min(stored_rounding(target.nodes).max(), 1e-3 * np.diff(old.edges).min())
         old = replace(old, slack=max(old.slack, float(slack)))

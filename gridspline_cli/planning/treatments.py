@@ -21,7 +21,7 @@ from gridspline_cli.fields.cf.packing import (
     enum_members,
     is_category,
 )
-from gridspline_cli.notes import note
+from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
 from gridspline_cli.planning.derivatives import (
     VALUE,
@@ -136,13 +136,22 @@ def _over_cells(query: Query, t: Treatment, keys: list[str]) -> Treatment:
         )
     horizontal = [d for d in rules if d in (*query.grid.names.horizontal, *query.horizontal_dims)]
     is_area = len(horizontal) == 2 and len({rules[d].is_sum for d in horizontal}) == 1
+    methods = {dim: "sum" if rule.is_sum else "mean" for dim, rule in rules.items()}
     done = {
-        "area" if is_area and dim in horizontal else dim: "sum" if rule.is_sum else "mean"
-        for dim, rule in rules.items()
+        "area" if is_area and dim in horizontal else dim: method
+        for dim, method in methods.items()
+        if method != query.grid.names.cell_method(t.name, dim)
     }
     attrs, encoding = t.outputs[t.name]
     text = with_cell_methods(str(attrs.get("cell_methods", "")), done)
     outputs = {t.name: (attrs | {"cell_methods": text}, encoding)}
+    cover, meaning = f"{t.name}_cover", f"share of the cell in which {t.name} has a value"
+    earlier = query.grid.dataset.variables.get(cover)
+    if earlier is not None and earlier.attrs.get("long_name") == meaning:
+        warn(
+            f"the cells of {t.name} are not weighed by {cover}, so the total of the field that it "
+            "was made from is lost; start from that field, or multiply the two first"
+        )
     if not query.options.cover:
         return replace(t, outputs=outputs)
     if query.vertical in keys:
@@ -151,8 +160,8 @@ def _over_cells(query: Query, t: Treatment, keys: list[str]) -> Treatment:
     about: dict[str, Any] = {
         key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs
     }
-    about |= {"long_name": f"share of the cell in which {t.name} has a value", "units": "1"}
-    return replace(t, outputs=outputs | {f"{t.name}_cover": (about, encoding)}, has_cover=True)
+    about |= {"long_name": meaning, "units": "1"}
+    return replace(t, outputs=outputs | {cover: (about, encoding)}, has_cover=True)
 
 
 def support_treatment(query: Query, name: str, variable: xr.Variable) -> Treatment:

@@ -1,5 +1,7 @@
 """The cells of one axis: from the bounds that a file stores, or else midway between its nodes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -8,8 +10,9 @@ from gridspline_cli.engine.overlaps.along_axis import AxisCells
 from gridspline_cli.errors import DataError, counted
 from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers, stored_rounding
 from gridspline_cli.fields.cf.attributes import linked
-from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
+from gridspline_cli.fields.cf.coordinates import HORIZONTAL, TURN, nearest_turn
 from gridspline_cli.fields.cf.time import TimeUnits
+from gridspline_cli.fields.cf.time_bounds import periods_of_climatology
 from gridspline_cli.fields.cf.units import DAY, conversion_factor, same_units, split_since
 from gridspline_cli.notes import note, warn
 
@@ -48,9 +51,11 @@ def midway_bounds(c: Coordinate, nodes: Array, period: float | None = None) -> F
     return between_edges(edges)
 
 
-def stored_bounds(dataset: xr.Dataset, coordinate: xr.Variable) -> xr.Variable | None:
-    """A 1-D coordinate's `bounds`, or Ferret's `edges`, as `[cell, 2]`; never a climatology's."""
-    for name in linked(coordinate, ["bounds", "edges"]):
+def stored_bounds(
+    dataset: xr.Dataset, coordinate: xr.Variable, links: Sequence[str] = ("bounds", "edges")
+) -> xr.Variable | None:
+    """What a 1-D coordinate's `bounds`, Ferret's `edges` or other `links` name, as `[cell, 2]`."""
+    for name in linked(coordinate, links):
         if (found := dataset.variables.get(name)) is None or not found.ndim:
             continue
         if found.shape == (coordinate.size + 1,) and coordinate.ndim:
@@ -112,8 +117,7 @@ def axis_cells(dataset: xr.Dataset, c: Coordinate, periods: str | None = None) -
                 f"{c.name} has one node and no bounds, so its cell has no known size; give it "
                 "bounds, or choose a method that samples"
             )
-        if c.kind == "time":
-            _tell_of_supposed_periods(c, nodes)
+        _tell_of_midway_edges(dataset, c, nodes)
         bounds = midway_bounds(c, nodes, period)
     if not (has_width := bounds[:, 1] > bounds[:, 0]).all():  # as a forecast's first sum has none
         note(f"{counted(int((~has_width).sum()), 'cell')} of {c.name} with no width: left out")
@@ -143,15 +147,26 @@ def bounds_in_stored_order(dataset: xr.Dataset, c: Coordinate) -> Floats:
     return bounds
 
 
-def _tell_of_supposed_periods(c: Coordinate, nodes: Floats) -> None:
-    """A stamp is as often at the start or the end of its period. For a month, that matters most."""
+def _tell_of_midway_edges(dataset: xr.Dataset, c: Coordinate, nodes: Floats) -> None:
+    """Say that edges are supposed, where the true ones are likely to differ.
+
+    A time's stamp is as often at the start or the end of its period, and an uneven axis' node is
+    seldom midway between its edges. Gaussian latitudes are near enough.
+    """
     days = np.diff(nodes) * (c.time_units.tick / DAY if c.time_units else 0)
-    if ((days >= 28) & (days <= 31)).all():
+    named = linked(dataset.variables[c.name], ["bounds"]) if c.name in dataset.variables else []
+    is_doubtful = c.kind == "time" or (c.axis.knots is not None and c.kind not in HORIZONTAL)
+    if is_doubtful and named and named[0] not in dataset.variables:
+        warn(
+            f"{c.name} names the bounds {named[0]}, which are lacking, so its edges lie midway; "
+            "give a file or a Dataset that has them"
+        )
+    elif ((days >= 28) & (days <= 31)).all():
         warn(
             f"{c.name} is monthly but has no bounds, so edges lie midway between its stamps, and "
             "not at the ends of the calendar's months; `cdo settbounds,month` adds those"
         )
-    else:
+    elif c.kind == "time":
         note(f"{c.name} has no bounds: each value is taken to be centred on its time")
 
 
@@ -162,14 +177,30 @@ def _is_latitude(c: Coordinate, nodes: Floats) -> bool:
 def _own_bounds(dataset: xr.Dataset, c: Coordinate) -> Array | None:
     """The stored bounds of an axis, as numbers in its units."""
     coordinate = dataset.variables.get(c.name)
-    if coordinate is None or (variable := stored_bounds(dataset, coordinate)) is None:
+    if coordinate is None:
         return None
+    if (variable := stored_bounds(dataset, coordinate)) is None:
+        return _climatology_bounds(dataset, c, coordinate)
     numbers, units = coordinate_numbers(variable, c.time_units)
     if c.date_code and c.time_units:
         return c.date_code.numbers(numbers.ravel(), c.time_units).reshape(numbers.shape)
     if variable.dtype.kind == "m":
         return numbers * (conversion_factor(units, c.units) or 1)
     return numbers
+
+
+def _climatology_bounds(
+    dataset: xr.Dataset, c: Coordinate, coordinate: xr.Variable
+) -> Floats | None:
+    """The cells of a climatology's axis, if its nodes are parts of a year."""
+    variable = stored_bounds(dataset, coordinate, ["climatology"])
+    if variable is None or not c.time_units or c.date_code:
+        return None
+    nodes, bounds = (coordinate_numbers(v, c.time_units)[0] * 1.0 for v in (coordinate, variable))
+    days = np.sort(nodes) * c.time_units.tick / DAY
+    if (np.diff(days) < 0.99).any() or np.ptp(days) > 366 or not np.isfinite(bounds).all():
+        return None
+    return periods_of_climatology(c.time_units, nodes, np.sort(bounds))
 
 
 def _periods_as_bounds(dataset: xr.Dataset, c: Coordinate, periods: str) -> Floats:

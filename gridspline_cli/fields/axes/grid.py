@@ -42,6 +42,7 @@ from gridspline_cli.fields.cf.coordinates import (
 from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values, with_given_fills
 from gridspline_cli.fields.cf.roles import Roles, is_numeric
 from gridspline_cli.fields.cf.time import TimeUnits, in_days
+from gridspline_cli.fields.cf.time_bounds import with_matching_time_bounds
 from gridspline_cli.fields.cf.units import (
     DAY,
     conversion_factor,
@@ -137,8 +138,9 @@ _POLE = 90.0
 class Grid:
     """A dataset together with the options that describe its axes and its missing values.
 
-    `dataset` is the one given, with ``--coord`` and ``--fill`` applied, and with one axis for the
-    twin levels of a ``--vector``. `names` finds its axes.
+    `dataset` is the one given, with ``--coord`` and ``--fill`` applied, with the bounds of times in
+    those times' units, and with one axis for the twin levels of a ``--vector``. `names` finds its
+    axes.
 
     `coordinate` gives one of those as the engine needs it: ascending, with its period, and reaching
     to the poles if it is global. It is made only on demand, so a fault in another does no harm.
@@ -151,7 +153,7 @@ class Grid:
             roles = Roles(dataset)
             data = {*roles.data, *roles.asked(options.variables)}
             dataset = with_given_fills(dataset, data - set(dataset.dims), options.fills)
-        self.dataset = dataset = _with_twins_merged(dataset, options)
+        self.dataset = dataset = _with_twins_merged(with_matching_time_bounds(dataset), options)
         self.names = names = AxisLookup(dataset, options.variables)
         self._spacings = names.resolved("--spacing", per_axis(options.spacing))
         self._origins = names.resolved("--origin", per_axis(options.origin))

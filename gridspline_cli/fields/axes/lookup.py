@@ -273,7 +273,15 @@ class AxisLookup:
         if dim in self.coordinate_names:
             words += [text_attribute(self.dataset.variables[self.name_of(dim)], "standard_name")]
         words += ["area"] if dim in self.horizontal else ["time"] if self.is_dated(dim) else []
-        return next((methods[word] for word in words if word in methods), None)
+        if found := next((methods[word] for word in words if word in methods), None):
+            return found
+        if dim not in self.horizontal:
+            return None
+        # Latitude and longitude go by many names. Together they are the area of any grid's cell.
+        true = {sphere_kind(w, self.dataset.variables.get(w)): m for w, m in methods.items()}
+        if self.kinds.get(dim) in ("lat", "lon"):
+            return true.get(self.kinds[dim])
+        return true.get("lat") if true.get("lat") == true.get("lon") else None
 
     def summed_dims(self, name: str) -> list[str]:
         """The dimensions along which a variable says that it is a total over its cells."""

@@ -31,6 +31,7 @@ _SYNONYMS = {"365_day": "noleap", "366_day": "all_leap"}
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366}
 #: UDUNITS' years of a fixed length, in days.
 _FIXED_YEARS = {"common_year": 365, "leap_year": 366, "julian_year": 365.25}
+_NO_YEAR_ZERO = ("standard", "julian")
 
 
 def calendar_of(variable: xr.Variable) -> str:
@@ -58,7 +59,7 @@ def tick_in(calendar: str, unit: str) -> int | None:
 
 def day_number(calendar: str, year: int, month: int, day: int) -> int:
     """A date's place in the count of its calendar's days; `ValueError` if there is no such date."""
-    if year == 0 and calendar in ("standard", "julian"):
+    if year == 0 and calendar in _NO_YEAR_ZERO:
         raise ValueError("the calendar has no year 0")
     with warnings.catch_warnings(action="ignore"):  # cftime warns of years before 1
         return int(cftime.datetime(year, month, day, calendar=calendar).toordinal())
@@ -201,6 +202,8 @@ class TimeUnits:
         moves = []
         for day, date in zip(days, date_of_day(self.calendar, days), strict=True):
             year = first.year + ((date.month, date.day) < (first.month, first.day))
+            if year == 0 and self.calendar in _NO_YEAR_ZERO:
+                year = 1
             moves.append(day_number(self.calendar, year, date.month, 1) + date.day - 1 - day)
         return numbers + np.array(moves)[inverse] * (DAY / self.tick)
 

@@ -4,6 +4,10 @@ A variable is first splined along any axes that are not to be conserved. `OverPo
 it to another horizontal grid, if the two are not aligned. `OverAxes` comes last: it does the
 field's own axes one after another, and finishes the results. Between these steps, `Values` holds
 each cell's mean over its valid part, and under `COVER` that part's share of the cell.
+
+A variable may be summed along some axes and averaged along others. A missing part then adds nothing
+to a sum, and has no weight in a mean. So the cover by which its total is kept is the valid share
+along the averaged axes alone.
 """
 
 from collections.abc import Callable
@@ -62,7 +66,10 @@ class OverAxes(Stage):
         self.options, dims = places.query.options, list(self.sizes)
         self._bases = {source.dims[axis]: basis for axis, basis in source.bases.items()}
         self._areas = self.cells.true_areas(places.query, source)
-        self._finish = _Finish(dtype, clip, self.options.least_cover, self.options.cover)
+        sums = {dim for dim, rule in source.cell_rules.items() if rule.is_sum}
+        self._starts_with_sums = not sums <= set(self.overlaps)
+        is_mixed = 0 < len(sums) < len(source.cell_rules)
+        self._finish = _Finish(dtype, clip, self.options.least_cover, self.options.cover, is_mixed)
 
         def turn(dim: str) -> tuple[bool, bool, int]:
             # Sums come last. Coarsening comes before refining, and the last axis, which must be
@@ -117,7 +124,9 @@ class OverAxes(Stage):
             )
         old = region | {one.name: one.span.source for one in passes}
         weights = laid_out(self._areas(old), self._areas.dims, dims) if self._areas else None
-        step = partial(_over_axes, passes, weights, self._finish, self._work)
+        step = partial(
+            _over_axes, passes, weights, self._starts_with_sums, self._finish, self._work
+        )
         return replace(self.inner.piece(old).then(step), region=region)
 
     def _band(self, dim: str, new: slice, span: Span) -> BandedPass | None:
@@ -162,18 +171,22 @@ class _AxisPass(NamedTuple):
 def _over_axes(
     passes: list[_AxisPass],
     weights: Floats | None,
+    starts_with_sums: bool,
     finish: "_Finish",
     work: int,
     given: list[Values],
 ) -> list[Values]:
     """Make the passes. `weights` turn sizes along the axes into true areas, where those differ.
 
-    `work` counts the old and new values of the whole job.
+    `starts_with_sums` says that the values are sums over polygons. `work` counts the old and new
+    values of the whole job.
     """
     ((arrays, tally),) = given
     values, cover, limits = arrays[VALUE], arrays.get(COVER), Limits.of(finish.clip)
     rank, before = values.ndim, values.size
     tally += _past_bounds(values, limits)
+    # The `cover` is the valid share along averaged axes, and `share` that of the whole cell.
+    cover, share = (None, cover) if starts_with_sums else (cover, None)
     if weights is not None:
         cover = np.broadcast_to(weights, values.shape)
     has_holes = cover is not None or not np.isfinite(values.sum())
@@ -193,37 +206,60 @@ def _over_axes(
     if weights is not None and cover is not None:
         with np.errstate(all="ignore"):
             cover = np.nan_to_num(cover / weights)
+    summed = None
     if sums := [one for one in passes if one.is_sum]:
         handover.expect(work * VALUE_SECONDS)
-        values, cover = _over_summed_axes(sums, values, cover, limits, has_holes)
+        values, cover, summed = _over_summed_axes(sums, values, cover, limits, has_holes)
+    share = _product(cover, summed) if share is None else _mean_shares(passes, share)
 
     tally, inside = passed_on(tally, before, values.size), values.size
     for one in passes:
-        share = one.span.covered_sizes / one.span.new_sizes
-        inside = inside // len(share) * int(np.count_nonzero(share))
-        if not share.all():
+        on_grid = one.span.covered_sizes / one.span.new_sizes
+        inside = inside // len(on_grid) * int(np.count_nonzero(on_grid))
+        if not on_grid.all():
             tally += Tally(outside_along=frozenset([one.name]))
-        if np.abs(share[share > 0] - 1).max(initial=0) > 1e-13:
-            cover = one.spread(share, rank) * (1 if cover is None else cover)
+        if np.abs(on_grid[on_grid > 0] - 1).max(initial=0) > 1e-13:
+            share = _product(share, one.spread(on_grid, rank))
+            if finish.is_mixed and not one.is_sum:
+                cover = _product(cover, one.spread(on_grid, rank))
     tally = replace(tally, outside=values.size - inside + tally.outside * inside // values.size)
-    return [finish(values, cover, tally)]
+    return [finish(values, share, cover if finish.is_mixed else share, tally)]
+
+
+def _product(first: Floats | None, second: Floats | None) -> Floats | None:
+    """Of two shares, either of which is None if it is 1 everywhere."""
+    return second if first is None else first if second is None else first * second
 
 
 def _over_summed_axes(
     passes: list[_AxisPass], amounts: Array, cover: Floats | None, limits: Limits, has_holes: bool
-) -> tuple[Array, Floats | None]:
-    """Amounts per new cell: the mean density over the valid part, times the size of that part."""
-    rank, values, valid = amounts.ndim, amounts, None
+) -> tuple[Array, Floats | None, Floats | None]:
+    """Amounts per new cell: the mean density over the valid part, times the size of that part.
+
+    If the amounts are means along other axes, they have a `cover` there, and count by it. The other
+    two results are the new cover, and the valid share along the summed axes.
+    """
+    rank, values, valid = amounts.ndim, amounts if cover is None else amounts * cover, None
     for one in passes:
         values = values / one.spread(one.span.old_sizes, rank)
     for one in passes:
         values, valid = new_means(
             one.span.arrays, values, valid, one.axis, limits, float, has_holes
         )
-        cover = None if cover is None else np.nan_to_num(_plain_means(one, cover))
     for one in passes:
         values *= one.spread(one.span.covered_sizes, rank)
-    return (values if valid is None else values * valid), (valid if cover is None else cover)
+    if valid is not None:
+        values *= valid
+        if cover is not None:
+            cover = _mean_shares(passes, cover) / np.where(valid > 0, valid, 1)
+            values /= np.where(valid > 0, cover, 1)
+    return values, cover, valid
+
+
+def _mean_shares(passes: list[_AxisPass], shares: Floats) -> Floats:
+    for one in passes:
+        shares = np.nan_to_num(_plain_means(one, shares))
+    return shares
 
 
 def _plain_means(one: _AxisPass, array: Floats) -> Floats:
@@ -245,16 +281,21 @@ class _Finish:
     clip: Clip
     least_cover: float
     keeps_cover: bool
+    #: Whether some axes are summed and others averaged.
+    is_mixed: bool
 
-    def __call__(self, values: Array, cover: Floats | None, tally: Tally) -> Values:
+    def __call__(
+        self, values: Array, share: Floats | None, cover: Floats | None, tally: Tally
+    ) -> Values:
+        """`share` is the valid part of each cell, and `cover` is what its total is kept by."""
         values = values.astype(self.dtype, copy=False)
         if isinstance(self.clip, tuple):  # beyond rounding, only if old cells were past it
             np.clip(values, *self.clip, out=values)
-        if cover is not None:
-            cover = np.broadcast_to(cover, values.shape)
+        if share is not None:
+            share = np.broadcast_to(share, values.shape)
             if self.least_cover:
-                values[cover < self.least_cover - _WHOLE] = np.nan
-            tally += Tally(partial=int(np.count_nonzero((cover < 1 - _WHOLE) & ~np.isnan(values))))
+                values[share < self.least_cover - _WHOLE] = np.nan
+            tally += Tally(partial=int(np.count_nonzero((share < 1 - _WHOLE) & ~np.isnan(values))))
         arrays = {VALUE: values}
         if self.keeps_cover:
             arrays[COVER] = np.where(np.isnan(values), 0, 1 if cover is None else cover)

@@ -65,6 +65,12 @@ def test_months_without_bounds_get_a_warning(step, is_monthly, caplog):
     assert ("monthly but has no bounds" in caplog.text) == is_monthly
 
 
+@pytest.mark.parametrize(("edges", "is_told"), [([0, 1, 4, 20], True), ([0, 2, 4, 6], False)])
+def test_an_uneven_axis_that_has_lost_its_bounds_gets_a_warning(edges, is_told, caplog):
+    whole(cells(edges, [1, 2, 3]).f)
+    assert ("names the bounds x_bnds, which are lacking" in caplog.text) == is_told
+
+
 def test_one_node_without_bounds_has_no_cell():
     with pytest.raises(DataError, match="no known size; give it bounds"):
         resample(xr.Dataset({"f": ("x", [1.0])}, {"x": [3.0]}), size={"x": 2}, method="average")

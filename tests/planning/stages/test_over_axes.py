@@ -215,6 +215,47 @@ def test_a_sum_in_time_is_a_mean_in_space():
     assert_allclose(found.t_cover[1], one.t_cover, rtol=1e-13)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("summed", ["time", "area"])
+def test_a_total_is_kept_by_sums_and_means_together(path, summed, method):
+    field, like = showers(world(6, 8), slices=7).assign_coords(time=np.arange(7.0)), world(7, 5)
+    field.t[2] = np.nan
+    field.t.attrs["cell_methods"] = f"{summed}: sum"
+    found = resample(field, like=like, to={"time": [0.5, 3.5, 6.5]}, method=method, cover=True)
+    old, new = (box_areas(field), box_areas(like)) if summed == "time" else (1, 3)
+    assert_allclose((found.t * found.t_cover * new).sum(), (field.t * old).sum(), rtol=1e-13)
+
+
+def test_a_gap_along_a_summed_axis_counts_against_the_least_cover():
+    hours = {"time": np.arange(4.0), "x": [0.0, 1]}
+    rain = xr.DataArray(np.ones((4, 2)), hours, attrs={"cell_methods": "time: sum"}, name="rain")
+    rain[3] = np.nan
+    options = {"size": {"time": 2, "x": 1}, "method": "average"}
+    assert_array_equal(resample(rain, **options)[:, 0], [2, 1])
+    assert_array_equal(resample(rain, min_cover=0.9, **options)[:, 0], [2, np.nan])
+
+
+def test_a_second_step_is_warned_of_the_cover_of_the_first(caplog):
+    field = showers(world(12, 18))
+    resample(field.assign(t_cover=field.t), size=6, method="average")  # as snow has its own
+    first = resample(field, size=6, method="average", cover=True)
+    assert "not weighed" not in caplog.text
+    resample(first, size=3, method="average")
+    assert "not weighed by t_cover" in caplog.text
+
+
+@pytest.mark.parametrize(("last", "is_told"), [(330, False), (360, True)])
+def test_cells_that_go_round_twice_are_told_of(last, is_told, caplog):
+    resample(world(6, 8), to={"lon": slice(0, last, 30)}, method="sum")
+    assert ("go round more than once" in caplog.text) == is_told
+
+
+def test_an_average_is_not_warned_of_a_spline_s_noise(caplog):
+    field = cells(np.r_[0, 1, 2, 3, 4, 5, 6, 500, 501], np.arange(8))
+    resample(field, size=9, method={"x": "average"})
+    assert not caplog.text
+
+
 def test_each_variable_and_axis_may_have_its_own_method():
     field = showers(world(12, 18), slices=1).isel(time=0).rename(t="rain")
     field = field.assign(t=world(12, 18).t, ice=field.rain.clip(max=1))

@@ -1,5 +1,6 @@
 """Means and totals between horizontal grids that are not aligned."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -172,6 +173,27 @@ def test_amounts_keep_their_sum_and_follow_areas(path):
     coarse = world(30, 60)
     found = resample(coarse.assign(t=box_areas(coarse)), like=field, method="sum")
     assert_allclose(found.t, areas_of(field), rtol=ARCS)
+
+
+@compiled
+@pytest.mark.parametrize("names", ["area", "lat: lon", "longitude: latitude"])
+@pytest.mark.parametrize("make", [partial(with_corners, bent), rotated, partial(world, 9, 12)])
+def test_sums_are_declared_by_any_name_of_the_area(path, make, names):
+    field = showers(make())
+    field.t.attrs["cell_methods"] = f"{names}: sum"
+    found = resample(field, like="r40x20", method="conservative")
+    assert_allclose(found.t.sum(), field.t.sum(), rtol=1e-12)
+    assert found.t.cell_methods == f"{names}: sum"
+
+
+@compiled
+@pytest.mark.parametrize("summed", ["time", "area"])
+def test_a_total_is_kept_by_sums_and_means_together(path, summed):
+    field, like = showers(with_corners(bent), 6).assign_coords(time=np.arange(6.0)), world(60, 90)
+    field.t.attrs["cell_methods"] = f"{summed}: sum"
+    found = resample(field, like=like, size={"time": 4}, method="conservative", cover=True)
+    old, new = (areas_of(field), box_areas(like)) if summed == "time" else (1, 1.5)
+    assert_allclose((found.t * found.t_cover * new).sum(), (field.t * old).sum(), rtol=ARCS)
 
 
 @compiled
