@@ -18,7 +18,7 @@ from gridspline_cli.fields.axes.cells import axis_cells, bounds_in_stored_order
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.notes import warn
-from gridspline_cli.planning.blocks import RegionByDim, shape_of
+from gridspline_cli.planning.blocks import shape_of
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 
@@ -58,8 +58,8 @@ class TrueAreas:
         ]
         self._last: tuple[list[slice], Floats] | None = None
 
-    def __call__(self, region: RegionByDim) -> Floats:
-        rows, columns = spans = [region[dim] for dim in self.dims]
+    def __call__(self, rows: slice, columns: slice) -> Floats:
+        spans = [rows, columns]
         if self._last is None or self._last[0] != spans:
             sizes = np.outer(self._sizes[0][rows], self._sizes[1][columns])
             self._last = spans, np.nan_to_num(self._polygons.areas(rows, columns) / sizes)
@@ -71,7 +71,7 @@ class TrueAreas:
         for at in np.ndindex(3, 3):
             starts = [max(k * (size - 2) // 2, 0) for k, size in zip(at, shape, strict=True)]
             spans = [slice(a, min(a + 2, size)) for a, size in zip(starts, shape, strict=True)]
-            areas = self(dict(zip(self.dims, spans, strict=True)))
+            areas = self(*spans)
             changes.append(np.ptp(areas) / areas.max() if areas.all() else np.inf)
         return float(max(changes))
 

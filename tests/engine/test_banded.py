@@ -27,7 +27,7 @@ def compiled(monkeypatch):
 def pass_of(cells, count, scheme):
     edges = np.linspace(-90, 90, count + 1)
     span = AxisOverlaps(cells, np.c_[edges[:-1], edges[1:]]).span(slice(0, count), scheme, True)
-    return span.arrays, span.source.stop - span.source.start
+    return span.arrays, len(span.old_sizes)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

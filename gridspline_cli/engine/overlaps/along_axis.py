@@ -103,8 +103,8 @@ class Pass(NamedTuple):
 class Span(NamedTuple):
     """Some consecutive new cells: their `Pass`, and the sizes that go with it."""
 
-    #: The stored indices that the block must hold.
-    source: slice
+    #: The stored indices that the block must hold, side by side. Across a seam there are two runs.
+    sources: list[slice]
     arrays: Pass
     #: Of each entry of the block; of the part of each new cell that old ones cover; of all of it.
     old_sizes: Floats
@@ -191,23 +191,38 @@ class AxisOverlaps:
             weights[tier, :, : stencil.shape[1]] = found
         neighbours = np.where((neighbours < 0) | (not tiers), own[:, None], neighbours)
 
-        read = np.concatenate([own, neighbours.ravel(), entries.ravel()]) if len(old) else [0]
-        start, stop = int(np.min(read)), int(np.max(read)) + 1
-        block_sizes, is_read = np.ones(stop - start), (stored >= start) & (stored < stop)
-        block_sizes[stored[is_read] - start] = np.abs(old_sizes[is_read])
+        sources = _runs(np.concatenate([own, neighbours.ravel(), entries.ravel()]))
+        held = np.r_[tuple(sources)]
+        own, neighbours, entries = (np.searchsorted(held, x) for x in (own, neighbours, entries))
+        block_sizes, is_read = np.ones(len(held)), np.isin(stored, held)
+        block_sizes[np.searchsorted(held, stored[is_read])] = np.abs(old_sizes[is_read])
         count = new.stop - new.start
         arrays = Pass(
-            *(own - start, neighbours - start, firsts, cell_of, entries - start, weights),
+            *(own, neighbours, firsts, cell_of, entries, weights),
             *(np.searchsorted(owner, np.arange(count + 1)), members, sizes[members]),
             STEEPEST if guarded else np.inf,
         )
         covered = np.bincount(owner, sizes[members], count).astype(np.float64)
-        return Span(slice(start, stop), arrays, block_sizes, covered, self._new_sizes[new])
+        return Span(sources, arrays, block_sizes, covered, self._new_sizes[new])
 
     def _snapped(self, x: Floats) -> Floats:
         edges = self.cells.edges
         nearest = edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, x)]
         return np.where(np.abs(x - nearest) <= self.cells.slack, nearest, x)
+
+
+def _runs(indices: Indices) -> list[slice]:
+    """One span that holds these indices; or two, if that leaves out most of the one.
+
+    >>> _runs(np.array([98, 99, 0, 2]))
+    [slice(0, 3, None), slice(98, 100, None)]
+    """
+    used = np.unique(indices).tolist() or [0]
+    gaps, start, stop = np.diff(used), used[0], used[-1] + 1
+    if 2 * (gaps.max(initial=1) - 1) <= stop - start:
+        return [slice(start, stop)]
+    widest = gaps.argmax()
+    return [slice(start, used[widest] + 1), slice(used[widest + 1], stop)]
 
 
 def _counts_within(counts: Indices) -> Indices:

@@ -13,7 +13,7 @@ along the averaged axes alone.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import isqrt, prod
+from math import ceil, isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ from gridspline_cli.planning.derivatives import COVER, VALUE
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest
+from gridspline_cli.planning.stages.stage import Partition, Stage, finer, longest, side_by_side
 from gridspline_cli.planning.tallies import passed_on
 from gridspline_cli.polynomials.scheme import LINEAR
 
@@ -50,6 +50,8 @@ _FEW_OVERLAPS = 1 << 18
 _FEW_LINES = 64
 #: The most bands that are kept for the next time or level.
 _KEPT_BANDS = 32
+#: Half of a span with more cells than this still reads few that belong to its neighbours.
+_DEEP = 64
 _CENTROID = "centroid/"
 
 
@@ -100,9 +102,11 @@ class OverAxes(Stage):
             halvable = [d for d in depths if self._depth(d, -(-lengths[d] // 2)) < depths[d]]
             if (depth := prod(depths.values())) <= limit or not halvable:
                 break
-            dim = max(halvable, key=depths.__getitem__)
+            # The first axes are cut first, which leaves long runs to read and to write.
+            deep = (dim for dim in self.sizes if dim in halvable and depths[dim] > _DEEP)
+            dim = next(deep, max(halvable, key=depths.__getitem__))
             lengths[dim] = -(-lengths[dim] // 2)
-        _check_fit(depth, 8, self.options.memory_bytes)
+        _check_fit(depth, _VALUE_BYTES, self.options.memory_bytes)
         partition |= {dim: ranges(self.sizes[dim], length) for dim, length in lengths.items()}
         return finer(partition, [dim for dim in self.sizes if dim not in lengths], most // depth)
 
@@ -122,12 +126,16 @@ class OverAxes(Stage):
                     self._band(dim, region[dim], span),
                 )
             )
-        old = region | {one.name: one.span.source for one in passes}
-        weights = laid_out(self._areas(old), self._areas.dims, dims) if self._areas else None
+        old = {dim: [region[dim]] for dim in dims} | {one.name: one.span.sources for one in passes}
+        weights = None
+        if areas := self._areas:
+            rows, columns = (old[dim] for dim in areas.dims)
+            weights = np.block([[areas(y, x) for x in columns] for y in rows])
+            weights = laid_out(weights, areas.dims, dims)
         step = partial(
             _over_axes, passes, weights, self._starts_with_sums, self._finish, self._work
         )
-        return replace(self.inner.piece(old).then(step), region=region)
+        return replace(side_by_side(old, self.inner.piece).then(step), region=region)
 
     def _band(self, dim: str, new: slice, span: Span) -> BandedPass | None:
         """A span's matrix, if enough lines share it."""
@@ -144,7 +152,7 @@ class OverAxes(Stage):
         along, size = self.overlaps[dim], self.inner.sizes[dim]
         in_all, under_one = along.old_counts
         old = min(in_all, length * under_one) + self._bases[dim].scheme.q
-        return max(size if along.cells.is_periodic else min(old, size), length)
+        return max(min(old, size), length)
 
 
 def _check_fit(old_cells: float, cell_bytes: int, memory: int) -> None:
@@ -152,7 +160,7 @@ def _check_fit(old_cells: float, cell_bytes: int, memory: int) -> None:
     if old_cells * cell_bytes > max(memory, 1 << 27):
         raise CallError(
             f"one new cell holds {old_cells:,.0f} old ones, which is too many for this --memory; "
-            "raise it, or coarsen in two steps"
+            f"give --memory {ceil(old_cells * cell_bytes / 1e9)}GB"
         )
 
 

@@ -8,6 +8,7 @@ for its region, and no intermediate result is ever whole.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -22,7 +23,6 @@ from gridspline_cli.planning.blocks import (
     between,
     block_edges,
     grown,
-    moved,
     shape_of,
     split,
 )
@@ -63,12 +63,7 @@ class Stage(ABC):
     ) -> Piece:
         """The piece for one variable in a region, done in parts if `partition` has smaller ones."""
         within = {d: _divided(region[d], partition.get(d, [region[d]])) for d in self.sizes}
-        parts = list(regions_of(within))
-        if len(parts) == 1:
-            return piece_of(region)
-        slots = [tuple(moved(span, -region[d].start) for d, span in p.items()) for p in parts]
-        paste = partial(_pasted, self.shape(region), slots)
-        return Piece.together(region, list(map(piece_of, parts))).then(paste)
+        return replace(side_by_side(within, piece_of), region=region)
 
 
 class StoredNodes(Stage):
@@ -112,6 +107,16 @@ def early_clip(clip: Clip) -> Clip:
     results to the corners of its own cells, which a later one does not know.
     """
     return clip if clip == "cell" else None
+
+
+def side_by_side(spans: Partition, piece_of: Callable[[RegionByDim], Piece]) -> Piece:
+    """One variable's pieces in every combination of these spans, as one array."""
+    pieces = list(map(piece_of, regions_of(spans)))
+    if len(pieces) == 1:
+        return pieces[0]
+    edges = [np.cumsum([0, *shape_of(along)]) for along in spans.values()]
+    paste = partial(_pasted, [int(e[-1]) for e in edges], list(product(*map(between, edges))))
+    return Piece.together({}, pieces).then(paste)
 
 
 def regions_of(partition: Partition) -> Iterator[RegionByDim]:

@@ -17,6 +17,7 @@ from pyproj import Proj
 
 from gridspline_cli import interpolate, resample
 from gridspline_cli.errors import CallError
+from gridspline_cli.planning.blocks import Block
 
 METHODS = ["conservative", "average"]
 
@@ -108,6 +109,24 @@ def test_results_are_the_same_however_the_field_is_cut(path, method):
     lazy = resample(field.chunk(time=2, lat=7, lon=13), **options)
     assert lazy.t.chunks
     xr.testing.assert_identical(lazy.compute(), whole)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "sum"])
+def test_a_periodic_cube_is_cut_across_its_seams(path, method, monkeypatch):
+    cube = xr.DataArray(np.random.default_rng(4).normal(size=(40, 44, 48)), dims=("x", "y", "z"))
+    cube[0, 1, 2] = np.nan
+    options = {"size": {"x": 50, "y": 31, "z": 60}, "periodic": "all", "method": method}
+    whole, sizes, read = resample(cube, **options), [], Block.stored
+    monkeypatch.setattr(Block, "stored", lambda b: sizes.append(b.stored_bytes) or read(b))
+    assert_allclose(resample(cube, memory="400kB", **options), whole, rtol=0, atol=1e-13)
+    assert 0 < max(sizes) < cube.nbytes / 8
+    assert_allclose(resample(cube.chunk(20), **options), whole, rtol=0, atol=1e-13)
+
+
+def test_a_new_cell_that_would_not_fit_in_memory_is_refused():
+    huge = xr.DataArray(np.broadcast_to(1.0, (7000, 7000)), dims=("y", "x"))
+    with pytest.raises(CallError, match=r'one new cell holds 49,000,000 .* memory="2GB"'):
+        resample(huge, size=1, method="average")
 
 
 def test_a_region_gets_the_values_that_the_whole_gives(path):
