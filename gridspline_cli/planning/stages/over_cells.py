@@ -13,7 +13,7 @@ along the averaged axes alone.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import ceil, isqrt, prod
+from math import ceil, isqrt, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,9 +41,8 @@ from gridspline_cli.polynomials.scheme import LINEAR
 _WHOLE = 1e-6
 #: A value between two passes takes this much: itself and its cover, before and after, in float64.
 _VALUE_BYTES = 24
-#: What an overlap takes while it is found, with two pieces under way; and if its centroid is also
-#: located and summed at.
-_OVERLAP_BYTES, _SMOOTH_OVERLAP_BYTES = 150, 400
+#: What an overlap takes while it is found; and its centroid, while that is located and summed at.
+_OVERLAP_BYTES, _CENTROID_BYTES = 150, 250
 #: So many fit beside the program itself, and smaller regions would only be slower.
 _FEW_OVERLAPS = 1 << 18
 #: A band takes about as long to make as the kernel takes over this many lines.
@@ -155,7 +154,7 @@ class OverAxes(Stage):
         return max(min(old, size), length)
 
 
-def _check_fit(old_cells: float, cell_bytes: int, memory: int) -> None:
+def _check_fit(old_cells: float, cell_bytes: float, memory: int) -> None:
     """Refuse a new cell whose old ones cannot be held at once."""
     if old_cells * cell_bytes > max(memory, 1 << 27):
         raise CallError(
@@ -345,13 +344,16 @@ class OverPolygons(Stage):
     def partition(self) -> Partition:
         """The new grid in squares whose overlaps fit in memory, and then the other axes."""
         rows, columns = self.places.point_sizes.values()
-        overlap_bytes = _SMOOTH_OVERLAP_BYTES if self.rule.is_smooth else _OVERLAP_BYTES
-        most = max(self.memory // (2 * overlap_bytes), _FEW_OVERLAPS)
-        each = self._overlaps_a_cell
-        if rows * columns * each > most:
+        # Of the (across + 1)² overlaps in a new cell, those along its sides split their old cells.
+        across = sqrt(max(self.cells.size_ratio(self.source), 1))
+        split = 4 * across / (across + 1) ** 2 if self.rule.is_smooth else 0
+        overlap_bytes, each = _OVERLAP_BYTES + split * _CENTROID_BYTES, self._overlaps_a_cell
+        fitting = rows * columns
+        if fitting * each > max(self.memory / overlap_bytes, _FEW_OVERLAPS):
             each = max(each, self.cells.overlaps_a_cell(self.source))
             _check_fit(each, overlap_bytes, self.memory)
-        fitting = max(int(most / each), 1)
+            most = max(self.memory / overlap_bytes / 2, _FEW_OVERLAPS)  # two are under way at once
+            fitting = max(int(most / each), 1)
         width = columns if fitting >= columns * min(rows, columns // 4) else isqrt(fitting)
         height = min(max(fitting // width, 1), rows)
         spans = ranges(rows, height), ranges(columns, width)
@@ -362,7 +364,8 @@ class OverPolygons(Stage):
             # Each span finds the centroids' weights again, so it takes all the slices that fit.
             last = max(self.carried, key=lambda dim: len(partition[dim]))
             partition[last] = [slice(0, self.carried[last])]
-        slices = Budget.within(self.memory).results / (8 * each * height * width)
+        # A slice has a value for each overlap, and a value and a cover for each new cell.
+        slices = Budget.within(self.memory).results / (8 * (each + 2) * height * width)
         return finer(partition, list(self.carried), int(slices))
 
     def piece(self, region: RegionByDim) -> Piece:
