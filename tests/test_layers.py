@@ -26,7 +26,8 @@ ORDER = {
     "planning": [
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "keys", "query", "derivatives"),
         *("sources", "treatments", "variables", "cells", "places", "plan", "stages", "chains"),
-        *("runner", "dask_tasks", "like", "targets", "point_places", "interpolation", "resampling"),
+        *("runner", "dask_tasks", "like", "new_nodes", "targets", "point_places"),
+        *("interpolation", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }
