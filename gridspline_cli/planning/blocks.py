@@ -7,7 +7,8 @@ the last axis, so a block's shape starts from a chunk and grows from the last ax
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from functools import partial
+from itertools import islice, pairwise, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -115,9 +116,8 @@ def block_edges(
     """
     size = variable.shape[axis]
     order = range(size) if order is None else order
-    edges = (
-        np.cumsum([0, *variable.chunks[axis]]) if variable.chunks else np.arange(0, size, extent)
-    )
+    chunks = variable.chunks[axis] if variable.chunks else None
+    edges = np.cumsum(chunks[:-1], dtype=int) if chunks else np.arange(extent, size, extent)
     if isinstance(order, range):
         edges = order.start + 1 - edges if order.step < 0 else edges - order.start
     return np.unique(np.clip([0, *edges, len(order)], 0, len(order)))
@@ -189,7 +189,8 @@ class Block:
     A block holds only lazy slices, so it can be sent to a cluster's worker and be read there.
     """
 
-    spans: dict[str, _Spans]
+    #: For each variable, what is read along each dimension.
+    spans: list[dict[str, _Spans]]
     #: For each variable, a slice for every combination of the spans along its dimensions.
     slices: list[list[xr.Variable]]
     decode: Callable[[list[Array]], Array]
@@ -210,7 +211,15 @@ class Block:
             [variable[part] for part in product(*(spans[str(dim)].slices for dim in variable.dims))]
             for variable in variables
         ]
-        return cls(spans, slices, decode)
+        return cls([spans] * len(slices), slices, decode)
+
+    @classmethod
+    def together(cls, blocks: Sequence["Block"], join: Callable[[list[Array]], Array]) -> "Block":
+        """The block that `join` makes from the nodes of several."""
+        spans = [own for block in blocks for own in block.spans]
+        slices = [own for block in blocks for own in block.slices]
+        decoders = [(len(block.slices), block.decode) for block in blocks]
+        return cls(spans, slices, partial(_decoded_together, decoders, join))
 
     @property
     def stored_bytes(self) -> int:
@@ -228,16 +237,26 @@ class Block:
 
     def stored(self) -> list[Array]:
         """The nodes of each variable, as they are stored. Only this step touches a file."""
-        return list(map(self._joined, self.slices))
+        return list(map(_joined, self.spans, self.slices))
 
-    def _joined(self, parts: list[xr.Variable]) -> Array:
-        dims, arrays = parts[0].dims, list(map(stored_values, parts))
-        spans = [self.spans[str(dim)] for dim in dims]
-        for axis in reversed(range(len(spans))):
-            if (count := len(spans[axis].slices)) > 1:
-                arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
-        array = taken(arrays[0], [along.pick for along in spans]) if spans else arrays[0]
-        return laid_out(array, dims, list(self.spans))
+
+def _joined(by_dim: dict[str, _Spans], parts: list[xr.Variable]) -> Array:
+    dims, arrays = parts[0].dims, list(map(stored_values, parts))
+    spans = [by_dim[str(dim)] for dim in dims]
+    for axis in reversed(range(len(spans))):
+        if (count := len(spans[axis].slices)) > 1:
+            arrays = [np.concatenate(arrays[rows], axis) for rows in ranges(len(arrays), count)]
+    array = taken(arrays[0], [along.pick for along in spans]) if spans else arrays[0]
+    return laid_out(array, dims, list(by_dim))
+
+
+def _decoded_together(
+    decoders: list[tuple[int, Callable[[list[Array]], Array]]],
+    join: Callable[[list[Array]], Array],
+    raws: list[Array],
+) -> Array:
+    remaining = iter(raws)
+    return join([decode(list(islice(remaining, count))) for count, decode in decoders])
 
 
 def laid_out(array: Array, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -> Array:

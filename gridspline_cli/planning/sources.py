@@ -8,7 +8,8 @@ number, as a complex one is, these *components* lie along an extra last axis in 
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
+from itertools import chain
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -27,10 +28,13 @@ from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.cf.units import in_degrees
 from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.geolocation.vectors import turns_round_pole
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
+from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
 from gridspline_cli.planning.checks import check_repeats
 from gridspline_cli.planning.derivatives import Derivative, derivative_name
+from gridspline_cli.planning.poles import PoleRows
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.tallies import warn_of_sentinel
 from gridspline_cli.polynomials.scheme import NEAREST
@@ -196,6 +200,8 @@ class Source:
     is_data: bool = False
     #: The summed dimensions along which results are means or totals over cells.
     cell_rules: dict[str, CellRule] = field(default_factory=dict)
+    #: What makes the nodes at the poles, if its latitude has any that are not stored.
+    poles: PoleRows | None = None
 
     @classmethod
     def for_reading(cls, variable: xr.Variable, coordinates: Mapping[str, Coordinate]) -> "Source":
@@ -272,7 +278,8 @@ class Source:
                 stored[dim] = order.start + order.step * rows
             else:
                 stored[dim] = order[rows]
-        return Block.of(self.inputs, stored, self.codec.decode)
+        read = partial(Block.of, self.inputs, decode=self.codec.decode)
+        return self.poles.block(stored, read) if self.poles else read(stored)
 
     def masked_by(self, mask: xr.Variable) -> "Source":
         """This source with holes on land, where some models store zeros."""
@@ -294,7 +301,8 @@ class Source:
         variable, *inputs = (
             v.isel(spans, missing_dims="ignore") for v in (self.variable, *self.inputs)
         )
-        return replace(self, variable=variable, inputs=tuple(inputs))
+        poles = self.poles and self.poles.within(spans)
+        return replace(self, variable=variable, inputs=tuple(inputs), poles=poles)
 
     def along(self, dims: Collection[str]) -> "Source":
         """This source, summed along only those of its axes; the others are then carried."""
@@ -306,6 +314,7 @@ class Source:
             bases={axis: self.bases[axis] for axis in axes},
             locator=self.locator if is_located else None,
             cell_rules={dim: rule for dim, rule in self.cell_rules.items() if dim in dims},
+            poles=self.poles if self.poles and self.poles.lat.dim in dims else None,
         )
 
 
@@ -334,7 +343,10 @@ def data_source(query: Query, name: str) -> Source:
     codec = Codec(packings, dtype, entries)
     source = replace(source, inputs=inputs, codec=codec, missing=options.missing, is_data=True)
     source = _with_cell_rules(query, source, query.grid.names.summed_dims(name))
-    return source if entries or dtype.kind == "c" else _with_land_mask(query, name, source)
+    if entries:
+        return source
+    source = source if dtype.kind == "c" else _with_land_mask(query, name, source)
+    return _with_poles(query, source, name)
 
 
 def supporting_source(query: Query, name: str, variable: xr.Variable) -> Source:
@@ -344,7 +356,7 @@ def supporting_source(query: Query, name: str, variable: xr.Variable) -> Source:
         return replace(source, codec=SphereCodec(source.codec.packings, source.codec.dtype))
     # ROMS' sea surface is a term, and has land as data do. Coordinates hold on land too.
     is_term = name in query.grid.names.roles.terms
-    return _with_land_mask(query, name, source) if is_term else source
+    return _with_poles(query, _with_land_mask(query, name, source), name) if is_term else source
 
 
 def nearest_source(query: Query, name: str, variable: xr.Variable) -> Source:
@@ -370,7 +382,7 @@ def levels_source(
     source = replace(source, inputs=levels.terms, codec=codec, missing=query.options.missing)
     source = _with_cell_rules(query, source, None)
     # Masked alike, a variable and its coordinate step down together beside the coast.
-    return _with_land_mask(query, name, source)
+    return _with_poles(query, _with_land_mask(query, name, source), None)
 
 
 def _source(query: Query, name: str, variable: xr.Variable) -> Source:
@@ -415,6 +427,40 @@ def _with_land_mask(query: Query, name: str, source: Source) -> Source:
         if set(mask.dims) <= set(source.dims):
             source = source.masked_by(mask)
     return source
+
+
+def _with_poles(query: Query, source: Source, name: str | None) -> Source:
+    """The source of the variable `name`, or of a formula, with any poles that it lacks as nodes."""
+    by_dim = dict(zip(source.summed_dims, source.coordinates.values(), strict=True))
+    lat = next((c for c in by_dim.values() if c.with_poles is not c), None)
+    if lat is None:
+        return source
+    axis, kinds = source.dims.index(lat.dim), query.grid.names.kinds
+    carried = (query.grid.coordinate(d) for d in source.dims if kinds.get(d) in ("lon", "rlon"))
+    lon = next((c for c in chain(by_dim.values(), carried) if c.is_angle and c.axis.period), None)
+    scheme = source.bases[axis].scheme
+    if lon is None or lon.axis.size < 3 or scheme == NEAREST:
+        return source
+    if lat.dim in source.cell_rules or lon.dim in source.cell_rules:
+        return source
+    is_named = any(name in query.grid.names.roles.asked(list(p)) for p in query.options.vectors)
+    is_component = name is not None and (is_named or turns_round_pole(name, query.grid.dataset))
+    if is_component is None:
+        note(f"{name} may or may not be a vector's component, so a pole is left with many values")
+        return source
+    poles = PoleRows(
+        lat=lat,
+        lon=lon,
+        inputs=source.inputs,
+        decode=source.codec.decode,
+        size=source.variable.sizes[lon.dim],
+        depth=min(scheme.q, lat.axis.size) // 2,
+        is_component=is_component,
+        is_bounded=name is not None and query.clip_of(name) == "cell",
+    )
+    coordinates = source.coordinates | {axis: lat.with_poles}
+    bases = source.bases | {axis: query.basis(lat.with_poles, scheme)}
+    return replace(source, coordinates=coordinates, bases=bases, poles=poles)
 
 
 def _hermite_inputs(

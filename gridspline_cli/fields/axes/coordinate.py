@@ -28,6 +28,10 @@ from gridspline_cli.fields.cf.roles import texts_of
 from gridspline_cli.fields.cf.time import DateCode, TimeUnits, decoded_dates
 from gridspline_cli.fields.cf.units import TICKS, in_degrees, same_units, units_of
 
+POLE = 90.0
+#: A row this near a pole, in steps, is the pole's own. Some models store it at 89.9 or 89.999.
+_AT_POLE = 0.11
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
@@ -92,6 +96,28 @@ class Coordinate:
         """The first and the last node, in the field's own direction."""
         ends = np.concatenate([self.nodes(slice(1)), self.nodes(slice(-1, None))])
         return ends[:: self.direction]
+
+    @cached_property
+    def with_poles(self) -> "Coordinate":
+        """A latitude with a node at each pole that its domain reaches, and that has none.
+
+        The index of such a node in `order` is one beyond those that the field stores.
+        """
+        axis, order = self.axis, self.order
+        if self.kind not in ("lat", "rlat") or not isinstance(order, range) or axis.size < 2:
+            return self
+        knots = axis.start + axis.step * np.arange(axis.size) if axis.knots is None else axis.knots
+        widths, (low, high) = np.diff(knots), axis.domain
+        south = int(low <= -POLE < knots[0] - _AT_POLE * widths[0])
+        north = int(high >= POLE > knots[-1] + _AT_POLE * widths[-1])
+        if axis.period or not (south or north):
+            return self
+        knots = np.concatenate([[-POLE] * south, knots, [POLE] * north])
+        slacks = np.pad(axis.near * widths, (south, north), "edge")
+        axis = replace(axis, size=len(knots), start=knots[0], knots=knots)
+        axis = replace(axis, step=np.ptp(knots) / axis.cells, near=slacks / np.diff(knots))
+        order = range(order.start - south * order.step, order.stop + north * order.step, order.step)
+        return replace(self, axis=axis, order=order, stored_nodes=knots)
 
     def with_outside(self, policy: Outside) -> "Coordinate":
         """This coordinate, under a policy for points beyond its nodes."""

@@ -19,6 +19,7 @@ from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import Axis
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import (
+    POLE,
     Coordinate,
     labelled_coordinate,
     stored_coordinate,
@@ -131,8 +132,6 @@ def _year(axis: Axis, time_units: TimeUnits) -> float | None:
 
 
 # --- The grid
-
-_POLE = 90.0
 
 
 class Grid:
@@ -325,7 +324,7 @@ class Grid:
             note(f"the period of {c.name} is taken as nodes x step, {period}")
         if c.kind in ("lat", "lon") and conversion_factor(c.units, "degrees") not in (None, 1):
             warn(f"{c.name} is in {c.units}, and so are plain numbers that are given for it")
-        elif c.kind == "lat" and np.abs(c.ends).max() > _POLE + 2 * c.axis.step:  # past any halo
+        elif c.kind == "lat" and np.abs(c.ends).max() > POLE + 2 * c.axis.step:  # past any halo
             warn(
                 f"{c.name} runs from {' to '.join(c.texts(c.ends))}, so it is not a latitude in "
                 "degrees; it is taken as it is, and --coord can replace its nodes"
@@ -336,14 +335,14 @@ class Grid:
         if c.kind not in ("lat", "rlat") or c.axis.size < 2:
             return np.inf, -np.inf
         nodes = c.nodes()
-        south = nodes[0] + _POLE <= 1.001 * (nodes[1] - nodes[0])
-        north = _POLE - nodes[-1] <= 1.001 * (nodes[-1] - nodes[-2])
+        south = nodes[0] + POLE <= 1.001 * (nodes[1] - nodes[0])
+        north = POLE - nodes[-1] <= 1.001 * (nodes[-1] - nodes[-2])
         variables = self.dataset.variables.values()
         beside = {dim for variable in variables if c.dim in variable.dims for dim in variable.dims}
         circles = [is_circle for dim, is_circle in self._circles.items() if dim in beside]
         circles = circles or list(self._circles.values())
         is_global = all(circles) if circles else south and north
-        return -_POLE if is_global and south else np.inf, _POLE if is_global and north else -np.inf
+        return -POLE if is_global and south else np.inf, POLE if is_global and north else -np.inf
 
     @cached_property
     def _circles(self) -> dict[str, bool]:

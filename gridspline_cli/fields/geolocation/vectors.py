@@ -8,7 +8,9 @@ from typing import Any, Literal
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
+from gridspline_cli.fields.cf.attributes import text_attribute
 from gridspline_cli.fields.cf.models import is_model_component
+from gridspline_cli.fields.cf.units import conversion_factor, units_of
 
 #: CF's names, such as x_wind, sea_water_y_velocity and surface_downward_x_stress.
 _ALONG_GRID = re.compile(
@@ -30,6 +32,28 @@ _GRIB_NO_COMPONENT = re.compile(r"varian|deviation|error|rms|itude|coefficient|s
 #: The words by which a description ties a component to the grid.
 _DESCRIBED = re.compile(r"(?<![\w/])(?:grid[- _](?:east|north)ward|[xyuv]|xi|eta)(?![\w/])", re.I)
 _TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
+#: For a grid along parallels and meridians: the words for a direction, and for what can have one;
+#: those that make something else of a component; and the names that models give to components.
+_DIRECTION = re.compile(
+    r"(east|north|west|south)ward|(zonal|meridional)(?!ly|[ _-](mean|av))|east-west|north-south|"
+    r"(?<![^ _])[uvxy](?=[ _-]+[a-z])",
+    re.I,
+)
+_VECTOR = re.compile(
+    r"wind|velocity|component|current|stress|flux|transport|momentum|drift|displacement", re.I
+)
+_PRODUCT = re.compile(
+    r"squar|varian|product|deviation|error|rms|itude|gradient|derivative|diverg|conver|curl|"
+    r"\*|\btimes\b|(flux|transport) of \w+ momentum",
+    re.I,
+)
+_USUAL_NAME = re.compile(
+    r"[uv](a|as|o|s|g|wnd|wind|grd|vel|cur|flx|ice|10m?|100m?|[2-9]\d[05]|1000)?|10{1,2}[uv]|"
+    r"tau[uvxy]o?|si[uv]|[uv]_?(wind|vel|component\w*)|(wind|water)_[uv]|[uv]grd\w*",
+    re.I,
+)
+#: Our own derivatives along latitude or longitude, of which each kind has its own waves at a pole.
+_SLOPE = r"d[0-9]*.+_dr?(lat|lon)\w*"
 #: The `comment` of a component that has been taken to other places without being turned.
 _LEFT_UNTURNED = "along the axes of the grid that it was interpolated from"
 
@@ -59,6 +83,33 @@ def is_east_or_north(name: str, variable: xr.Variable) -> bool:
         return bool(attrs["GRIB_uvRelativeToGrid"] == 0)
     words = f"{attrs.get('standard_name')} {attrs.get('long_name')}"
     return bool(_TRUE_DIRECTION.search(words)) and not is_along_grid(name, variable)
+
+
+def turns_round_pole(name: str, dataset: xr.Dataset) -> bool | None:
+    """Whether a variable of a global grid is an eastward or northward component; None if unsure.
+
+    A wrong answer would spoil the rows beside the poles, so a doubt is never resolved by a guess.
+    """
+    variable = dataset.variables[name]
+    standard_name = text_attribute(variable, "standard_name")
+    keys = ("long_name", "description")
+    words = standard_name or " ".join(text_attribute(variable, key) for key in keys).strip()
+    if re.fullmatch(_SLOPE, name):
+        return None
+    if _DIRECTION.search(words):
+        is_plain = not _PRODUCT.search(words) and len(_DIRECTION.findall(words)) == 1
+        return True if is_plain and _VECTOR.search(words) else None
+    if standard_name or not _USUAL_NAME.fullmatch(name):
+        return False
+    if words and words.casefold() != name.casefold():
+        return bool(_VECTOR.search(words)) and (None if _PRODUCT.search(words) else True)
+    # A bare u or v may be anything, unless it has a partner or a speed's units.
+    has_partner = name.translate(str.maketrans("uvUVxyXY", "vuVUyxYX")) in dataset.variables
+    units = units_of(variable)
+    is_speed = bool(units) and conversion_factor(units, "m s-1") is not None
+    if name.lower() in ("u", "v", "vo", "va") and not is_speed:
+        return True if has_partner and not units else None
+    return True
 
 
 def is_left_unturned(variable: xr.Variable) -> bool:

@@ -66,12 +66,12 @@ def test_periodic_none_opens_the_circle():
     assert np.isnan(interpolate(globe(), {"lat": 0, "lon": 358.5}, periodic="none").t).all()
 
 
-def test_the_gap_to_the_pole_continues_the_last_two_gaussian_latitudes():
+def test_on_a_lone_meridian_the_gap_to_the_pole_continues_the_last_two_latitudes():
     lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0]))
-    field = globe(lat)
-    last, before = field.t.values[-1, 5], field.t.values[-2, 5]
+    field = globe(lat).isel(lon=5, drop=True)
+    last, before = field.t.values[-1], field.t.values[-2]
     expected = last + (last - before) * (90 - lat[-1]) / (lat[-1] - lat[-2])
-    result = interpolate(field, {"lat": [90, 90.01, 33.3], "lon": 15}).t
+    result = interpolate(field, {"lat": [90, 90.01, 33.3]}).t
     assert_allclose(result[:2], [expected, np.nan], rtol=1e-13)
     assert_allclose(result[2], smooth(33.3, 15), atol=1e-7)
 
