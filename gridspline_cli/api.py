@@ -8,15 +8,26 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridspline_cli.choices import Missing, Outside, Precision
+from gridspline_cli.choices import Missing, Outside, Precision, VectorAxes
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.typed_values import CoordinateReader, unmasked
 from gridspline_cli.fields.cf.attributes import bounds_of, grid_mappings
+from gridspline_cli.fields.vertical.levels import with_computed
 from gridspline_cli.notes import note, python_wording
-from gridspline_cli.options import Bounds, Fill, NameLists, Names, Options, PerAxis, Periodic
+from gridspline_cli.options import (
+    Bounds,
+    Fill,
+    NameLists,
+    Names,
+    Options,
+    PerAxis,
+    Periodic,
+    per_axis,
+)
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.interpolation import Interpolation
+from gridspline_cli.planning.keys import with_one_axis_for
 from gridspline_cli.planning.metadata import assembled
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
@@ -127,6 +138,7 @@ def interpolate(
     field: Field,
     points: Mapping[Any, Any],
     *,
+    to: Mapping[str, Any] | None = None,
     var: Names = None,
     n: int | None = None,
     q: int | None = None,
@@ -142,8 +154,10 @@ def interpolate(
     fill: Fill = None,
     outside: PerAxis[Outside] = "missing",
     missing: Missing = "narrow",
+    reach: str | None = None,
     clip: Bounds | Mapping[str, Bounds] = None,
     vector: NameLists = None,
+    vector_axes: VectorAxes = "east",
     derivative: NameLists = None,
     gradient: bool = False,
     hessian: bool = False,
@@ -166,8 +180,11 @@ def interpolate(
         rotated, projected or curvilinear grid, ``lat`` and ``lon`` are the true ones. On model
         levels, ``pressure``, ``altitude``, ``height``, ``depth`` or any variable gives the level.
         DataArrays give the result their dimensions; other arrays give it one, ``point``.
+    to : mapping from axis name to array, or to slice(first, last, step), optional
+        Gives each point at each of these nodes: a section, a profile or a series.
     var : str or list of str, optional
-        Default: every numeric variable on the points' axes.
+        Default: every numeric variable on the points' axes. On model levels, ``pressure``,
+        ``altitude``, ``height`` and ``depth`` can be had as variables too.
     n, q : int, optional
         The scheme. Default (5, 6); one alone implies q = n + 1.
     method : str, per axis
@@ -192,13 +209,17 @@ def interpolate(
         Missing values that the field does not declare.
     outside : {"missing", "error", "clamp", "extrapolate"}, per axis
         What a point beyond the grid gets.
-    missing : {"narrow", "strict", "partial"}
-        Beside a missing node: fall back to cubic and linear; never do; or go on to the cell's
-        valid corners.
+    missing : {"narrow", "strict", "partial", "nearest"}
+        Beside a missing node: fall back to cubic and linear; never do; go on to the cell's valid
+        corners; or then fill what is still missing from the nearest valid nodes.
+    reach : str, optional
+        With ``missing="nearest"``, the greatest distance to fill from, such as ``"50km"``.
     clip : (min, max) or "cell", optional
         Bound the values; either side may be None. A mapping gives each variable its own.
     vector : pair of str, or list of pairs, optional
         Components along the grid's x and y, to be turned east and north.
+    vector_axes : {"east", "target"}
+        In `resample`, ``"target"`` turns them onto the axes of the grid of `like` instead.
     derivative : str or list of str, optional
         Each names axes, as ``"x"``, ``"x,x"`` or ``"x,y"``.
     gradient, hessian : bool
@@ -221,7 +242,7 @@ def interpolate(
     arguments = locals()
     with python_wording(_KEYWORDS):
         grid = _grid(field, arguments)
-        query, given = _query(grid, {str(word): points[word] for word in points})
+        query, given = _query(grid, {str(word): points[word] for word in points}, per_axis(to))
         arrays, template = flat_points(given)
         coordinates = PointPlaces(query).coordinates()
         numbers = {
@@ -243,6 +264,7 @@ def resample(
     size: PerAxis[int | str] = None,
     to: Mapping[str, Any] | None = None,
     like: xr.Dataset | xr.DataArray | str | None = None,
+    like_var: str | None = None,
     cells: bool = False,
     cover: bool = False,
     min_cover: float | None = None,
@@ -260,8 +282,10 @@ def resample(
     fill: Fill = None,
     outside: PerAxis[Outside] = "missing",
     missing: Missing = "narrow",
+    reach: str | None = None,
     clip: Bounds | Mapping[str, Bounds] = None,
     vector: NameLists = None,
+    vector_axes: VectorAxes = "east",
     derivative: NameLists = None,
     gradient: bool = False,
     hessian: bool = False,
@@ -289,6 +313,8 @@ def resample(
     like : Dataset, DataArray or str
         Another field's grid, which may be projected or curvilinear, or
         one of CDO's names such as ``"r360x180"``.
+    like_var : str, optional
+        Take the grid of this variable of `like`, such as its u points.
     cells : bool
         With `factor`, split each node's cell instead of keeping the node.
     method : str, per axis or variable
@@ -302,7 +328,9 @@ def resample(
         With those methods, a cell with a smaller share is missing. Default 0.
     var, n, q, hermite, log, periodic, spacing, origin, coord, crs, fill, outside
         As for `interpolate`.
-    missing, clip, vector, derivative, gradient, hessian, dtype, threads, memory
+    missing, reach, clip, vector, vector_axes, derivative, gradient, hessian
+        As for `interpolate`.
+    dtype, threads, memory
         As for `interpolate`.
 
     Examples
@@ -315,7 +343,9 @@ def resample(
     arguments = locals()
     with python_wording(_KEYWORDS):
         grid = _grid(field, arguments)
-        wanted = TargetOptions(factor=factor, step=step, size=size, to=to, like=like, cells=cells)
+        wanted = TargetOptions(
+            factor=factor, step=step, size=size, to=to, like=like, like_var=like_var, cells=cells
+        )
         result = _computed(Resampling(grid, wanted).plan, grid)
         has_cells = any(own.cells for own in grid.options.methods.values())
         is_plain = isinstance(field, xr.DataArray) and has_cells and not cover
@@ -324,17 +354,17 @@ def resample(
 
 def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:
     """The field under the shared options, which are among a function's `arguments`."""
-    return Grid(
-        as_dataset(field),
-        Options(**{name: arguments[name] for name in _OPTIONS if name in arguments}),
-    )
+    dataset = as_dataset(field)
+    options = Options(**{name: arguments[name] for name in _OPTIONS if name in arguments})
+    return Grid(with_computed(dataset, options.variables), options)
 
 
-def _query(grid: Grid, points: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
+def _query(grid: Grid, points: dict[str, Any], to: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
     """The query that the points make, and their values by its keys."""
     if not points:
         raise CallError(f"the points have no coordinates; the axes are {grid.names.listing}")
-    lookup = PointsLookup(grid.queried_by(points), points)
+    samples = to | points
+    lookup = PointsLookup(with_one_axis_for(grid, samples).queried_by(samples), samples)
     given = lookup.resolved("points", points)
     keys = lookup.without_rivals(given, chosen=given)
     lookup.require_place(keys)
@@ -343,7 +373,7 @@ def _query(grid: Grid, points: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
     warn_of_columns(
         lookup.grid, {w: k for w, k in zip(points, given, strict=True) if k in lookup.axes.dims}, []
     )
-    return Query(lookup.plain, keys, at_points=True), {key: given[key] for key in keys}
+    return lookup.query(keys, to), {key: given[key] for key in keys}
 
 
 def _computed(plan: Plan, grid: Grid) -> xr.Dataset:

@@ -5,7 +5,8 @@ from typing import Any, Literal, get_args
 from gridspline_cli.errors import CallError, listing
 
 Outside = Literal["missing", "error", "clamp", "extrapolate"]
-Missing = Literal["narrow", "strict", "partial"]
+Missing = Literal["narrow", "strict", "partial", "nearest"]
+VectorAxes = Literal["east", "target"]
 CellMethod = Literal["conservative", "average", "sum"]
 Precision = Literal["float32", "float64"]
 Kind = Literal["beta", "alpha", "differences"]

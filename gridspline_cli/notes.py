@@ -18,7 +18,7 @@ from gridspline_cli.errors import GridsplineError
 #: The keywords of the Python function that is running; none while a command is.
 _keywords: ContextVar[Collection[str]] = ContextVar("keywords", default=())
 
-_CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "nearest", "linear", "cubic", "cell"])
+_CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "target", "linear", "cubic", "cell"])
 _NUMBER = r"-?[0-9.]*[0-9](?:e[-+]?[0-9]+)?"
 #: What can follow a flag and cannot be the next word of the sentence: a number, a size or a range,
 #: some names with commas, or a PLACEHOLDER.

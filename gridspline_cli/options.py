@@ -11,7 +11,15 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridspline_cli.choices import BARE, CellMethod, Missing, Outside, Precision, check_choice
+from gridspline_cli.choices import (
+    BARE,
+    CellMethod,
+    Missing,
+    Outside,
+    Precision,
+    VectorAxes,
+    check_choice,
+)
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError
@@ -63,10 +71,12 @@ class Options:
     log: Names = None
     outside: PerAxis[Outside] = "missing"
     missing: Missing = "narrow"
+    reach: str | None = None
     clip: Bounds | Mapping[str, Bounds] = None
     cover: bool = False
     min_cover: float | None = None
     vector: NameLists = None
+    vector_axes: VectorAxes = "east"
     derivative: NameLists = None
     gradient: bool = False
     hessian: bool = False
@@ -78,6 +88,11 @@ class Options:
         for policy in self.policies.values():
             check_choice("--outside", policy, Outside)
         check_choice("--missing", self.missing, Missing)
+        if self.reach is not None and not self.fills_holes:
+            raise CallError("--reach limits --missing nearest; give that too")
+        check_choice("--vector-axes", self.vector_axes, VectorAxes)
+        if self.vector_axes == "target" and not self.vectors:
+            raise CallError("--vector-axes target turns the pairs of --vector U,V; give one")
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, Precision)
         # Each of these refuses a wrong value when it is first used.
@@ -131,11 +146,25 @@ class Options:
                 f"{'--cover' if self.cover else '--min-cover'} is for the cells of --method "
                 "conservative, average or sum"
             )
+        if self.min_cover and self.fills_holes:
+            raise CallError(
+                "--missing nearest would fill the cells of --min-cover; give one of them"
+            )
         if self.min_cover is None:
             return float(self.missing == "strict")
         if not (isinstance(self.min_cover, Real) and 0 <= float(self.min_cover) <= 1):
             raise CallError(f"--min-cover is {self.min_cover!r}; it must be a share from 0 to 1")
         return float(self.min_cover)
+
+    @property
+    def fills_holes(self) -> bool:
+        """Whether missing results are filled from the nearest valid nodes."""
+        return self.missing == "nearest"
+
+    @property
+    def missing_in_sums(self) -> Missing:
+        """What a sum does beside a missing node. Filling comes after the sums."""
+        return "partial" if self.fills_holes else self.missing
 
     @cached_property
     def policies(self) -> dict[str, Outside]:

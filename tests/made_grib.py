@@ -40,11 +40,34 @@ def message(values, grid=REGION, sample="regular_ll_sfc_grib2", **keys):
             values = values(
                 *(eccodes.codes_get_array(handle, k) for k in ("latitudes", "longitudes"))
             )
-        values = np.ravel(values) + np.zeros(size)
-        eccodes.codes_set(handle, "bitsPerValue", 24)
-        eccodes.codes_set(handle, "missingValue", 1e20)
-        eccodes.codes_set(handle, "bitmapPresent", int(np.isnan(values).any()))
-        eccodes.codes_set_values(handle, np.nan_to_num(values, nan=1e20))
+        return _with_values(handle, np.ravel(values) + np.zeros(size))
+    return _content(handle)
+
+
+def reduced(values, n=32, octahedral=False, edition=2, **keys):
+    """One message on a reduced Gaussian grid. `values` is a function of lat and lon."""
+    handle = eccodes.codes_grib_new_from_samples(f"reduced_gg_pl_{n}_grib{edition}")
+    if octahedral:
+        lengths = 20 + 4 * np.r_[:n, n - 1 : -1 : -1]
+        eccodes.codes_set_array(handle, "pl", lengths)
+        eccodes.codes_set(handle, "longitudeOfLastGridPointInDegrees", 360 - 360 / lengths.max())
+    lengths = eccodes.codes_get_array(handle, "pl")
+    lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(2 * n)[0]))[::-1].repeat(lengths)
+    lon = np.concatenate([np.arange(size) * 360 / size for size in lengths])
+    for key, value in ({"dataDate": 20240331, "dataTime": 0} | keys).items():
+        (eccodes.codes_set_array if np.ndim(value) else eccodes.codes_set)(handle, key, value)
+    return _with_values(handle, values(lat, lon) + 0 * lat)
+
+
+def _with_values(handle, values):
+    eccodes.codes_set(handle, "bitsPerValue", 24)
+    eccodes.codes_set(handle, "missingValue", 1e20)
+    eccodes.codes_set(handle, "bitmapPresent", int(np.isnan(values).any()))
+    eccodes.codes_set_values(handle, np.nan_to_num(values, nan=1e20))
+    return _content(handle)
+
+
+def _content(handle):
     content = eccodes.codes_get_message(handle)
     eccodes.codes_release(handle)
     return content
@@ -57,9 +80,7 @@ def repacked(content, packing):
     eccodes.codes_set(handle, "bitsPerValue", 16)
     eccodes.codes_set(handle, "packingType", packing)
     eccodes.codes_set_values(handle, values)
-    content = eccodes.codes_get_message(handle)
-    eccodes.codes_release(handle)
-    return content
+    return _content(handle)
 
 
 def layer(surface, top, bottom, digits=0):

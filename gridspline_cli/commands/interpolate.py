@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from gridspline_cli.commands import options
-from gridspline_cli.commands.options import parse_per_axis, parse_point
+from gridspline_cli.commands.options import parse_per_axis, parse_point, parse_targets
 from gridspline_cli.errors import CallError
 
 _EXAMPLES = """\b
@@ -16,6 +16,8 @@ Examples:
   gridspline interpolate era5.nc --at lat=48.1,lon=11.6 --var t2m --gradient
   gridspline interpolate wrfout.nc --points stations.csv --var U10,V10 --vector U10,V10
   gridspline interpolate roms.nc --points glider.csv --column depth=z
+  gridspline interpolate era5.nc --points line.csv --at time=2024-01-01 \\
+      --to level=1000/100/50 -o section.nc
   gridspline interpolate u.npy --dims x,y,z --spacing 0.05 --periodic all \\
       --points particles.npy --method m2q8 -o u_at.npy
 """
@@ -25,7 +27,8 @@ Examples:
 @options.section(
     "Points",
     ("--points", "FILE", "Delimited text (- for stdin), XLSX, GeoJSON, NPY, NetCDF or Parquet."),
-    ("--at", "AXIS=VALUE,...+", "One point. May be repeated."),
+    ("--at", "AXIS=VALUE,...+", "One point; may be repeated. Beside --points, for every row."),
+    ("--to", "AXIS=NODES+", "Each point at each of these nodes: FIRST/LAST/STEP, or A,B,C."),
     (
         "--column",
         "AXIS=NAME|NUMBER+",
@@ -53,6 +56,7 @@ Examples:
 def interpolate(
     points: str | None,
     at: tuple[str, ...],
+    to: tuple[str, ...],
     column: tuple[str, ...],
     encoding: str | None,
     output: str | None,
@@ -65,19 +69,23 @@ def interpolate(
     name, and lat and lon are the true ones on any grid. Axes with no column are carried along:
     stations against a time series give each at every time.
     """
-    if (points is None) == (not at):
-        remedy = "; for one time or level, give the table a column for it" if at else ""
-        raise CallError(f"give the points with either --points FILE or --at AXIS=VALUE,...{remedy}")
-    if at and (column or encoding):
+    if points is None and not at:
+        raise CallError("give the points with either --points FILE or --at AXIS=VALUE,...")
+    if points is not None and len(at) > 1:
+        raise CallError(
+            "beside --points, one --at holds for every row; join its axes by commas, or give "
+            "several nodes with --to"
+        )
+    if points is None and (column or encoding):
         raise CallError("--column and --encoding are for --points; --at names its own axes")
     typed = [parse_point(text) for text in at]
-    chosen = parse_per_axis("--column", column, named=True)
+    chosen, nodes = parse_per_axis("--column", column, named=True), parse_targets(to)
 
     from gridspline_cli.commands.request import Request
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import at_points
-    from gridspline_cli.files.tables.match_columns import open_points
+    from gridspline_cli.files.tables.match_columns import PointOptions, open_points
     from gridspline_cli.planning.tallies import report
 
     request = Request(**shared)
@@ -89,9 +97,11 @@ def interpolate(
     if verbatim and destination and destination.format != ".csv":
         raise CallError("--verbatim is for text output; leave it out")
     with ExitStack() as stack:
-        source = typed or Path(str(points))
+        given = PointOptions(
+            None if points is None else Path(points), typed, chosen, nodes, encoding
+        )
         is_plain = field.are_plain_arrays(request.paths)
-        query, table = open_points(source, request.grid, chosen, encoding, is_plain, stack)
+        query, table = open_points(given, request.grid_with_computed, is_plain, stack)
         client = stack.enter_context(
             cluster.cluster(request.scheduler, request.threads, request.paths)
         )

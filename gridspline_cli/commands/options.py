@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import click
 
-from gridspline_cli.choices import BARE, Missing, Precision
+from gridspline_cli.choices import BARE, Missing, Precision, VectorAxes
 from gridspline_cli.errors import CallError
 
 Decorator = Callable[[Any], Any]
@@ -116,15 +116,21 @@ SCHEME = section(
     (
         "--missing",
         Missing,
-        "Beside missing nodes: fall back to cubic and linear (default); never; or go on to the "
-        "cell's valid corners.",
+        "Beside missing nodes: fall back to cubic and linear (default); never; go on to the "
+        "cell's valid corners; or then fill from the nearest valid nodes.",
     ),
+    ("--reach", "DISTANCE", "With --missing nearest, fill from no farther than this, as in 50km."),
     (
         "--clip",
         "[VARIABLE=]MIN/MAX+",
         "Bound values, as in 0/1 or 0/; cell bounds them by their cell's corners.",
     ),
     ("--vector", "U,V+", "Turn components along the grid's axes east and north. May be repeated."),
+    (
+        "--vector-axes",
+        VectorAxes,
+        "Turn them east and north (default), or onto the axes of --like.",
+    ),
 )
 DERIVATIVES = section(
     "Derivatives",

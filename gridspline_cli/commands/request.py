@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import xarray as xr
 
 from gridspline_cli import __version__
 from gridspline_cli.commands.console import show_notes
@@ -17,6 +18,7 @@ from gridspline_cli.commands.options import (
     parse_words,
 )
 from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.vertical.levels import with_computed
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
 from gridspline_cli.files.formats.stamps import InputStamps
 from gridspline_cli.files.inputs.field import expanded_paths, open_field, open_nodes
@@ -72,9 +74,23 @@ class Request:
     @cached_property
     def grid(self) -> Grid:
         """The field and its axes."""
-        asked, threads = self.options.variables, self.options.threads
-        dataset = open_field(self.paths, self.group, self.axis_names, var=asked, threads=threads)
-        return Grid(dataset, self.options)
+        return Grid(self._dataset(), self.options)
+
+    @cached_property
+    def grid_with_computed(self) -> Grid:
+        """As `grid`, with any pressure, height or depth that --var names and a formula gives."""
+        return Grid(with_computed(self._dataset(), self.options.variables), self.options)
+
+    def _dataset(self) -> xr.Dataset:
+        options = self.options
+        return open_field(
+            self.paths,
+            self.group,
+            self.axis_names,
+            var=options.variables,
+            threads=options.threads,
+            methods=options.methods,
+        )
 
     @property
     def command(self) -> str:

@@ -16,6 +16,8 @@ Examples:
   gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
   gridspline resample nemo.nc --like global_0.25 -o regular.nc
   gridspline resample cam.nc --to pressure=850hPa,500hPa --log pressure -o levels.nc
+  gridspline resample U.nc V.nc --like roms_grid.nc --vector uo,vo \\
+      --vector-axes target --missing nearest -o forcing.nc
 """
 
 
@@ -28,6 +30,7 @@ Examples:
     ("--size", "[AXIS=]N+", "This many nodes over the same extent."),
     ("--to", "AXIS=NODES+", "FIRST/LAST/STEP, or A,B,C."),
     ("--like", "FILE|NAME", "Another file's grid, a CDO description, or r360x180, global_1, n80."),
+    ("--like-var", "NAME", "Take the grid of this variable of --like, such as its u points."),
 )
 @options.FIELD
 @options.SCHEME
@@ -54,6 +57,7 @@ def resample(
     size: tuple[str, ...],
     to: tuple[str, ...],
     like: str | None,
+    like_var: str | None,
     output: str | None,
     compress: bool,
     plot: str | None,
@@ -91,9 +95,10 @@ def resample(
         size=parse_per_axis("--size", size),
         to=parse_targets(to),
         like=None if like is None else field.open_like(like, request.axis_names),
+        like_var=like_var,
         cells=cells,
     )
-    job = Resampling(request.grid, target_options)
+    job = Resampling(request.grid_with_computed, target_options)
     if destination:
         add_history(job.plan.dataset, request.command)
         with cluster.cluster(request.scheduler, request.threads, request.paths) as client:

@@ -47,6 +47,8 @@ class Tally:
     narrowed: int = 0
     #: Results from only the valid corners of their cell.
     partial: int = 0
+    #: Results that were missing, and took the value of the nearest valid nodes.
+    filled: int = 0
     #: Results that were moved onto a bound.
     clipped: int = 0
     #: Results outside the grid, and the names of the coordinates along which any is outside.

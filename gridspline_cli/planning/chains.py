@@ -2,7 +2,7 @@
 
 A chain has up to four steps, in this order: the sums along the field's own axes, at points or on a
 grid; the chain rule; the sums along columns; and the turning of a vector. Most have only the first.
-Means and totals over cells are a part of that first step.
+Means and totals over cells are a part of that first step. Holes are filled after the second.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -18,16 +18,18 @@ from gridspline_cli.engine.recipe import Clip, Tally
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.planning.blocks import Budget
 from gridspline_cli.planning.derivatives import COVER, VALUE, Derivative
+from gridspline_cli.planning.nearest import map_dims
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Plan, Values
 from gridspline_cli.planning.sources import Codec, Source
 from gridspline_cli.planning.stages.at_points import AtPoints
 from gridspline_cli.planning.stages.chain_rule import ChainRule
 from gridspline_cli.planning.stages.columns import AlongColumns
+from gridspline_cli.planning.stages.fill import Filled
 from gridspline_cli.planning.stages.on_grid import AfterPoints, OnGrid, without
 from gridspline_cli.planning.stages.over_cells import OverAxes, OverPolygons
 from gridspline_cli.planning.stages.stage import Stage, StoredNodes, WithStep, early_clip
-from gridspline_cli.planning.stages.vectors import EastAndNorth
+from gridspline_cli.planning.stages.vectors import Turned
 from gridspline_cli.planning.tallies import undershoot_tally
 from gridspline_cli.planning.treatments import Treatment
 from gridspline_cli.polynomials.scheme import NEAREST
@@ -61,10 +63,12 @@ def plan_of(
         own = places.of(group[0].name)
         if group[0].name not in turned:
             return _chain(own, group, group[0].source.codec.real)
+        pair = [t.source for t in group if t.is_along_grid]
         first, second = (
-            _chain(places.of(t.name), [replace(t, clip=early_clip(t.clip))], _DOUBLE) for t in group
+            _chain(places.of(t.name), [replace(t, clip=early_clip(t.clip))], _DOUBLE, pair)
+            for t in group
         )
-        return EastAndNorth(own, (group[0], group[1]), first, second)
+        return Turned(own, (group[0], group[1]), first, second)
 
     plan = Plan()
     for number, group in enumerate(groups):
@@ -99,17 +103,33 @@ def _sharing(t: Treatment) -> object:
     return (t.levels, tuple(source.dims), t.derivatives, kind)
 
 
-def _chain(places: Places, group: Sequence[Treatment], dtype: np.dtype[Any]) -> Stage:
-    """The stages from the nodes of some variables, which have one `_sharing`, to their results."""
+def _chain(
+    places: Places, group: Sequence[Treatment], dtype: np.dtype[Any], pair: Sequence[Source] = ()
+) -> Stage:
+    """The stages from the nodes of some variables, which have one `_sharing`, to their results.
+
+    A component along a curved grid comes alone, with the `pair` of sources of its vector.
+    """
     query, first = places.query, group[0]
+
+    def filled(stage: Stage, source: Source) -> Stage:
+        if not (query.options.fills_holes and first.is_reported and map_dims(query, source)):
+            return stage
+        sources = pair if source in pair else [source]
+        needs_both = first.levels is not None
+        return Filled(stage, places, sources, sources.index(source), first.clip, needs_both)
+
     if first.levels is None:
-        return _with_chain_rule(places, first.source, first.derivatives, dtype, first.clip)
+        stage = _with_chain_rule(places, first.source, first.derivatives, dtype, first.clip)
+        return filled(stage, first.source)
     (levels, level_dim), key = first.levels, str(query.vertical)
     across, clip = [d for d in first.derivatives if key not in d], early_clip(first.clip)
-    fields = [_with_chain_rule(places, t.source, across, _DOUBLE, clip) for t in group]
+    fields = [
+        filled(_with_chain_rule(places, t.source, across, _DOUBLE, clip), t.source) for t in group
+    ]
     known = {*levels.summed_dims, *(query.true if levels.locator else ())}
     slopes = [d for d in across if set(d) <= known]
-    coordinate = _with_chain_rule(places, levels, slopes, levels.codec.real, None)
+    coordinate = filled(_with_chain_rule(places, levels, slopes, levels.codec.real, None), levels)
     recipe = ColumnRecipe(
         NEAREST if first.is_category else query.scheme(key),
         outside=query.outside(key),
@@ -176,8 +196,8 @@ def _over_cells(places: Places, source: Source, dtype: np.dtype[Any], clip: Clip
 def _output_dims(places: Places, source: Source, stage: Stage) -> list[str]:
     """A list of points comes last. The dimensions of a new grid stand where the old ones stood."""
     points, query = places.point_sizes, places.query
-    if len(points) == 1:
-        return [*(dim for dim in stage.sizes if dim not in points), *points]
+    if places.cells is None:
+        return sorted(stage.sizes, key=points.__contains__)
     dims, horizontal = [], iter(points)
     for dim in source.dims:
         if dim in source.summed_dims and dim not in places.on_axes:

@@ -17,6 +17,8 @@ Derivative = tuple[str, ...]
 VALUE: Derivative = ()
 #: No derivative, but it travels with them: the share of each new cell that has a value.
 COVER: Derivative = ("cover/",)
+#: Nor is this: the value with its holes filled, on the way to a stage that needs it both ways.
+FILLED: Derivative = ("filled/",)
 
 
 def named_derivatives(query: Query) -> list[Derivative]:

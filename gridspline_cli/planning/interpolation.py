@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from gridspline_cli.planning.blocks import Region, in_order
 from gridspline_cli.planning.chains import plan_of
 from gridspline_cli.planning.derivatives import VALUE
 from gridspline_cli.planning.metadata import as_point_file, assembled, coordinate_variable
-from gridspline_cli.planning.places import POINT_BYTES, Places
+from gridspline_cli.planning.places import POINT_BYTES, Named, Places
 from gridspline_cli.planning.plan import Plan
 from gridspline_cli.planning.point_places import PointPlaces
 from gridspline_cli.planning.query import Query
@@ -48,7 +49,7 @@ def suggest_swap(query: Query, numbers: Mapping[str, Array]) -> None:
     """Warn if points are outside, and would not be with two of their coordinates swapped."""
     horizontal = query.true or [dim for dim in query.dims if dim in query.grid.names.horizontal]
     pair = horizontal or list(numbers)
-    if len(pair) != 2:
+    if len(pair) != 2 or not set(pair) <= set(numbers):
         return
     a, b = (query.coordinates[key] for key in pair)
     if a.time_units or b.time_units or a.labels or b.labels or query.vertical in pair:
@@ -69,8 +70,10 @@ _RESULT_BYTES = 32
 class Interpolation:
     """The variables of a field, ready for points in the coordinates of a query.
 
-    The field's other axes are *carried*: each point gets a result at each of their nodes. `names`
-    has what the points call each coordinate, and `taken` the names that results must avoid.
+    The field's other axes are *carried*: each point gets a result at each of their nodes. So
+    are the coordinates for which the query has `nodes`.
+
+    `names` has what the points call each coordinate, and `taken` the names that results must avoid.
     """
 
     def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
@@ -88,8 +91,14 @@ class Interpolation:
         #: For each variable, what has happened to its results in all batches.
         self.tallies: defaultdict[str, Tally] = defaultdict(Tally)
         own = {dim for t in self._treatments.values() for dim in t.source.dims}
-        self.carried = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
-        tell_carried(query, self.carried, [name for name in taken if name not in names.values()])
+        kept = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
+        tell_carried(query, kept, [name for name in taken if name not in names.values()])
+        #: The dimension that the results have for each coordinate of the query's `nodes`.
+        self._new_dims = {k: k if k in query.dims else query.lookup.name_of(k) for k in query.nodes}
+        #: Those that are horizontal. A place is located whole, so each point is repeated for them.
+        self._crossed = [k for k in query.nodes if k in (*query.true, *self.grid.names.horizontal)]
+        #: The carried dimensions, with their lengths.
+        self.carried = self._carried(kept)
         self.point_dim = "point"
         while self.point_dim in {*self.carried, *self.dataset.variables}:
             self.point_dim += "_"
@@ -109,11 +118,12 @@ class Interpolation:
             point_bytes(s, s.recipe([VALUE] * count, clip)) if s.coordinates else POINT_BYTES
             for s, clip, count in sources
         )
+        each *= prod(len(self.query.nodes[key]) for key in self._crossed)
         return max(self.query.options.memory_bytes // (each + 2 * row_bytes), _LEAST_BATCH)
 
     def row_regions(self, count: int) -> Iterator[Region]:
         """Regions of (point, carried axes) that fit in memory, in the order of a table's rows."""
-        shape = [count, *(self.dataset.sizes[dim] for dim in self.carried)]
+        shape = [count, *self.carried.values()]
         if not all(shape):
             return iter([tuple(slice(0, size) for size in shape)])
         most = self.query.options.memory_bytes // (_RESULT_BYTES * len(self.outputs))
@@ -164,6 +174,7 @@ class Interpolation:
         for treatment in treatments.values():
             variables |= {name: self._linked(plan.outputs[name]) for name in treatment.outputs}
         coords = [*map(str, self.dataset.coords), *self._names.values()]
+        coords += map(self.query.lookup.name_of, self.query.nodes)
         coords += [self._mapping_name] if system else []
         coords = [name for name in coords if name not in self._treatments]
         plan.dataset = assembled(self.dataset, variables, coords)
@@ -181,37 +192,65 @@ class Interpolation:
             self._is_first = False
             suggest_swap(self.query, numbers)
         places = self._places(numbers, within)
-        for dim in self.query.dims:  # so that a point that is refused is so before any is computed
+        # So that a point that is refused is so before any is computed.
+        for dim in (dim for dim in self.query.dims if dim not in places.lines):
             places.positions(dim, places.all_points)
-        plan = plan_of(places, {n: t.within(within) for n, t in treatments.items()}, self._vectors)
+        treatments = {name: t.within(places.within) for name, t in treatments.items()}
+        plan = plan_of(places, treatments, self._vectors)
         plan.tallies = self.tallies
         return plan
 
     def _places(self, numbers: Mapping[str, Array], within: Mapping[str, slice]) -> Places:
-        if key := self.query.vertical:
-            numbers = {**numbers, key: self.query.vertical_numbers(numbers[key])}
-        count = len(next(iter(numbers.values())))
-        return Places(self.query, {}, {self.point_dim: count}, lambda _: numbers, within)
+        query = self.query
+        given = {key: Named([self.point_dim], x) for key, x in numbers.items()}
+        for key, dim in self._new_dims.items():
+            given[key] = Named([dim], query.nodes[key][within.get(dim, slice(None))])
+        if level := query.vertical:
+            given[level] = Named(given[level].dims, query.vertical_numbers(given[level].array))
+        lines = {key: given.pop(key) for key in query.nodes if key not in self._crossed}
+        sizes = {given[k].dims[0]: len(given[k].array) for k in (*self._crossed, *numbers)}
+
+        def points(region: Region) -> dict[str, Array]:
+            shape = list(sizes.values())
+            spread = {key: np.broadcast_to(x.against(sizes), shape) for key, x in given.items()}
+            return {key: x[region].reshape(-1) for key, x in spread.items()}
+
+        old = {dim: span for dim, span in within.items() if dim not in self._new_dims.values()}
+        return Places(query, lines, sizes, points, old)
+
+    def _carried(self, kept: list[str]) -> dict[str, int]:
+        """The `kept` dimensions and the new ones, each of which stands where the old one stood."""
+        query, sizes = self.query, dict[str, int]()
+        for dim in self.grid.names.dims:
+            keys = [dim, *(query.true if dim in query.horizontal_dims else ())]
+            keys += [str(query.vertical)] if dim in query.level_dims else []
+            sizes |= {dim: self.dataset.sizes[dim]} if dim in kept else {}
+            sizes |= {self._new_dims[k]: len(query.nodes[k]) for k in keys if k in query.nodes}
+        return sizes
 
     def _renamed(self, t: Treatment) -> Treatment:
         return replace(t, outputs={self.unused(name): kept for name, kept in t.outputs.items()})
 
     def _coordinate(self, key: str, numbers: Array) -> xr.Variable:
-        """One coordinate of the points, as the result has it."""
+        """One coordinate of the points or of the query's `nodes`, as the result has it."""
+        dim = self._new_dims.get(key, self.point_dim)
         if (system := self._given.system) and key in self._given.names:
             attrs = system.attributes(self._given.names[key])
-            variable = xr.Variable(self.point_dim, np.asarray(numbers), attrs, {"_FillValue": None})
+            variable = xr.Variable(dim, np.asarray(numbers), attrs, {"_FillValue": None})
         elif key in self.query.dims:
             c = self.query.coordinates[key]
-            variable = coordinate_variable(self.dataset, c, self.point_dim, numbers)
+            variable = coordinate_variable(self.dataset, c, dim, numbers)
         else:
             attrs = self.query.attributes(key)
-            variable = xr.Variable(self.point_dim, np.asarray(numbers), attrs, {"_FillValue": None})
-        variable.attrs.pop("axis", None)  # CF keeps that for the nodes of an axis
+            variable = xr.Variable(dim, np.asarray(numbers), attrs, {"_FillValue": None})
+        if dim == self.point_dim:
+            variable.attrs.pop("axis", None)  # CF keeps that for the nodes of an axis
         return variable
 
     def _linked(self, output: xr.Variable) -> xr.Variable:
         """An output that names the points' coordinates as its own."""
+        if self.point_dim not in output.dims:
+            return output
         names = [*linked(output, ["coordinates"]), *self._names.values()]
         set_coordinates(output, dict.fromkeys(names))
         if self._leaves_grid:
@@ -243,14 +282,18 @@ class Interpolation:
             for name in self.grid.names.roles.with_support(list(self._treatments))
             if name not in gone and query.replaced_dims.isdisjoint(variables[name].dims)
         }
-        return kept | {
-            dim: xr.Variable(dim, x) for dim, x in self.grid.spaced(self.carried).items()
+        spaced = self.grid.spaced([d for d in self.carried if d not in self._new_dims.values()])
+        kept |= {dim: xr.Variable(dim, x) for dim, x in spaced.items()}
+        new = {
+            query.lookup.name_of(key): self._coordinate(key, x) for key, x in query.nodes.items()
         }
+        return kept | new
 
     def _formula_terms(self) -> dict[str, Treatment]:
         """The treatments of the fields, such as surface pressure, that carried levels depend on."""
         query, variables = self.query, self.dataset.variables
-        terms = formula_terms_of(self.dataset, list(self._support))
+        new = set(map(query.lookup.name_of, query.nodes))
+        terms = formula_terms_of(self.dataset, [name for name in self._support if name not in new])
         return {
             name: self._renamed(support_treatment(query, name, variables[name]))
             for name in terms

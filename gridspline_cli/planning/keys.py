@@ -15,6 +15,7 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import kind_from_name
 from gridspline_cli.fields.cf.units import conversion_factor, units_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
+from gridspline_cli.fields.vertical.formulas import ATTRIBUTES
 from gridspline_cli.fields.vertical.levels import Levels
 
 _TRUE, _VERTICAL = "true/", "vertical/"
@@ -37,6 +38,15 @@ def is_vertical(key: str) -> bool:
 def true_key(name: str) -> str:
     """The key of one of `Geolocation.names`."""
     return _TRUE + name
+
+
+def with_one_axis_for(grid: Grid, words: Iterable[str]) -> Grid:
+    """The grid with its twin levels as one axis, if a word such as "depth" means each of them."""
+    for word in words:
+        if word.casefold() in ATTRIBUTES and not grid.names.matches(word)[1]:
+            dims = Levels(grid.dataset).axes_of_kind(word, grid.names.dims)
+            grid = grid.with_twins_of(dims[0]) if len(dims) > 1 else grid
+    return grid
 
 
 class QueryLookup:
@@ -91,8 +101,9 @@ class QueryLookup:
             return key
         if name := self.levels.name_of(word):
             return _VERTICAL + name
-        plain = self.levels.pressure_axes(self.axes.dims) if word.casefold() == "pressure" else []
-        if len(plain) == 1:
+        if len(plain := self.levels.axes_of_kind(word, self.axes.dims)) > 1:
+            raise CallError(f"{word!r} could be any of {listing(plain)}; name one, or give --var")
+        if plain:
             return plain[0]
         try:
             return self.axes.require(word)

@@ -16,7 +16,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.overlaps.corners import cells_of_axes, moved, vertices
-from gridspline_cli.errors import CallError, DataError, listing
+from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.axes.cells import bounds_in_stored_order, holding_bounds, stored_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
@@ -51,6 +51,7 @@ from gridspline_cli.options import Options
 from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 from gridspline_cli.planning.metadata import fresh_attributes, vertex_dim
+from gridspline_cli.polynomials.scheme import QUINTIC
 
 if TYPE_CHECKING:
     from gridspline_cli.fields.geolocation.projection import Projection
@@ -73,8 +74,13 @@ class TargetGrid:
     links: dict[str, str]
     #: Gives its cells, in the same coordinates as `places`.
     cells: Callable[[], GridCells]
-    #: Whether its axes are other than the true coordinates, as a projected grid's are.
-    is_curved: bool = False
+    #: If it `is_curved`, gives the `Locator.directions` of its axes at the nodes in a region.
+    directions: Callable[[Region], Floats] | None = None
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether its axes are other than the true coordinates, as a projected grid's are."""
+        return self.directions is not None
 
     def spacing(self) -> float:
         """The usual distance between neighbours, as a few show it; degrees of arc on the sphere."""
@@ -314,8 +320,23 @@ def georeferenced_target(
     shape = other.sizes[main.dims[0]], other.sizes[main.dims[1]]
     cells = partial(_cells_of_locator, theirs, main, list(units.values()))
     return TargetGrid(
-        main.dims, shape, (first, second), places, copies.variables, links, cells, is_curved=True
+        main.dims,
+        shape,
+        (first, second),
+        places,
+        copies.variables,
+        links,
+        cells,
+        partial(_directions, theirs, main),
     )
+
+
+def _directions(theirs: Geolocation, main: Georeference, region: Region) -> Floats:
+    locator, grid = theirs.locator_of(main), theirs.grid
+    axes = [grid.coordinate(dim).place(grid.nodes_in_stored_order(dim)) for dim in main.dims]
+    numbers = dict(zip(main.dims, nodes_of_axes(axes, region), strict=True))
+    schemes, threads = dict.fromkeys(main.dims, QUINTIC), grid.options.thread_count
+    return locator.directions(locator.at_own_axes(numbers, schemes, threads), schemes, threads)
 
 
 class _Copies:
@@ -400,16 +421,17 @@ _BLANK = " "
 
 
 def like_target(
-    grid: Grid, geolocation: Geolocation, like: Any
+    grid: Grid, geolocation: Geolocation, like: Any, var: str | None = None
 ) -> dict[str, xr.Variable] | TargetGrid:
     """The grid of `like`, which is a Dataset, a DataArray or one of CDO's names.
 
     It comes as the other grid's coordinate for each of the field's axes that is to follow one, if
-    that is enough, and otherwise as a `TargetGrid`.
+    that is enough, and otherwise as a `TargetGrid`. Of several grids, `var` names one's variable.
     """
-    other = _as_dataset(like)
+    other = _as_dataset(like) if var is None else _on_axes_of(var, _as_dataset(like))
     every_axis = _on_every_axis(other)
-    theirs = Geolocation(Grid(other, Options()), geolocation.names)
+    options = Options(var=var, threads=grid.options.threads)
+    theirs = Geolocation(Grid(other, options), geolocation.names)
     if not theirs.names and not theirs.grid.names.horizontal:
         theirs = Geolocation(every_axis, geolocation.names)
     own_datum, their_datum = OwnDatum(geolocation), OwnDatum(theirs)
@@ -484,6 +506,18 @@ def _as_dataset(like: Any) -> xr.Dataset:
             f"--like is {like!r}, which is no file, and no grid name such as {EXAMPLES}"
         )
     return other
+
+
+def _on_axes_of(word: str, other: xr.Dataset) -> xr.Dataset:
+    """A dataset without the horizontal axes that one of its variables lacks."""
+    try:
+        (name,) = AxisLookup(other, [word]).asked
+    except GridsplineError as error:
+        raise type(error)(f"--like-var: {error}".replace("the field has", "--like has")) from None
+    dims, horizontal = other.variables[name].dims, _on_every_axis(other).names.horizontal
+    if horizontal and len(set(horizontal).intersection(dims)) < min(len(horizontal), 2):
+        raise CallError(f"--like-var: {name} is not on a horizontal grid; it has {listing(dims)}")
+    return other.drop_dims([dim for dim in horizontal if dim not in dims])
 
 
 def _on_every_axis(other: xr.Dataset) -> Grid:

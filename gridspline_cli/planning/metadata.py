@@ -30,7 +30,7 @@ from gridspline_cli.fields.cf.coordinates import (
     is_vertical_coordinate,
     sphere_kind,
 )
-from gridspline_cli.fields.cf.models import NCAR_TERM_KEYS, ROMS_LEVELS, WRF_HORIZONTAL, WRF_LEVELS
+from gridspline_cli.fields.cf.models import LEVEL_PREFIXES, NCAR_TERM_KEYS, WRF_HORIZONTAL
 from gridspline_cli.fields.cf.packing import (
     FLAG_ATTRIBUTES,
     STORAGE,
@@ -67,7 +67,6 @@ _PROJECTION = (
     r"jPointsAreConsecutive)|grid_type|map_projection|proj4(text|string|_params)?|"
     r"esri_pe_string|pyproj_srs|_CRS|proj:\w+"
 )
-_LEVEL_PREFIXES = ("lev", "plev", "depth", "height", "altitude", *WRF_LEVELS, *ROMS_LEVELS)
 _MAPPING_KEYS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
 #: CF's feature types, by whether each point has a series of times and a column of levels.
 _FEATURE_TYPES = {
@@ -186,7 +185,7 @@ def _aspect(name: Hashable, variable: xr.Variable) -> str:
     axis = str(variable.attrs.get("axis", "")).upper()
     if axis in ("X", "Y") or str(name).startswith(WRF_HORIZONTAL):
         return "horizontal"
-    is_named = str(name).lower().startswith(_LEVEL_PREFIXES)
+    is_named = str(name).lower().startswith(LEVEL_PREFIXES)
     return "vertical" if is_named or axis == "Z" or is_vertical_coordinate(variable) else ""
 
 

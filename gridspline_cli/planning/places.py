@@ -11,8 +11,10 @@ from gridspline_cli.engine.axis import OUTSIDE_REMEDY
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region, RegionByDim, laid_out, shape_of
 from gridspline_cli.planning.cells import NewCells
+from gridspline_cli.planning.nearest import MapSpace, NearestSearch
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 
@@ -52,7 +54,8 @@ class Places:
     already and is kept whole, as is a grid that fits; of a larger one only the last region is.
 
     `within` is the part of the carried axes that the sources have been cut down to. `cells` are
-    those around the places, if any variable is to have means or totals.
+    those around the places, if they are a grid. `target_axes` gives the directions of that grid's
+    axes in a region of the points, as `Locator.directions` does, if vectors are to lie along them.
     """
 
     def __init__(
@@ -63,9 +66,10 @@ class Places:
         points: Callable[[Region], Mapping[str, Array]],
         within: Mapping[str, slice],
         cells: NewCells | None = None,
+        target_axes: Callable[[Region], Floats] | None = None,
     ) -> None:
         self.query, self.lines, self.within, self.cells = query, lines, within, cells
-        self.point_sizes, self._points = point_sizes, points
+        self.point_sizes, self._points, self.target_axes = point_sizes, points, target_axes
         #: Where the engine is to evaluate along each of the field's own axes that is separable.
         self.on_axes = {d: query.place(d, x) for d, (_, x) in lines.items() if d in query.dims}
         self.all_points = {dim: slice(0, size) for dim, size in point_sizes.items()}
@@ -76,6 +80,7 @@ class Places:
         self._positions: dict[str, Floats] = {}
         self._located: dict[Locator, Located] = {}
         self._variants: dict[Query, Places] = {}
+        self._searches: dict[object, NearestSearch] = {}
 
     def of(self, name: str) -> "Places":
         """The places for one variable. If it has a method of its own, that must locate them."""
@@ -83,7 +88,7 @@ class Places:
             return self
         if query not in self._variants:
             arguments = self.lines, self.point_sizes, self._points, self.within, self.cells
-            self._variants[query] = Places(query, *arguments)
+            self._variants[query] = Places(query, *arguments, self.target_axes)
         return self._variants[query]
 
     def sizes_along(self, key: str) -> dict[str, int]:
@@ -144,6 +149,16 @@ class Places:
                 positions[dim] = self.positions(dim, region).array.reshape(-1)
                 outside[c.name] = c.axis.is_outside(positions[dim])
         return tuple(positions[dim] for dim in source.summed_dims), steps, outside
+
+    def search(self, source: Source) -> NearestSearch:
+        """What finds the valid nodes of a source that are nearest to the places. It is shared."""
+        space = MapSpace(self.query, source)
+        key = tuple(space.coordinates), space.locator
+        if key not in self._searches:
+            if not space.is_true:
+                note(f"the nearest node along {space.names} is judged by their plain numbers")
+            self._searches[key] = NearestSearch(space, self.query.options.memory_bytes // 4)
+        return self._searches[key]
 
     def may_lose(self, source: Source) -> bool:
         """Whether some result has no place on a source's grid; assumed, if it is costly to know."""

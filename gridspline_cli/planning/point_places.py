@@ -4,10 +4,11 @@ Points are given in the field's system unless ``--points-crs`` declares another.
 finds that system's x and y among their words, and `PointPlaces` converts their numbers.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from gridspline_cli.choices import BARE
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError
 from gridspline_cli.fields.axes.coordinate import Coordinate
@@ -17,6 +18,7 @@ from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum, Shift
 from gridspline_cli.notes import note
 from gridspline_cli.planning.keys import QueryLookup
+from gridspline_cli.planning.new_nodes import NodeMaker
 from gridspline_cli.planning.query import Query
 
 if TYPE_CHECKING:
@@ -31,7 +33,7 @@ class PointPlaces:
 
     def __init__(self, query: Query) -> None:
         self._query = query
-        kinds = {key: query.coordinates[key].kind for key in query.given}
+        kinds = {key: query.coordinates[key].kind for key in query.given if key not in query.nodes}
         #: Which of "lat" and "lon" each key is, of the query's keys that are one.
         self.names = {key: str(kind) for key, kind in kinds.items() if kind in LAT_LON}
         self.system = _point_system(query.options.points_crs)
@@ -40,7 +42,8 @@ class PointPlaces:
         """By key, what reads and names the numbers that are given."""
         given = self.system
         own = {key: given.coordinate(name) for key, name in self.names.items()} if given else {}
-        return {key: self._query.coordinates[key] for key in self._query.given} | own
+        query = self._query
+        return {key: query.coordinates[key] for key in query.given if key not in query.nodes} | own
 
     def warn_of_doubts(self) -> None:
         """Say where the places may not be what they are taken for."""
@@ -121,6 +124,26 @@ class PointsLookup(QueryLookup):
         if self._is_displaced(word):
             self.require_place(())
         return self.plain.require(word)
+
+    def query(self, keys: Sequence[str], to: Mapping[str, Any]) -> Query:
+        """The query of points that give these keys, and are wanted at each node of ``--to``."""
+        if BARE in to:
+            raise CallError(
+                f"--to needs an axis, as in AXIS=FIRST/LAST/STEP; the axes are {self.axes.listing}"
+            )
+        wanted: dict[str, Any] = {}
+        for word, value in to.items():
+            if (key := self.require(word)) in (*keys, *wanted):
+                where = "by the points and by --to" if key in keys else "by --to"
+                raise CallError(f"{self.name_of(key)} is given twice, {where}; give it once")
+            wanted[key] = value
+        query = Query(self.plain, [*keys, *wanted], at_points=True)
+        for key, value in wanted.items():
+            c = query.coordinates[key]
+            query.nodes[key] = NodeMaker(c, f"--to for {c.name}", query.options.memory_bytes).to(
+                value
+            )
+        return query
 
     def word_for(self, key: str) -> str:
         """The word by which points give a coordinate."""

@@ -18,7 +18,9 @@ from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, OutsidePoint, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.cf.units import conversion_factor, measure_of
 from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.text import number_and_unit
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
 from gridspline_cli.notes import note
 from gridspline_cli.options import Method
@@ -53,7 +55,21 @@ def log_places(places: Floats) -> Floats:
         return np.log(np.maximum(places, 0))
 
 
+def _reach_in_metres(given: str | None) -> float:
+    if given is None:
+        return np.inf
+    number, units = number_and_unit(str(given)) or (0, "")
+    if measure_of(units) != "length" or not number > 0:
+        raise CallError(
+            f"--reach is {given!r}; it must be a distance with its unit of length, such as 50km"
+        )
+    return number * (conversion_factor(units, "m") or 1)
+
+
 T = TypeVar("T")
+NO_TARGET_AXES = (
+    "--vector-axes target needs a target grid whose axes to take: resample onto it with --like"
+)
 
 
 class Query:
@@ -85,6 +101,12 @@ class Query:
         methods = dict(self.options.methods)
         if at_points and (name := next((m.cells for m in methods.values() if m.cells), None)):
             raise CallError(f"--method {name} is for cells, and points have none; use resample")
+        if at_points and self.options.vector_axes == "target":
+            raise CallError(NO_TARGET_AXES)
+        #: How far away, in metres, a node may be that fills a result.
+        self.reach = _reach_in_metres(self.options.reach)
+        #: The nodes at each of which every point is wanted, for the keys that the points lack.
+        self.nodes: dict[str, Array] = {}
         #: The methods that ``--method VARIABLE=NAME`` gives. Nearest marks a category.
         self.own_methods = self._taken_by_variables(methods, keys)
         self._methods = self._by_key("--method", methods, keys)

@@ -241,7 +241,7 @@ class Resampling:
         # Areas, weights and the like belong to the old cells.
         stale = self.grid.names.roles.cell_quantities(self._changed) - set(self.grid.names.asked)
         data = chosen_on_grid(self.query, names, stale)
-        selection = Selection(self.query, data)
+        selection = Selection(self.query, data, targets.takes_vectors)
         #: The treatments of the data variables, and the pairs of them that are vectors.
         self.data, self.vectors = selection.treatments, selection.vectors
         self._warn_of_sampling()

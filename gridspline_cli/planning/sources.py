@@ -26,10 +26,10 @@ from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn
 from gridspline_cli.fields.cf.packing import Packing
-from gridspline_cli.fields.cf.units import in_degrees
+from gridspline_cli.fields.cf.units import in_degrees, units_of
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.geolocation.vectors import turns_round_pole
-from gridspline_cli.fields.vertical.levels import VerticalCoordinate
+from gridspline_cli.fields.vertical.levels import VerticalCoordinate, is_computed
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Block, Budget, block_shape, is_compressed
 from gridspline_cli.planning.checks import check_repeats
@@ -202,6 +202,8 @@ class Source:
     cell_rules: dict[str, CellRule] = field(default_factory=dict)
     #: What makes the nodes at the poles, if its latitude has any that are not stored.
     poles: PoleRows | None = None
+    #: The source of which it is a part, if it has been cut down along its carried axes.
+    uncut: "Source | None" = None
 
     @classmethod
     def for_reading(cls, variable: xr.Variable, coordinates: Mapping[str, Coordinate]) -> "Source":
@@ -302,7 +304,16 @@ class Source:
             v.isel(spans, missing_dims="ignore") for v in (self.variable, *self.inputs)
         )
         poles = self.poles and self.poles.within(spans)
-        return replace(self, variable=variable, inputs=tuple(inputs), poles=poles)
+        return replace(self, variable=variable, inputs=tuple(inputs), poles=poles, uncut=self)
+
+    def of_nodes(self, coordinates: Mapping[str, Coordinate]) -> "Source":
+        """A source only for reading all the stored values, which follows these axes too."""
+        whole = self.uncut or self
+        if whole.codec.entries:
+            codec = replace(whole.codec, packings=whole.codec.packings[:1], entries=None)
+            whole = replace(whole, inputs=whole.inputs[:1], codec=codec)
+        more = {self.dims.index(dim): c for dim, c in coordinates.items()}
+        return replace(whole, coordinates=self.coordinates | more, poles=None)
 
     def along(self, dims: Collection[str]) -> "Source":
         """This source, summed along only those of its axes; the others are then carried."""
@@ -324,6 +335,13 @@ class Source:
 def data_source(query: Query, name: str) -> Source:
     """The source of a data variable, under all the options."""
     variable, options = query.grid.dataset.variables[name], query.options
+    if is_computed(variable):
+        if options.hermite:
+            raise CallError(f"{name} is computed, so it has no derivatives for --hermite")
+        levels = query.lookup.levels.coordinate(name, variable)
+        assert levels
+        note(f"{name} is {levels.origin}, in {units_of(variable)}")
+        return levels_source(query, levels, name, np.dtype(options.dtype or variable.dtype))
     source = _source(query, name, variable)
     inputs, entries = source.inputs, None
     if options.hermite:
@@ -341,7 +359,9 @@ def data_source(query: Query, name: str) -> Source:
             raise CallError(f"{name} is complex, so it cannot be clipped; leave out --clip")
         dtype = np.promote_types(dtype, np.complex64)
     codec = Codec(packings, dtype, entries)
-    source = replace(source, inputs=inputs, codec=codec, missing=options.missing, is_data=True)
+    source = replace(
+        source, inputs=inputs, codec=codec, missing=options.missing_in_sums, is_data=True
+    )
     source = _with_cell_rules(query, source, query.grid.names.summed_dims(name))
     if entries:
         return source
@@ -379,7 +399,9 @@ def levels_source(
     packings = tuple(map(Packing.of, levels.terms))
     codec = FormulaCodec(packings, dtype, formula=levels.formula, origin=levels.origin)
     source = _source(query, levels.name, variable)
-    source = replace(source, inputs=levels.terms, codec=codec, missing=query.options.missing)
+    source = replace(
+        source, inputs=levels.terms, codec=codec, missing=query.options.missing_in_sums
+    )
     source = _with_cell_rules(query, source, None)
     # Masked alike, a variable and its coordinate step down together beside the coast.
     return _with_poles(query, _with_land_mask(query, name, source), None)

@@ -120,6 +120,7 @@ def _counts(tally: Tally) -> str:
         (tally.crossed, 0, "on a level that the column crosses more than once"),
         (tally.narrowed, tally.earlier_narrowed, "narrowed beside missing values"),
         (tally.partial, tally.earlier_partial, "from part of their cell"),
+        (tally.filled, 0, "filled from the nearest valid nodes"),
         (tally.clipped, tally.earlier_clipped, "clipped"),
         (tally.missing, 0, "missing in all"),
     ]

@@ -27,7 +27,7 @@ from gridspline_cli.options import PerAxis, per_axis
 from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.checks import warn_of_columns
-from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical
+from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical, with_one_axis_for
 from gridspline_cli.planning.like import (
     TargetGrid,
     bounds_like,
@@ -36,7 +36,7 @@ from gridspline_cli.planning.like import (
 )
 from gridspline_cli.planning.new_nodes import NodeMaker, Target, cell_edges, in_old_type
 from gridspline_cli.planning.places import Named, Places
-from gridspline_cli.planning.query import Query
+from gridspline_cli.planning.query import NO_TARGET_AXES, Query
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +48,7 @@ class TargetOptions:
     size: PerAxis[int | str] = None
     to: PerAxis[Any] = None
     like: xr.Dataset | xr.DataArray | str | None = None
+    like_var: str | None = None
     cells: bool = False
 
 
@@ -75,6 +76,12 @@ class Targets:
         if key := self.query.vertical:
             sizes[self.query.lookup.name_of(key)] = len(self.levels)
         return sizes
+
+    @property
+    def takes_vectors(self) -> bool:
+        """Whether vectors are to lie along the new grid's axes, which are not east and north."""
+        is_curved = self.grid.is_curved if self.grid else bool(self.query.lookup.geolocation.names)
+        return is_curved and self.query.options.vector_axes == "target"
 
     def coarsening(self, dims: Collection[str]) -> dict[str, float]:
         """By how much the steps grow along those of the field's `dims` that get a regular set."""
@@ -106,11 +113,18 @@ class Targets:
         dims = grid.dims if grid else ()
         picked = {dim: range(self.new_sizes[dim])[picks.get(dim, slice(None))] for dim in dims}
 
+        def of_grid(region: Region) -> Region:
+            parts = (indices[span] for indices, span in zip(picked.values(), region, strict=True))
+            return tuple(slice(part.start, part.stop, part.step) for part in parts)
+
         def points(region: Region) -> dict[str, Array]:
             assert grid
-            y, x = (indices[span] for indices, span in zip(picked.values(), region, strict=True))
-            nodes = grid.points((slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)))
+            nodes = grid.points(of_grid(region))
             return {key: nodes[name] for key, name in self.grid_names.items()}
+
+        def axes(region: Region) -> Floats:
+            assert grid and grid.directions
+            return grid.directions(of_grid(region))
 
         within = {d: span for d, span in picks.items() if d not in (*self.axes, *self.new_sizes)}
         along = {
@@ -121,7 +135,15 @@ class Targets:
         names = grid.names if grid else ()
         cells = NewCells(query, along, self.polygons, [*picked.values()], names, self.grid_names)
         sizes = {dim: len(span) for dim, span in picked.items()}
-        return Places(query, lines, sizes, points, within, cells)
+        return Places(
+            query,
+            lines,
+            sizes,
+            points,
+            within,
+            cells,
+            axes if grid and self.takes_vectors else None,
+        )
 
 
 def _over_old_cells(target: Target, bounds: Floats) -> Floats:
@@ -147,7 +169,7 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     """The new grid of a field."""
     samples = {w: v for option in (wanted.step, wanted.to) for w, v in per_axis(option).items()}
     samples.pop(BARE, None)
-    grid = grid.queried_by(samples)
+    grid = with_one_axis_for(grid, samples).queried_by(samples)
     lookup, options = QueryLookup(grid, samples), grid.options
     found = {word: lookup.find(word) for word in per_axis(wanted.to)}
     warn_of_columns(grid, {w: key for w, key in found.items() if key in grid.names.dims}, [])
@@ -158,6 +180,10 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
             f"--like sets the whole horizontal grid here, so --{rules[clash[0]].option} cannot set "
             f"{lookup.name_of(clash[0])}; give one of them"
         )
+    if wanted.like is None and wanted.like_var is not None:
+        raise CallError("--like-var names a variable of --like; give that too")
+    if options.vector_axes == "target" and wanted.like is None and not any(map(is_true, rules)):
+        raise CallError(NO_TARGET_AXES)
     if wanted.cells and all(rule.option != "factor" for rule in rules.values()):
         raise CallError("--cells splits cells by a factor; give --factor too")
     kept = [lookup.require(word) for words in options.derivatives for word in words]
@@ -230,7 +256,7 @@ def _rules(
         return rules, None
     if bare.option != "like":
         return _bare_rules(lookup, bare, rules, wanted.cells) | rules, None
-    target = like_target(lookup.grid, lookup.geolocation, bare.value)
+    target = like_target(lookup.grid, lookup.geolocation, bare.value, wanted.like_var)
     if isinstance(target, TargetGrid):
         return rules, target
     return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None

@@ -57,6 +57,8 @@ class Treatment:
     is_reported: bool = False
     #: Whether the last of its outputs is the cover of the new cells.
     has_cover: bool = False
+    #: Whether it is a vector's component along the field's own grid, which is to be turned.
+    is_along_grid: bool = False
 
     def within(self, region: Mapping[str, slice]) -> "Treatment":
         """This treatment on a region of the carried axes."""
@@ -129,6 +131,11 @@ def _over_cells(query: Query, t: Treatment, keys: list[str]) -> Treatment:
     if logarithmic := [name_of(dim) for dim in rules if query.is_logarithmic(dim)]:
         raise CallError(f"--log {logarithmic[0]} would not keep the totals along it; leave it out")
     has_sum = any(rule.is_sum for rule in rules.values())
+    if has_sum and query.options.fills_holes:
+        raise CallError(
+            f"{t.name} holds amounts per cell, and --missing nearest would add to their total; "
+            "leave out one or the other"
+        )
     if has_sum and isinstance(t.clip, tuple) and not all(x == 0 or np.isinf(x) for x in t.clip):
         raise CallError(
             f"{t.name} holds amounts per cell, which change with the cell's size, so --clip can "

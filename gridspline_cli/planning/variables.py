@@ -104,18 +104,20 @@ class Selection:
     """The treatments of those of the data variables `names` that the query can be applied to.
 
     The others are skipped with a note, or with a warning if they were asked for by name. If none
-    is left, the first one's obstacle is the error.
+    is left, the first one's obstacle is the error. `onto_target` says that vectors are to lie along
+    the axes of a new grid, and that those are not east and north.
     """
 
-    def __init__(self, query: Query, names: Sequence[str]) -> None:
+    def __init__(self, query: Query, names: Sequence[str], onto_target: bool = False) -> None:
         self.query, self.dataset = query, query.grid.dataset
         self._levels: dict[object, Source] = {}
         self._obstacles: dict[str, str] = {}
         self.treatments = self._without_shadowed(self._usable(self._without_inputs(names)))
-        #: The pairs of components to turn east and north.
-        self.vectors = pairs_to_turn(query, self.treatments, self._obstacles)
+        pairs = pairs_to_turn(query, self.treatments, self._obstacles, onto_target)
+        #: The pairs of components to turn.
+        self.vectors = list(pairs)
         self._tell()
-        self.treatments = with_directions(query, self.treatments, self.vectors)
+        self.treatments = with_directions(query, self.treatments, pairs, onto_target)
 
     def _without_inputs(self, names: Sequence[str]) -> list[str]:
         """The names, less the vertical coordinate's and those of Hermite derivatives."""
@@ -171,7 +173,8 @@ class Selection:
         key = query, levels, dtype, query.grid.names.roles.land_masks(name)
         source = self._levels.get(key) or sources.levels_source(query, levels, name, dtype)
         placed = source.locator.dims if source.locator and locator else ()
-        if foreign := [dim for dim in levels.dims if dim not in (*variable.dims, *placed)]:
+        own = {*variable.dims, *placed, *query.level_dims}
+        if foreign := [dim for dim in levels.dims if dim not in own]:
             raise DataError(
                 f"{levels.name} lies on other axes ({listing(foreign)}); staggered variables need "
                 "true latitudes and longitudes too"
@@ -222,13 +225,20 @@ class Selection:
 
 
 def pairs_to_turn(
-    query: Query, treatments: Mapping[str, Treatment], obstacles: Mapping[str, str]
-) -> list[tuple[str, str]]:
-    """The (x, y) components that are to be turned. `obstacles` says why a variable was skipped."""
-    pairs = []
+    query: Query,
+    treatments: Mapping[str, Treatment],
+    obstacles: Mapping[str, str],
+    onto_target: bool,
+) -> dict[tuple[str, str], bool]:
+    """The (x, y) components that are to be turned, and whether they lie along the field's grid.
+
+    `obstacles` says why a variable was skipped.
+    """
+    pairs = {}
     for words in query.options.vectors:
         x, y = (query.grid.names.roles.asked([word])[0] for word in words)
-        if not _needs_turning(query, x, y):
+        is_along_grid = _is_along_grid(query, x, y, onto_target)
+        if not is_along_grid and not onto_target:
             continue
         for name in (x, y):
             found = treatments.get(name)
@@ -236,22 +246,27 @@ def pairs_to_turn(
                 raise CallError(f"--vector {x},{y}: {name} was skipped, since {obstacles[name]}")
             if not found or found.is_category or found.source.components > 1:
                 raise CallError(f"--vector {x},{y}: {name} is not a real field of this result")
-        pairs.append((x, y))
+        pairs[x, y] = is_along_grid
     return pairs
 
 
 def with_directions(
-    query: Query, treatments: Mapping[str, Treatment], pairs: list[tuple[str, str]]
+    query: Query,
+    treatments: Mapping[str, Treatment],
+    pairs: Mapping[tuple[str, str], bool],
+    onto_target: bool,
 ) -> dict[str, Treatment]:
     """The treatments, with attributes that say which way each component points.
 
     Components that leave their grid unturned get a warning. A result on the grid's own axes is
     still that grid's, and its components with it.
     """
-    changed = {}
-    for x, y in pairs:
-        changed[x] = vectors.turned_attributes(treatments[x].outputs[x][0], "east")
-        changed[y] = vectors.turned_attributes(treatments[y].outputs[y][0], "north")
+    describe = vectors.attributes_along_grid if onto_target else vectors.turned_attributes
+    changed, treatments = {}, dict(treatments)
+    for (x, y), is_along_grid in pairs.items():
+        changed[x] = describe(treatments[x].outputs[x][0], "east")
+        changed[y] = describe(treatments[y].outputs[y][0], "north")
+        treatments |= {n: replace(treatments[n], is_along_grid=is_along_grid) for n in (x, y)}
     is_grid_relative = query.lookup.geolocation.is_grid_relative
     names = [n for n in treatments if query.true and n not in changed and is_grid_relative(n)]
     if names:
@@ -260,14 +275,14 @@ def with_directions(
             "--vector U,V turns a pair"
         )
         changed |= {n: vectors.unturned_attributes(treatments[n].outputs[n][0]) for n in names}
-    return dict(treatments) | {
+    return treatments | {
         n: replace(t, outputs=t.outputs | {n: (changed[n], t.outputs[n][1])})
         for n, t in treatments.items()
         if n in changed
     }
 
 
-def _needs_turning(query: Query, x: str, y: str) -> bool:
+def _is_along_grid(query: Query, x: str, y: str, onto_target: bool) -> bool:
     """Whether a pair lies along a grid that may be turned. One that cannot be mended is refused."""
     pair = {name: query.grid.dataset.variables[name] for name in (x, y)}
     if any(map(vectors.is_left_unturned, pair.values())):
@@ -275,18 +290,19 @@ def _needs_turning(query: Query, x: str, y: str) -> bool:
             f"{x} and {y} lie along the axes of the grid that they were interpolated from, so they "
             "cannot be turned here; give --vector when you resample that grid"
         )
-    if not query.lookup.geolocation.names:
-        if not query.grid.names.has_true_axes:
-            raise CallError("--vector needs a grid's true coordinates; --crs may give them")
-        note(f"{x} and {y} need no turning: the grid's axes point east and north")
-        return False
-    if any(vectors.is_east_or_north(name, variable) for name, variable in pair.items()):
+    is_curved = bool(query.lookup.geolocation.names)
+    if not is_curved and not query.grid.names.has_true_axes:
+        raise CallError("--vector needs a grid's true coordinates; --crs may give them")
+    is_along = is_curved and not any(vectors.is_east_or_north(*item) for item in pair.items())
+    if is_along or onto_target:
+        standard_names = (text_attribute(variable, "standard_name") for variable in pair.values())
+        if vectors.are_swapped(x, y) or vectors.are_swapped(*standard_names):
+            raise CallError(f"--vector takes the component along x first; give {y},{x}")
+    elif is_curved:
         warn(
             f"{x} and {y} are not turned, since their attributes say that they point east and "
             "north already; if they lie along the grid, correct those"
         )
-        return False
-    standard_names = (text_attribute(variable, "standard_name") for variable in pair.values())
-    if vectors.are_swapped(x, y) or vectors.are_swapped(*standard_names):
-        raise CallError(f"--vector takes the component along x first; give {y},{x}")
-    return True
+    else:
+        note(f"{x} and {y} need no turning: the grid's axes point east and north")
+    return is_along

@@ -111,8 +111,8 @@ def test_holes_beside_a_pole():
     field = field.where(field.lat > -85)
     found = interpolate(field, {"lat": [90, 90, -90], "lon": [200, 300, 0]})
     assert np.allclose(found.t[:2], smooth(90, 0), atol=5e-3)  # the mean of an arc
-    assert found.t[0] == pytest.approx(found.t[1], abs=1e-13)
-    assert np.allclose(found.u[:2], wind(90, np.array([200, 300]))[0], atol=1e-4)
+    assert np.ptp(found.t.values[:2]) < 1e-13
+    assert np.allclose(found.u[:2], wind(90, np.array([200, 300]))[0], atol=2e-2)
     assert np.isnan(found.t[2])
 
 

@@ -195,6 +195,13 @@ class Grid:
         grid.names = AxisLookup(grid.dataset, self.options.variables, chosen)
         return grid
 
+    def with_twins_of(self, dim: str) -> "Grid":
+        """This grid, in which one axis of levels stands for all that have the same nodes."""
+        grid = copy(self)
+        grid.dataset = _without_twins_of(dim, self.names)
+        grid.names = AxisLookup(grid.dataset, self.options.variables)
+        return grid
+
     def coordinates(self, dims: list[str], at_points: bool = False) -> dict[str, Coordinate]:
         """The `coordinate` of each axis to be interpolated, with notes on what was assumed."""
         coordinates = {dim: self.coordinate(dim, at_points) for dim in dims}
@@ -364,17 +371,24 @@ def _with_twins_merged(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     for words in options.vectors:
         names = AxisLookup(dataset, options.variables)
         x, y = (dataset.variables[names.roles.asked([word])[0]] for word in words)
-        for dim in [] if names.has_true_axes else map(str, x.dims):
-            twins = [other for other in names.dims if _are_twins(names, dim, other)]
-            if set(twins).isdisjoint(y.dims):
-                continue
-            note(f"{listing(twins)}: taken for {dim}, which has the same nodes")
-            bounds = filter(None, (bounds_of(dataset, twin) for twin in twins))
-            dataset = dataset.drop_vars([*twins, *bounds])
-            for name, variable in list(dataset.variables.items()):
-                if not set(twins).isdisjoint(variable.dims):
-                    dataset[name] = with_new_names(variable, dict.fromkeys(twins, dim))
-            names = AxisLookup(dataset, options.variables)
+        is_turned = not names.has_true_axes or options.vector_axes == "target"
+        for dim in map(str, x.dims) if is_turned else ():
+            if any(_are_twins(names, dim, str(other)) for other in y.dims):
+                dataset = _without_twins_of(dim, names)
+                names = AxisLookup(dataset, options.variables)
+    return dataset
+
+
+def _without_twins_of(dim: str, names: AxisLookup) -> xr.Dataset:
+    """A dataset in which `dim` stands for the other axes that have its levels."""
+    if not (twins := [other for other in names.dims if _are_twins(names, dim, other)]):
+        return names.dataset
+    note(f"{listing(twins)}: taken for {dim}, which has the same nodes")
+    bounds = filter(None, (bounds_of(names.dataset, twin) for twin in twins))
+    dataset = names.dataset.drop_vars([*twins, *bounds])
+    for name, variable in list(dataset.variables.items()):
+        if not set(twins).isdisjoint(variable.dims):
+            dataset[name] = with_new_names(variable, dict.fromkeys(twins, dim))
     return dataset
 
 

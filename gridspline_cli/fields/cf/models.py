@@ -212,3 +212,5 @@ SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", LOG_SURFACE_PRESSURE)
 WRF_LEVELS = ("bottom_top", "bottom_top_stag")
 #: For each of ROMS's level dimensions: the stretching curve, and the old name of its coordinate.
 ROMS_LEVELS = {"s_rho": ("Cs_r", "sc_r"), "s_w": ("Cs_w", "sc_w")}
+#: How the names of levels of any kind begin, in lower case.
+LEVEL_PREFIXES = ("lev", "plev", "depth", "height", "altitude", *WRF_LEVELS, *ROMS_LEVELS)

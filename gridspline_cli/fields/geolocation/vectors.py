@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import zip_longest
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
@@ -54,6 +55,8 @@ _USUAL_NAME = re.compile(
 )
 #: Our own derivatives along latitude or longitude, of which each kind has its own waves at a pole.
 _SLOPE = r"d[0-9]*.+_dr?(lat|lon)\w*"
+#: How the description of a component ends, once we have turned it onto a grid.
+_ONTO_GRID = ", in the grid-[xy] direction"
 #: The `comment` of a component that has been taken to other places without being turned.
 _LEFT_UNTURNED = "along the axes of the grid that it was interpolated from"
 
@@ -123,7 +126,8 @@ def are_swapped(x: str, y: str) -> bool:
     >>> are_swapped("V10", "U10"), are_swapped("x_wind", "y_wind")
     (True, False)
     """
-    differences = {(a, b) for a, b in zip_longest(x.lower(), y.lower()) if a != b}
+    x, y = (name.lower().replace("eastward", "x").replace("northward", "y") for name in (x, y))
+    differences = {(a, b) for a, b in zip_longest(x, y) if a != b}
     return bool(differences) and differences <= {("v", "u"), ("y", "x")}
 
 
@@ -136,6 +140,41 @@ def turned(u: Array, v: Array, directions: Floats) -> tuple[Array, Array]:
     (x_east, x_north), (y_east, y_north) = directions
     east, north = u * x_east + v * y_east, u * x_north + v * y_north
     return east.astype(u.dtype, copy=False), north.astype(v.dtype, copy=False)
+
+
+def inverse_directions(directions: Floats) -> Floats:
+    """What undoes `turned`, laid out alike: how much of each component east and north give.
+
+    Where the axes are square to each other, these are the directions themselves.
+    """
+    (x_east, x_north), (y_east, y_north) = directions
+    with np.errstate(all="ignore"):
+        inverse = np.array([[y_north, -y_east], [-x_north, x_east]])
+        inverse /= x_east * y_north - x_north * y_east
+    return np.where(np.isfinite(inverse), inverse, np.nan)
+
+
+def attributes_along_grid(
+    attrs: Mapping[str, Any], toward: Literal["east", "north"]
+) -> dict[str, Any]:
+    """A component's attributes, once it lies along a new grid's x (for "east") or y.
+
+    >>> attributes_along_grid({"standard_name": "eastward_sea_water_velocity"}, "east")
+    {'standard_name': 'sea_water_x_velocity', 'long_name': 'component, in the grid-x direction'}
+    """
+    letter, new = "x" if toward == "east" else "y", dict(attrs)
+    if "standard_name" in attrs:
+        word, name = f"(?<!grid_){toward}ward", str(attrs["standard_name"])
+        name = re.sub(rf"{word}_(sea_water|sea_ice)", rf"\1_{letter}", name)
+        new["standard_name"] = re.sub(word, letter, name)
+    new.setdefault("long_name", attrs.get("description", "component"))
+    for key in {"long_name", "description"} & set(new):
+        text = re.sub(f"{_ONTO_GRID}|, turned {toward}ward", "", str(new[key]))
+        text = re.sub(f"(grid[- _])?{toward}ward|zonal|meridional", letter, text, flags=re.I)
+        new[key] = f"{text}, in the grid-{letter} direction"
+    if "GRIB_uvRelativeToGrid" in attrs:
+        new["GRIB_uvRelativeToGrid"] = 1
+    return new
 
 
 def turned_attributes(attrs: Mapping[str, Any], toward: Literal["east", "north"]) -> dict[str, Any]:
@@ -152,7 +191,7 @@ def turned_attributes(attrs: Mapping[str, Any], toward: Literal["east", "north"]
         new["standard_name"] = re.sub(rf"(sea_water|sea_ice)_{word}", rf"{word}_\1", name)
     for key in ("long_name", "description"):
         if key in attrs:
-            text = _DESCRIBED.sub(word, str(attrs[key]), count=1)
+            text = _DESCRIBED.sub(word, re.sub(_ONTO_GRID, "", str(attrs[key])), count=1)
             new[key] = text if word in text.lower() else f"{text}, turned {word}"
     new.setdefault("long_name", new.get("description", f"{word} component"))
     if "GRIB_uvRelativeToGrid" in attrs:

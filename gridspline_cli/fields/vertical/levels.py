@@ -6,10 +6,12 @@ function that combines a block of each.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,15 +19,21 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import CallError, DataError, listing
-from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.attributes import attribute, text_attribute
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
     coordinate_kind,
     is_vertical_coordinate,
     kind_from_name,
 )
-from gridspline_cli.fields.cf.models import ROMS_HORIZONTAL, WRF_HORIZONTAL
-from gridspline_cli.fields.cf.roles import formula_terms_of
+from gridspline_cli.fields.cf.models import (
+    LEVEL_PREFIXES,
+    ROMS_HORIZONTAL,
+    WRF_HORIZONTAL,
+    WRF_LEVELS,
+)
+from gridspline_cli.fields.cf.packing import Packing, coordinate_values
+from gridspline_cli.fields.cf.roles import data_names, formula_terms_of
 from gridspline_cli.fields.cf.units import measure_of, units_of
 from gridspline_cli.fields.vertical.definitions import (
     ConvertedFormula,
@@ -46,6 +54,9 @@ _HORIZONTAL_PREFIXES = (*WRF_HORIZONTAL, *ROMS_HORIZONTAL)
 _QUANTITIES = {attrs["standard_name"]: name for name, attrs in ATTRIBUTES.items()}
 _QUANTITIES["height_above_mean_sea_level"] = "altitude"
 
+#: The key of the encoding that marks a variable as a computed coordinate.
+_COMPUTED = "computed_coordinate"
+
 #: A function, its terms, and the formula in words.
 _Parts = tuple[Callable[..., Array], list[Term], str]
 
@@ -56,6 +67,7 @@ class VerticalCoordinate:
 
     #: "pressure", "altitude", "height", "depth", or a variable's own name.
     name: str
+    #: The data's levels. If `dims` lacks it, the coordinate is known only midway between them.
     level_dim: str
     #: The dimensions of the formed coordinate, in the order in which the data have them.
     dims: tuple[str, ...]
@@ -80,6 +92,8 @@ class Levels:
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
+        if computed := [n for n, variable in dataset.variables.items() if is_computed(variable)]:
+            dataset = dataset.drop_vars(computed)
         self._dataset = dataset
         self._definitions = level_definitions(dataset)
         self._made: dict[tuple[str, str, tuple[str, ...]], VerticalCoordinate] = {}
@@ -95,11 +109,21 @@ class Levels:
             return word
         return alike[0] if len(alike) == 1 or (alike and alike[0] in ATTRIBUTES) else None
 
-    def pressure_axes(self, dims: list[str]) -> list[str]:
-        """Those of `dims` whose nodes are true pressures, and not nominal ones of model levels."""
+    def axes_of_kind(self, word: str, dims: list[str]) -> list[str]:
+        """Those of `dims` that hold the pressure, altitude, height or depth that a word names.
+
+        The nominal ones of model levels are not.
+        """
         variables = self._dataset.variables
         plain = [dim for dim in dims if dim in variables and dim not in self._definitions]
-        return [dim for dim in plain if _is_pressure_axis(dim, variables[dim])]
+        return [dim for dim in plain if _quantity_of_axis(dim, variables[dim]) == word.casefold()]
+
+    def is_vertical(self, dim: str) -> bool:
+        """Whether a dimension is one of levels."""
+        is_named = dim.lower().startswith(LEVEL_PREFIXES)
+        variable = self._dataset.variables.get(dim)
+        is_quantity = variable is not None and _quantity_of_axis(dim, variable) is not None
+        return is_named or is_quantity or dim in self._vertical_dims
 
     def coordinate(self, name: str, variable: xr.Variable) -> VerticalCoordinate | None:
         """The coordinate `name` on the levels of `variable`, or None if they have none.
@@ -111,10 +135,14 @@ class Levels:
                 f"{name} cannot be a vertical coordinate, as its levels may lie along any of "
                 f'{listing(unclear)}. Give one of those a coordinate variable with axis = "Z"'
             )
-        for dim in map(str, variable.dims):
-            if parts := self._parts(name, dim):
+        own = [(str(dim), str(dim)) for dim in variable.dims]
+        mass, staggered = WRF_LEVELS
+        if variable.sizes.get(staggered) == self._dataset.sizes.get(mass, -1) + 1 > 1:
+            own.append((staggered, mass))
+        for dim, known_on in own:
+            if parts := self._parts(name, known_on):
                 function, terms, origin = parts
-                dims = _ordered_dims(terms, dim, variable)
+                dims = _ordered_dims(terms, known_on, variable)
                 made = VerticalCoordinate(
                     name=name,
                     level_dim=dim,
@@ -300,6 +328,42 @@ class Levels:
         return attrs | {key: variable.attrs[key] for key in kept if key in variable.attrs}
 
 
+def with_computed(dataset: xr.Dataset, words: Collection[str]) -> xr.Dataset:
+    """The dataset, with a variable for each vertical coordinate that is asked for as one.
+
+    Such a variable has dimensions and attributes but no values: `is_computed` says to form those.
+    It lies on the levels of the other variables that are asked for, or else of most of the data.
+    """
+    present = {str(name).casefold(): name for name in dataset.variables}
+    for name in (word.casefold() for word in words):
+        if name not in ATTRIBUTES or name in present:
+            continue
+        levels, asked = Levels(dataset), [present.get(word.casefold()) for word in words]
+        found = [
+            (coordinate, dataset.variables[other], other in asked)
+            for other in data_names(dataset)
+            if (coordinate := levels.coordinate(name, dataset.variables[other]))
+            and coordinate.level_dim in coordinate.dims
+        ]
+        if not found:
+            continue
+        votes = Counter(coordinate.level_dim for coordinate, _, _ in found)
+        coordinate = max(found, key=lambda own: (own[2], votes[own[0].level_dim]))[0]
+        attrs = {key: ATTRIBUTES[name][key] for key in ("standard_name", "long_name", "units")}
+        on_dims = [v for _, v, _ in found if set(v.dims) == set(coordinate.dims)]
+        for alike, key in product(on_dims[:1], ("coordinates", "grid_mapping")):
+            attrs |= {key: link} if (link := attribute(alike, key)) else {}
+        dtype = Packing.of(max(coordinate.terms, key=lambda term: term.size)).dtype
+        blank = np.broadcast_to(np.zeros((), dtype), [dataset.sizes[d] for d in coordinate.dims])
+        dataset = dataset.assign({name: xr.Variable(coordinate.dims, blank, attrs, {_COMPUTED: 1})})
+    return dataset
+
+
+def is_computed(variable: xr.Variable) -> bool:
+    """Whether `with_computed` made a variable."""
+    return _COMPUTED in variable.encoding
+
+
 def _ordered_dims(terms: list[Term], level_dim: str, variable: xr.Variable) -> tuple[str, ...]:
     """The terms' dimensions in the order of `variable`, as far as it has them."""
     by_rank = sorted((term.variable for term in terms), key=lambda term: -term.ndim)
@@ -312,6 +376,25 @@ def _ordered_dims(terms: list[Term], level_dim: str, variable: xr.Variable) -> t
         next(lacking) if dim in spare else dim for dim in order if dim in dims or dim in spare
     ]
     return (*placed, *lacking)
+
+
+def _quantity_of_axis(name: str, variable: xr.Variable) -> str | None:
+    """Which of pressure, altitude, height and depth a coordinate variable holds, if any."""
+    if _is_pressure_axis(name, variable):
+        return "pressure"
+    if measure_of(units_of(variable)) != "length" or coordinate_kind(name, variable):
+        return None
+    if standard_name := text_attribute(variable, "standard_name"):
+        is_depth = standard_name.startswith("depth_below")
+        return "depth" if is_depth else _QUANTITIES.get(standard_name)
+    words = f"{name} {text_attribute(variable, 'long_name')}".lower()
+    said = re.search("depth|altitude|height", words)
+    positive = text_attribute(variable, "positive").lower()
+    if positive == "down" or (said and said[0] == "depth"):
+        # Some models count depths upward, as negative numbers.
+        is_downward = positive != "up" and coordinate_values(variable).max(initial=0) > 0
+        return "depth" if is_downward else None
+    return said[0] if said else "height" if positive == "up" else None
 
 
 def _is_pressure_axis(name: str, variable: xr.Variable) -> bool:

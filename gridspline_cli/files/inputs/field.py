@@ -29,9 +29,11 @@ from gridspline_cli.files.formats.netcdf.reader import open_netcdf_series, open_
 from gridspline_cli.files.formats.npy import open_npy, open_npz
 from gridspline_cli.files.formats.text_encoding import read_text
 from gridspline_cli.files.formats.zarr_reader import open_zarr
+from gridspline_cli.options import Method, Options
 from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 
 _PLAIN_FORMATS = ("npy", "npz")
+_DEFAULT_METHODS = Options().methods
 
 
 def expanded_paths(names: Sequence[str]) -> list[Path]:
@@ -58,16 +60,18 @@ def open_field(
     *,
     var: Sequence[str] = (),
     threads: int | None = None,
+    methods: Mapping[str, Method] = _DEFAULT_METHODS,
 ) -> xr.Dataset:
     """One field from one or more files, as it is stored, and unread.
 
     `var` holds the words of ``--var``. It selects nothing here, but where a file can hold several
     grids or sets of levels, it decides among them. Up to `threads` inflate compressed data.
+    `methods` are those of ``--method``, by which a reduced Gaussian grid is widened.
     """
     formats = {path: format_of(path) for path in paths}
     if group is not None and not {"netcdf", "netcdf_zip", "zarr"} & set(formats.values()):
         raise CallError("--group is for NetCDF and Zarr; leave it out")
-    datasets = _datasets(formats, group, dims, var, threads)
+    datasets = _datasets(formats, group, dims, var, threads, methods)
     has_plain_array = any(file_format in _PLAIN_FORMATS for file_format in formats.values())
     if not has_plain_array and not all(set(dims) <= set(d.dims) for d in datasets.values()):
         own = listing(next(iter(datasets.values())).dims)
@@ -106,6 +110,7 @@ def _datasets(
     dims: Sequence[str],
     var: Sequence[str],
     threads: int | None,
+    methods: Mapping[str, Method] = _DEFAULT_METHODS,
     *,
     for_grid: bool = False,
 ) -> dict[Path, xr.Dataset]:
@@ -136,7 +141,7 @@ def _datasets(
                 from gridspline_cli.files.formats.grib.reader import open_grib
 
                 gribs = [p for p in formats if formats[p] == "grib"]
-                datasets[path] = open_grib(gribs, var, for_grid=for_grid)
+                datasets[path] = open_grib(gribs, var, methods, for_grid=for_grid)
             case "geotiff":
                 require_extra("geotiff", f"{path} is TIFF, which", "rasterio")
                 from gridspline_cli.files.formats.geotiff import open_geotiffs

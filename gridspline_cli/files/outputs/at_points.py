@@ -215,7 +215,7 @@ class PointOutput:
         row_bytes, room = points.table.row_bytes, max(query.options.memory_bytes // 6, PART_BYTES)
         self.batch_size = min(interpolation.batch_size(row_bytes), max(room // row_bytes, 1))
         self.names = [*points.names, *result_names(interpolation)]
-        self.carried_shape = [interpolation.dataset.sizes[dim] for dim in interpolation.carried]
+        self.carried_shape = list(interpolation.carried.values())
 
     def write(self, destination: Destination | None, verbatim: bool, command: str) -> None:
         """Write to a file in the format of its suffix, or as text to standard output."""
@@ -264,7 +264,7 @@ class PointOutput:
         interpolation, (points, *carried) = self.interpolation, region
         spans = zip(interpolation.carried, carried, self.carried_shape, strict=True)
         within = {dim: span for dim, span, size in spans if span != slice(0, size)}
-        with self.points.naming_rows(batch.start + points.start):
+        with self.points.naming_rows(moved(points, batch.start)):
             plan = interpolation.plan({key: x[points] for key, x in batch.numbers.items()}, within)
             arrays = plan.arrays(self.run)
         dims = [interpolation.point_dim, *interpolation.carried]
@@ -320,7 +320,7 @@ class PointOutput:
         total = types.count * prod(self.carried_shape) * len(self.interpolation.outputs)
         with ExitStack() as stack, progress(total, " values") as advance:
             for batch in self._batches():
-                with self.points.naming_rows(batch.start):
+                with self.points.naming_rows(slice(batch.start, batch.start + len(batch))):
                     plan = self.interpolation.file_plan(batch.numbers)
                     self._add_columns(plan.dataset, types.typed(batch))
                     if writer is None:

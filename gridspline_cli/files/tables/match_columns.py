@@ -6,15 +6,19 @@ counts only where that can mean just one thing. A reader for a new format goes i
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from gridspline_cli.errors import CallError, DataError, listing
+import numpy as np
+
+from gridspline_cli.errors import CallError, DataError, UnreadableValue, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.typed_values import CoordinateReader
 from gridspline_cli.fields.cf.coordinates import bare_name, kind_from_name
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum
@@ -24,12 +28,12 @@ from gridspline_cli.files.tables.csv import CsvTable
 from gridspline_cli.files.tables.geojson import GeojsonTable
 from gridspline_cli.files.tables.parquet import ParquetTable
 from gridspline_cli.files.tables.points import PointReader
-from gridspline_cli.files.tables.table import AtOptionTable, ColumnHints, Table
+from gridspline_cli.files.tables.table import AtOptionTable, ColumnHints, Table, WithAtOption
 from gridspline_cli.files.tables.typed import NpyTable, VariableTable
 from gridspline_cli.files.tables.workbook import open_workbook
 from gridspline_cli.notes import note
 from gridspline_cli.planning.checks import warn_of_columns
-from gridspline_cli.planning.keys import QueryLookup
+from gridspline_cli.planning.keys import QueryLookup, with_one_axis_for
 from gridspline_cli.planning.point_places import PointPlaces, PointsLookup
 from gridspline_cli.planning.query import Query
 
@@ -73,47 +77,78 @@ def open_table(path: Path, stack: ExitStack, encoding: str | None, hints: Column
     )
 
 
-def open_points(
-    source: Path | Sequence[Mapping[str, str]],
-    grid: Grid,
-    chosen: Mapping[str, str],
-    encoding: str | None,
-    is_plain_array: bool,
-    stack: ExitStack,
-) -> tuple[Query, PointReader]:
-    """The points in a file, or those that were typed, and the query that they make.
+class PointOptions(NamedTuple):
+    """What the options say of the points."""
 
-    `chosen` is what ``--column`` says: for an axis, a column's name or number.
-    """
-    if isinstance(source, Path):
-        table = open_table(source, stack, encoding, _hints(grid, chosen))
+    path: Path | None
+    #: The points of ``--at`` or, beside a `path`, the one that holds for every row.
+    typed: Sequence[Mapping[str, str]]
+    #: What ``--column`` says: for an axis, a column's name or number.
+    chosen: Mapping[str, str]
+    to: Mapping[str, Any]
+    encoding: str | None
+
+
+def open_points(
+    given: PointOptions, grid: Grid, is_plain_array: bool, stack: ExitStack
+) -> tuple[Query, PointReader]:
+    """The points in a file, or those that were typed, and the query that they make."""
+    path, typed, chosen, to, encoding = given
+    at = typed[0] if path and typed else {}
+    grid = with_one_axis_for(grid, [*chosen, *(typed[0] if typed else ()), *to])
+    if path:
+        table = open_table(path, stack, encoding, _hints(grid, chosen))
     else:
-        lookup = PointsLookup(grid, source[0])
-        table = AtOptionTable(source, lookup.require)
-        chosen = {word: word for word in source[0] if not lookup.find(word)}
+        lookup = PointsLookup(grid, [*typed[0], *to])
+        table = AtOptionTable(typed, lookup.require)
+        chosen = {word: word for word in typed[0] if not lookup.find(word)}
     words = table.names or []
     picked = {word: _column_index(table, text) for word, text in chosen.items()}
     if len(set(picked.values())) < len(picked):
         raise CallError("--column gives one column to two axes")
     named = {word: k for k, word in enumerate(words) if k not in picked.values()} | picked
-    lookup = PointsLookup(_with_date_axes(grid, table, named), named)
+    every_word = [*named, *at, *to]
+    lookup = PointsLookup(_with_date_axes(grid, table, named, {**at, **to}), every_word)
     explicit = lookup.resolved("--column", picked)
     geometry = _geometry_columns(table, lookup, explicit)
     if geometry and not lookup.system and _is_off_wgs84(lookup):
-        lookup = PointsLookup(_with_points_crs(lookup.grid, _GEOJSON_CRS), named)
+        lookup = PointsLookup(_with_points_crs(lookup.grid, _GEOJSON_CRS), every_word)
     columns = _named_columns(table, lookup, explicit | geometry)
-    lookup.require_place(columns)
-    columns = columns or _columns_in_order(table, lookup.axes, is_plain_array)
-    query = Query(lookup.plain, list(columns), at_points=True)
-    _note_unused_columns(table, query, columns)
+    fixed = _columns_of_at(table, lookup, at, columns)
+    lookup.require_place(columns | fixed)
+    columns = columns or _columns_in_order(table, lookup.axes, is_plain_array, {*fixed, *to})
     guessed = [key for key in columns if key not in explicit]
+    table, columns = WithAtOption(table, at) if at else table, columns | fixed
+    query = lookup.query(list(columns), to)
+    _note_unused_columns(table, query, columns)
     by_number = [
         key
         for key, text in zip(explicit, chosen.values(), strict=True)
         if text not in words and text.isdigit()
     ]
     coordinates = PointPlaces(query).coordinates()
+    for key, text in zip(fixed, at.values(), strict=True):
+        try:
+            CoordinateReader(coordinates[key]).read(np.array([text], object))
+        except UnreadableValue as error:
+            raise CallError(f"--at: {error}") from None
     return query, PointReader(table, columns, coordinates, guessed, by_number)
+
+
+def _columns_of_at(
+    table: Table, lookup: PointsLookup, at: Mapping[str, str], columns: Mapping[str, int]
+) -> dict[str, int]:
+    """For each key of an --at beside a table, the column that is added for it."""
+    fixed: dict[str, int] = {}
+    for index, word in enumerate(at, table.width):
+        key = lookup.require(word)
+        if key in columns or bare_name(word) in map(bare_name, table.names or ()):
+            raise CallError(
+                f"{word} is given twice, by --at and by a column of {table.where}; give it once"
+            )
+        if fixed.setdefault(key, index) != index:
+            raise CallError(f"--at gives {lookup.name_of(key)} twice; give it once")
+    return fixed
 
 
 def _geometry_columns(
@@ -156,8 +191,13 @@ def _hints(grid: Grid, chosen: Mapping[str, str]) -> ColumnHints:
     return ColumnHints(is_axis, frozenset(int(text) - 1 for text in numbers))
 
 
-def _with_date_axes(grid: Grid, table: Table, named: Mapping[str, int]) -> Grid:
-    """The grid, with any other coordinate that a column of dates calls for, such as valid_time."""
+def _with_date_axes(
+    grid: Grid, table: Table, named: Mapping[str, int], typed: Mapping[str, Any]
+) -> Grid:
+    """The grid, with any other coordinate that dates call for, such as valid_time.
+
+    They may be in a `named` column, or be `typed` in an option.
+    """
     lookup = grid.names
     times = (
         lookup.dataset.variables.get(lookup.name_of(d)) for d in lookup.dims if lookup.is_time(d)
@@ -166,9 +206,8 @@ def _with_date_axes(grid: Grid, table: Table, named: Mapping[str, int]) -> Grid:
         return grid
     columns = next(iter(table.batches(_SAMPLE_ROWS)))
     cells = {word: columns[index].to_pylist() for word, index in named.items()}
-    return grid.queried_by(
-        {w: next((c for c in own if c not in (None, "")), None) for w, own in cells.items()}
-    )
+    firsts = {w: next((c for c in own if c not in (None, "")), None) for w, own in cells.items()}
+    return grid.queried_by({**firsts, **typed})
 
 
 def _named_columns(
@@ -205,9 +244,14 @@ def _named_columns(
     return {key: columns[key] for key in sorted(keys, key=columns.__getitem__)}
 
 
-def _columns_in_order(table: Table, names: AxisLookup, is_plain_array: bool) -> dict[str, int]:
-    """The columns of a table that names no axis: in array order, where that is unambiguous."""
-    dims = names.dims
+def _columns_in_order(
+    table: Table, names: AxisLookup, is_plain_array: bool, given: Collection[str]
+) -> dict[str, int]:
+    """The columns of a table that names no axis: in array order, where that is unambiguous.
+
+    They are for the axes that are not `given` by an option.
+    """
+    dims = [dim for dim in names.dims if dim not in given]
     if table.names is None and table.width == len(dims) and (is_plain_array or len(dims) == 1):
         return {dim: index for index, dim in enumerate(dims)}
     likely = dims if is_plain_array else dims[::-1]
@@ -233,8 +277,9 @@ def _note_unused_columns(table: Table, query: Query, columns: Mapping[str, int])
     warn_of_columns(query.grid, matched, unused)
     if query.vertical or not unused:
         return
-    for word in unused:
-        if (name := bare_name(word)) in query.lookup.vertical_names:
+    carried = [dim for dim in query.grid.names.dims if dim not in query.dims]
+    for word, name in zip(unused, map(bare_name, unused), strict=True):
+        if name in query.lookup.vertical_names or query.lookup.levels.axes_of_kind(name, carried):
             note(
                 f"the column {word} is only passed through; "
                 f"--column {name}={shlex.quote(word)} interpolates to it"

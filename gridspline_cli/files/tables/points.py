@@ -330,13 +330,16 @@ class PointReader:
         return name_and_units(name)[0] if index in self.converted else name
 
     @contextmanager
-    def naming_rows(self, start: int) -> Iterator[None]:
-        """Add its row and column to an `OutsidePoint` among points from the row `start` on."""
+    def naming_rows(self, rows: slice) -> Iterator[None]:
+        """Add its row and column to an `OutsidePoint` among these rows, which --to may repeat."""
         try:
             yield
         except OutsidePoint as error:
-            column = self.names[self.columns[error.key]]
-            raise DataError(f"{self.table.cell(start + error.index, column)}: {error}") from None
+            where = "--to"
+            if error.key in self.columns:
+                row = rows.start + error.index % (rows.stop - rows.start)
+                where = self.table.cell(row, self.names[self.columns[error.key]])
+            raise DataError(f"{where}: {error}") from None
 
     def batches(self, rows: int, threads: int) -> Iterator[Batch]:
         """Up to `rows` points at a time. An error names the table's first cell that is refused."""

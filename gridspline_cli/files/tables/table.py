@@ -193,3 +193,29 @@ class AtOptionTable(Table):
 
     def cell(self, row: int, column: str) -> str:
         return f"--at, point {row + 1}" if len(self._rows) > 1 else "--at"
+
+
+class WithAtOption(Table):
+    """A table, and after its columns one for each word of an ``--at`` that holds for every row."""
+
+    def __init__(self, table: Table, point: Mapping[str, str]) -> None:
+        self._table, self._point = table, point
+        self.where, self.delimiter = table.where, table.delimiter
+        self.names = [*(table.names or [""] * table.width), *point]
+        self.width, self.row_bytes = len(self.names), table.row_bytes + CELL_BYTES * len(point)
+
+    def batches(self, rows: int) -> Iterator[list[pa.Array]]:
+        for columns in self._table.batches(rows):
+            yield [*columns, *(pa.repeat(text, len(columns[0])) for text in self._point.values())]
+
+    def cell(self, row: int, column: str) -> str:
+        return "--at" if column in self._point else self._table.cell(row, column)
+
+    def attributes(self, column: int) -> dict[str, object]:
+        return self._table.attributes(column) if column < self._table.width else {}
+
+    def units(self, column: int) -> str:
+        return self._table.units(column) if column < self._table.width else super().units(column)
+
+    def may_have_decimal_commas(self) -> bool:
+        return self._table.may_have_decimal_commas()

@@ -13,11 +13,12 @@ from gridspline_cli.engine.arrays import Array, Floats
 from gridspline_cli.engine.axis import OUTSIDE_REMEDY
 from gridspline_cli.engine.column_spline import ColumnRecipe
 from gridspline_cli.engine.columns import along_columns, column_seconds
+from gridspline_cli.engine.recipe import Tally
 from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.notes import worded
 from gridspline_cli.planning.blocks import RegionByDim
-from gridspline_cli.planning.derivatives import VALUE, Derivative
+from gridspline_cli.planning.derivatives import FILLED, VALUE, Derivative
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.stages.stage import Partition, Stage, finer
@@ -36,6 +37,9 @@ class AlongColumns(Stage):
     `coordinate` is the stage of the vertical coordinate, and has some of the fields' dimensions.
     The targets either have a dimension of their own, which replaces `level_dim`, or lie along the
     points, each of which then has its own column and its own target.
+
+    If the coordinate has other levels than `level_dim`, those lie midway between the fields', as
+    WRF's pressures do between its winds upward. The fields are then averaged onto them.
     """
 
     def __init__(
@@ -51,7 +55,10 @@ class AlongColumns(Stage):
         query, lead = places.query, fields[0]
         self.places, self.fields, self.coordinate = places, fields, coordinate
         self.key, self.level_dim, self.room = str(query.vertical), level_dim, lead.room
-        ((self.target_dim, count),) = places.sizes_along(self.key).items()
+        *_, (self.target_dim, count) = places.sizes_along(self.key).items()
+        own_levels = next(dim for dim in coordinate.sizes if dim in query.level_dims)
+        self.columns = {own_levels: slice(0, coordinate.sizes[own_levels])}
+        self.columns[level_dim] = slice(0, lead.sizes[level_dim])
         self.is_per_point = self.target_dim in lead.sizes
         self.sizes = {}
         for dim, size in lead.sizes.items():
@@ -66,7 +73,8 @@ class AlongColumns(Stage):
             recipe=recipe,
             derivatives=tuple(derivatives),
             dims=list(lead.sizes),
-            coordinate_dims=list(coordinate.sizes),
+            coordinate_dims=[level_dim if dim == own_levels else dim for dim in coordinate.sizes],
+            is_staggered=own_levels != level_dim,
             axis=list(lead.sizes).index(level_dim),
             is_per_point=self.is_per_point,
             dtype=dtype,
@@ -91,10 +99,10 @@ class AlongColumns(Stage):
         return finer(partition, across, self.room // column_bytes)
 
     def piece(self, region: RegionByDim) -> Piece:
-        whole = region | {self.level_dim: slice(0, self.fields[0].sizes[self.level_dim])}
-        stages = [self.coordinate, *self.fields]
+        whole, stages = region | self.columns, [self.coordinate, *self.fields]
         pieces = [stage.piece({dim: whole[dim] for dim in stage.sizes}) for stage in stages]
         _, targets = self.places.numbers(self.key, region)
+        targets = targets[(0,) * (targets.ndim - 1)]  # they vary along the last dimension alone
         along = self.target_dim if self.is_per_point else self.level_dim
         targets = Named([along], targets).against(self._sums.dims)
         step = partial(self._sums, targets, region[self.target_dim].start)
@@ -113,6 +121,7 @@ class _ColumnSums:
     derivatives: tuple[Derivative, ...]
     dims: list[str]
     coordinate_dims: list[str]
+    is_staggered: bool
     axis: int
     is_per_point: bool
     dtype: np.dtype[Any]
@@ -120,6 +129,8 @@ class _ColumnSums:
 
     def __call__(self, given: Floats, start: int, values: list[Values]) -> list[Values]:
         coordinate, *fields = values
+        if self.is_staggered:
+            fields = [Values({d: self._midway(a) for d, a in own.items()}, t) for own, t in fields]
         is_floored = self.recipe.log and self.recipe.outside != "extrapolate"
         targets = np.maximum(given, _BELOW_ALL) if is_floored else given
         shape = fields[0].arrays[VALUE].shape
@@ -141,6 +152,8 @@ class _ColumnSums:
         )
         if recipe.outside == "error" and tallies[0].outside:
             raise self._outside_error(x[VALUE], given, start)
+        if any(FILLED in own.arrays for own in values):
+            tallies = self._fill(x, fields, targets, [own[0] for own in sums], tallies)
         results = []
         for field, by_order, tally in zip(fields, sums, tallies, strict=True):
             arrays = {
@@ -155,6 +168,33 @@ class _ColumnSums:
                 arrays = {d: array.squeeze(self.axis) for d, array in arrays.items()}
             results.append(Values({d: arrays[d] for d in self.derivatives}, tally))
         return results
+
+    def _midway(self, array: Array) -> Array:
+        levels = np.moveaxis(array, self.axis, 0)
+        return np.moveaxis((levels[:-1] + levels[1:]) / 2, 0, self.axis)
+
+    def _fill(
+        self,
+        x: dict[Derivative, Array],
+        fields: list[Values],
+        targets: Floats,
+        results: list[Array],
+        tallies: list[Tally],
+    ) -> list[Tally]:
+        """Fill the missing `results` in place, from the filled columns; gives their new tallies.
+
+        Those columns cannot serve for all, since a filled node would change the results beside it.
+        """
+        levels, *nodes = (own.get(FILLED, own[VALUE]) for own in (x, *(f.arrays for f in fields)))
+        sums, _ = along_columns(
+            self.recipe, levels, nodes, self.axis, targets, results[0].dtype, self.threads
+        )
+        counted = []
+        for result, (filled,), tally in zip(results, sums, tallies, strict=True):
+            is_filled = np.isnan(result) & ~np.isnan(filled)
+            np.copyto(result, filled, where=is_filled)
+            counted.append(passed_on(tally, 1, 1) + Tally(filled=int(np.count_nonzero(is_filled))))
+        return counted
 
     def _across(
         self,

@@ -1,4 +1,4 @@
-"""The stage that turns a vector's components from the grid's axes to east and north."""
+"""The stage that turns a vector's components to east and north, or onto a new grid's axes."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.recipe import clip_between
 from gridspline_cli.errors import CallError, listing
-from gridspline_cli.fields.geolocation.vectors import turned
+from gridspline_cli.fields.geolocation.vectors import inverse_directions, turned
 from gridspline_cli.planning.blocks import RegionByDim
 from gridspline_cli.planning.derivatives import COVER, VALUE
 from gridspline_cli.planning.places import Named, Places
@@ -21,11 +21,12 @@ from gridspline_cli.planning.variables import keys_of
 _POINT_BYTES, _NUMBER_BYTES = 200, 40
 
 
-class EastAndNorth(Stage):
-    """The results of two stages, which are a vector's components along the grid's x and y, turned.
+class Turned(Stage):
+    """The results of two stages, which are a vector's components, turned.
 
     Each component is interpolated first, where it is smooth and on its own staggered grid if it
-    has one. The pair is then turned by the directions of the axes at each result's own place.
+    has one. The pair is then turned by the directions of the axes at each result's own place: from
+    the field's grid if it lies along that, and onto the new one's axes if that is asked.
     """
 
     def __init__(
@@ -35,11 +36,14 @@ class EastAndNorth(Stage):
         query, source = places.query, pair[0].source
         option = f"--vector {pair[0].name},{pair[1].name}"
         locator = query.lookup.geolocation.locator(source.dims, source.variable)
-        if locator is None:
+        self.is_along_grid = pair[0].is_along_grid
+        if locator is None and (self.is_along_grid or not places.target_axes):
             raise CallError(f"{option}: {pair[0].name} has no true coordinates")
-        is_staggered = not query.true and not set(locator.dims) <= set(pair[1].source.dims)
+        grid_dims = locator.dims if locator else query.grid.names.horizontal
+        is_placed = bool(query.true or places.target_axes)
+        is_staggered = not is_placed and not set(grid_dims) <= set(pair[1].source.dims)
         own = [[d for d in a.sizes if d not in b.sizes] for a, b in ((x, y), (y, x))]
-        if query.true and any(own):
+        if is_placed and any(own):
             raise CallError(
                 f"{option}: they are not one vector, as their other axes differ "
                 f"({listing(own[0])} against {listing(own[1])}); choose a pair on the same levels"
@@ -52,14 +56,14 @@ class EastAndNorth(Stage):
         if bool(source.cell_rules) != bool(pair[1].source.cell_rules):
             raise CallError(f"{option}: only one of them is conserved; give both one method")
         x_keys, y_keys = (set(keys_of(query, query.grid.dataset.variables[t.name])) for t in pair)
-        if unshared := sorted(x_keys ^ y_keys):
+        if unshared := sorted((x_keys ^ y_keys) - set(grid_dims if is_placed else ())):
             names = listing(map(query.lookup.name_of, unshared))
             raise CallError(f"{option}: only one of them has {names}, so they are not one vector")
-        if any(key in (*query.true, *locator.dims) for d in pair[0].derivatives for key in d):
+        if any(key in (*query.true, *grid_dims) for d in pair[0].derivatives for key in d):
             raise CallError(f"{option}: turned components have no horizontal derivatives")
         self.locator, self._outputs = locator, len(pair[0].derivatives)
-        self._range = None if pair[0].clip == "cell" else pair[0].clip
-        keys = query.true[:1] or locator.dims
+        self._ranges = [None if t.clip == "cell" else t.clip for t in pair]
+        keys = query.true[:1] or [dim for dim in grid_dims if dim in source.dims]
         along = [places.sizes_along(k) if k in query.coordinates else [k] for k in keys]
         #: The results' dimensions along which the directions vary.
         self.horizontal = [dim for dim in self.sizes if any(dim in dims for dims in along)]
@@ -75,14 +79,30 @@ class EastAndNorth(Stage):
     def piece(self, region: RegionByDim) -> Piece:
         part = [region[dim] for dim in self.horizontal]
         if self._kept is None or self._kept[0] != part:
-            self._kept = part, self._directions(region)
+            self._kept = part, self._turning(region)
         directions = self._kept[1].against(self.sizes)
-        step = partial(_turned, directions, list(self.y.sizes), list(self.sizes), self._range)
+        step = partial(_turned, directions, list(self.y.sizes), list(self.sizes), self._ranges)
         return Piece.together(region, [self.x.piece(region), self.y.piece(region)]).then(step)
+
+    def _turning(self, region: RegionByDim) -> Named:
+        """What each old component adds to each new one, as `[old, new, ...]`."""
+        places = self.places
+        if places.target_axes:
+            spans = tuple(region[dim] for dim in places.point_sizes)
+            dims, axes = places.shaped(places.target_axes(spans), region)
+        elif places.query.options.vector_axes == "target" and not places.point_sizes:
+            dims, axes = self._directions(region)  # the new grid is in the field's projection
+        else:
+            return self._directions(region)
+        onto = inverse_directions(axes).swapaxes(0, 1)
+        if self.is_along_grid:
+            onto = np.einsum("ab...,bc...->ac...", self._directions(region).against(dims), onto)
+        return Named(dims, onto)
 
     def _directions(self, region: RegionByDim) -> Named:
         """The unit vectors of the grid's axes, as `[x or y, east or north, ...]`."""
         locator, query = self.locator, self.places.query
+        assert locator
         schemes, threads = query.schemes_of(locator), query.options.thread_count
         if query.true:
             dims, located = list(self.places.point_sizes), self.places.located(locator, region)
@@ -111,7 +131,7 @@ def _turned(
     directions: Floats,
     y_dims: list[str],
     dims: list[str],
-    bounds: tuple[float, float] | None,
+    ranges: list[tuple[float, float] | None],
     values: list[Values],
 ) -> list[Values]:
     x, y = values
@@ -120,9 +140,7 @@ def _turned(
         other = Named(y_dims, y.arrays[d]).against(dims)
         pair = (np.minimum(array, other),) * 2 if d == COVER else turned(array, other, directions)
         east.arrays[d], north.arrays[d] = pair
-    if bounds:
-        return [
-            Values(arrays, tally + clip_between(arrays[VALUE], *bounds))
-            for arrays, tally in (east, north)
-        ]
-    return [east, north]
+    return [
+        Values(arrays, tally + clip_between(arrays[VALUE], *bounds) if bounds else tally)
+        for (arrays, tally), bounds in zip((east, north), ranges, strict=True)
+    ]

@@ -5,7 +5,9 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
+from model_levels import hybrid, mountain, pressure_of
 
+from gridspline_cli import interpolate, resample
 from gridspline_cli.errors import CallError, DataError
 from gridspline_cli.fields.cf.packing import Packing
 from gridspline_cli.fields.vertical.levels import Levels
@@ -184,7 +186,7 @@ def test_wrf(wrf):
         assert_forms(wrf, "altitude", altitude, variable)
         assert_forms(wrf, "height", altitude - wrf.HGT, variable)
     levels = Levels(wrf)
-    assert levels.coordinate("pressure", wrf.W.variable) is None
+    assert levels.coordinate("pressure", wrf.W.variable).origin == "P + PB"
     assert levels.coordinate("height", wrf.U.variable) is levels.coordinate(
         "height", wrf["T"].variable
     )
@@ -243,3 +245,83 @@ def test_an_unknown_formula_or_a_lacking_term_is_named():
 def test_plain_levels_need_no_note():
     levels = Levels(model({"units": "hPa"}))
     assert (levels.offered, levels.level_note("lev"), levels.supporting("lev")) == ({}, None, set())
+
+
+# --- A computed coordinate as a variable, WRF's staggered levels, and plain axes by their kind
+
+
+def wrf_with_pressure():
+    field, rng = mountain(), np.random.default_rng(0)
+    field["PB"] = 1e5 * np.exp((field["T"] - 300) / 40)
+    field["P"] = field.PB.copy(data=rng.normal(0, 100, field.PB.shape))
+    return field.assign(W=field.W.copy(data=rng.normal(size=field.W.shape)))
+
+
+@pytest.mark.parametrize("name", ["altitude", "height", "W"])
+def test_at_a_pressure_as_a_column_that_is_destaggered_by_hand(name, path):
+    field = wrf_with_pressure()
+    found = resample(field, var=name, to={"pressure": [5e4]}, method="linear")[name]
+    column = field.isel(Time=1, south_north=2, west_east=5)
+    z = (column.PH + column.PHB).values / 9.81
+    edges = {"altitude": z, "height": z - z[0], "W": column.W.values}[name]
+    expected = np.interp(-5e4, -(column.P + column.PB), (edges[1:] + edges[:-1]) / 2)
+    assert found.dims == ("Time", "pressure", "south_north", "west_east")
+    assert found[1, 0, 2, 5].item() == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_computed_variable_on_its_own_levels_and_beside_itself_as_a_coordinate():
+    field = hybrid()
+    found = resample(field.chunk(lat=3), var=["Pressure", "t"], factor=1)
+    assert found.pressure.chunks
+    assert found.pressure.attrs["units"] == "Pa"
+    assert np.allclose(found.pressure, pressure_of(field), rtol=1e-14)
+    both = resample(field, var=["pressure", "t"], to={"pressure": [5e4]})
+    assert both.t.equals(resample(field, var="t", to={"pressure": [5e4]}).t)
+    with pytest.raises(CallError, match="no variable 'depth'"):
+        resample(field, var="depth", factor=1)
+
+
+def profile(name, nodes=(0.0, 10, 30), **attrs):
+    return xr.Dataset(
+        {f"on_{name}": (name, np.array(nodes) * 2)}, {name: (name, list(nodes), attrs)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "word"),
+    [
+        (profile("deptht", units="m"), "depth"),
+        (profile("lev", units="m", standard_name="depth"), "depth"),
+        (profile("st_ocean", units="meters", positive="down"), "depth"),
+        (profile("z_t", (0, 1e3, 3e3), units="centimeters", positive="down"), "depth"),
+        (profile("heightAboveGround", units="m"), "height"),
+        (profile("z", units="m", positive="up"), "height"),
+        (profile("z", units="m", standard_name="altitude"), "altitude"),
+    ],
+)
+def test_a_plain_axis_is_found_by_its_kind(field, word):
+    (found,) = interpolate(field, {word: "5m"}).data_vars.values()
+    assert found.item() == pytest.approx(1000 if "z_t" in field.dims else 10)
+    assert resample(field, step={word: "5m"}).sizes[next(iter(field.dims))] == 7
+
+
+@pytest.mark.parametrize(
+    ("field", "word"),
+    [
+        (profile("x", units="m"), "depth"),
+        (profile("Z", (0, -10, -30), units="m", long_name="depth", positive="up"), "depth"),
+        (profile("lev", units="hPa", positive="down"), "depth"),
+        (profile("z", units="m", standard_name="altitude", positive="up"), "height"),
+        (profile("deptht", units="m"), "height"),
+    ],
+)
+def test_another_axis_is_not_taken_for_it(field, word):
+    with pytest.raises(CallError, match="no axis"):
+        interpolate(field, {word: 5})
+
+
+def test_twin_axes_are_one_depth_and_others_are_not():
+    twins = xr.merge([profile("deptht", units="m"), profile("depthu", units="m")])
+    assert resample(twins, to={"depth": [5]}).on_depthu.values == pytest.approx([10])
+    with pytest.raises(CallError, match="any of deptht, depthw"):
+        interpolate(twins.merge(profile("depthw", (5, 20), units="m")), {"depth": 5})

@@ -14,11 +14,10 @@ from gridspline_cli.fields.cf.coordinates import nearest_turn
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH
 from gridspline_cli.planning.cdo_grids import gaussian_band
 
-_ANGULAR = ("regular_ll", "regular_gg", "rotated_ll", "rotated_gg")
+_ANGULAR = ("regular_ll", "regular_gg", "reduced_gg", "rotated_ll", "rotated_gg")
 _PROJECTED = ("lambert", "polar_stereographic", "lambert_azimuthal_equal_area", "mercator")
 _OTHER_GRIDS = {
-    "reduced_gg": "reduced Gaussian",
-    "reduced_rotated_gg": "reduced Gaussian",
+    "reduced_rotated_gg": "rotated reduced Gaussian",
     "reduced_ll": "reduced latitude-longitude",
     "sh": "spectral",
     "unstructured_grid": "unstructured",
@@ -67,15 +66,26 @@ class GribGrid:
     edition: int
     grid_type: str
     numbers: tuple[tuple[str, float], ...]
+    #: On a reduced grid, the nodes in each row. All else describes the full grid that it becomes.
+    row_lengths: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, message: Any) -> "GribGrid":
         """The grid of one of cfgrib's messages."""
-        numbers = []
+        numbers, grid_type = {}, message.get("gridType", "unknown")
+        lengths: tuple[int, ...] = ()
         for name, keys in _KEYS.items():
             values = (message.get(f"{key}:float") for key in keys.split())
-            numbers.append((name, next((x for x in values if x is not None), 0.0)))
-        return cls(message["edition"], message.get("gridType", "unknown"), tuple(numbers))
+            numbers[name] = next((x for x in values if x is not None), 0.0)
+        if grid_type == "reduced_gg":
+            lengths = tuple(np.ravel(message["pl"]).tolist())
+            size, is_whole = max(lengths), sum(lengths) == message["numberOfDataPoints"]
+            scans = (numbers[name] for name in ("first_lon", "westward", "by_column", "zigzag"))
+            if is_whole and min(lengths) > 0 and len(lengths) == numbers["ny"] and not any(scans):
+                numbers |= {"nx": size, "last_lon": 360 - 360 / size}
+            else:
+                grid_type = "regional reduced Gaussian"
+        return cls(message["edition"], grid_type, tuple(numbers.items()), lengths)
 
     def __getitem__(self, name: str) -> float:
         return dict(self.numbers)[name]
@@ -102,7 +112,7 @@ class GribGrid:
 
     def has_nodes_of(self, other: "GribGrid") -> bool:
         """Whether two grids have the same nodes, as nearly as their editions can state them."""
-        if (self.grid_type, self.shape) != (other.grid_type, other.shape):
+        if len({(g.grid_type, g.shape, g.row_lengths) for g in (self, other)}) > 1:
             return False
         ours, theirs = dict(self.numbers), dict(other.numbers)
         unused = ["by_column", "zigzag"]
@@ -126,8 +136,13 @@ class GribGrid:
         """The number of nodes along y and x."""
         return int(self["ny"]), int(self["nx"])
 
+    @property
+    def size(self) -> int:
+        """The number of values in a message."""
+        return sum(self.row_lengths) or self.shape[0] * self.shape[1]
+
     def arranged(self, flat: Array, like: "GribGrid") -> Array:
-        """A message's values as [y, x], each axis running as on a grid `like` it is scanned."""
+        """A full message's values as [y, x], each axis running as on a grid `like` it does."""
         lines = flat.reshape(self.shape[::-1] if self["by_column"] else self.shape)
         if self["zigzag"]:
             lines[1::2] = lines[1::2, ::-1]
@@ -139,7 +154,7 @@ class GribGrid:
         if self.grid_type in _PROJECTED:
             return self._projected()
         lat, lon = self._latitudes(), self._longitudes()
-        if self.grid_type.startswith("regular"):
+        if not self.grid_type.startswith("rotated"):
             return {"latitude": (lat, _LATITUDE), "longitude": (lon, _LONGITUDE)}
         return {
             "rlat": (lat, {"standard_name": "grid_latitude", "units": "degrees"}),

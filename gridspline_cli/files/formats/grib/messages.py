@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,9 @@ from gridspline_cli.files.formats.grib.framing import (
 from gridspline_cli.files.formats.grib.grids import GribGrid, shared_grids
 from gridspline_cli.files.formats.grib.header import GribHeader
 from gridspline_cli.files.formats.grib.packing import check_packing
+from gridspline_cli.files.formats.grib.reduced import NEAREST_METHOD, widened
 from gridspline_cli.files.formats.grib.times import MessageTime, time_of
+from gridspline_cli.options import Method
 
 #: Not every build of ecCodes is safe for threads.
 _LIBRARY_LOCK = threading.Lock()
@@ -65,8 +66,11 @@ class GribMessage:
     #: "instant", or how the values sum up a period: "accum", "avg", "max", ...
     step_type: str
 
-    def values(self) -> Array:
-        """The field, [y, x] in the order of its grid's coordinates, and NaN where it is missing."""
+    def values(self, rows: slice = slice(None), method: Method = NEAREST_METHOD) -> Array:
+        """Some rows of the field, in the order of its grid's coordinates; NaN where it is missing.
+
+        Those of a reduced grid are widened by `method`.
+        """
         with self.path.open("rb") as file:
             content = field_bytes(file, self.spans)
         if zlib.crc32(content) != self.checksum:
@@ -79,7 +83,13 @@ class GribMessage:
             flat[flat == mark] = np.nan
             if (np.abs(flat) > np.finfo(np.float32).max).any():
                 raise DamagedMessage("a message has values beyond 3e38")
-            return self.stored_grid.arranged(flat, like=self.grid)
+        stored = self.stored_grid
+        if not stored.row_lengths:
+            return stored.arranged(flat, like=self.grid)[rows]
+        order = range(stored.shape[0])[
+            :: 1 if stored["northward"] == self.grid["northward"] else -1
+        ]
+        return widened(flat, stored.row_lengths, order[rows], method)
 
 
 def scan(paths: Sequence[Path]) -> list[GribMessage]:
@@ -127,7 +137,7 @@ def _message(path: Path, spans: Spans, content: bytes, known: dict[Any, Any]) ->
     if digest not in known:
         known[digest] = GribGrid.of(header)
     grid = known[digest]
-    if not grid.unusable_kind and prod(grid.shape) != header["numberOfDataPoints"]:
+    if not grid.unusable_kind and grid.size != header["numberOfDataPoints"]:
         raise DamagedMessage(f"the message at byte {spans[0][0]:,} does not fill its grid")
     level_type, level = _level(header)
     has_pv = level_type in HYBRID_TYPES and header.integer("NV")

@@ -6,7 +6,7 @@ messages into named variables, finds the axes along which they differ, and place
 those axes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -34,8 +34,10 @@ from gridspline_cli.files.formats.grib.naming import (
     named_variables,
     with_asked_names,
 )
+from gridspline_cli.files.formats.grib.reduced import method_along_rows
 from gridspline_cli.files.formats.lazy_array import LazyArray
 from gridspline_cli.notes import note, warn
+from gridspline_cli.options import Method
 from gridspline_cli.planning.blocks import Region, shape_of
 
 #: CF's names for a wind along a grid's axes. ecCodes has the others, whatever the message says.
@@ -44,12 +46,14 @@ _ALONG_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
 _Stack = dict[tuple[int, ...], GribMessage]
 
 
-def open_grib(paths: Sequence[Path], var: Sequence[str], *, for_grid: bool) -> xr.Dataset:
+def open_grib(
+    paths: Sequence[Path], var: Sequence[str], methods: Mapping[str, Method], *, for_grid: bool
+) -> xr.Dataset:
     """All the messages of some files. The axes have the nodes of the variables that `var` names.
 
     The other variables are there too, as far as they lie on those nodes, since an option may need
     them. With no `var` the axes have the nodes of all. `for_grid` says that no values will be
-    read, so that gaps in them need no note.
+    read, so that gaps in them need no note. `methods` are those of ``--method``.
     """
     variables = named_variables(scan(paths))
     variables, asked = with_asked_names(variables, var)
@@ -66,7 +70,7 @@ def open_grib(paths: Sequence[Path], var: Sequence[str], *, for_grid: bool) -> x
             continue
         for axis in own:
             coords |= {axis.name: axis.coordinate} | axis.support
-        data[name] = _variable(stack, own, grid_names[messages[0].grid])
+        data[name] = _variable(name, stack, own, grid_names[messages[0].grid], methods)
         if name in leading and len(stack) < prod(data[name].shape[:-2]):
             with_gaps.append(name)
     offsets = {name: period_offsets(variables[name], times) for name in leading}
@@ -74,6 +78,8 @@ def open_grib(paths: Sequence[Path], var: Sequence[str], *, for_grid: bool) -> x
     coords |= periods
     for name, period in period_names.items():
         data[name].attrs["coordinates"] += f" {period}"
+    for grid in (grid for grid in grid_names if grid.row_lengths):
+        note(f"the reduced Gaussian grid is taken as the full one, with rows of {grid.shape[1]:,}")
     running = [name for name in leading if _is_running_total(variables[name])]
     for name in running:
         data[name].attrs["comment"] = "summed over periods that overlap, and not over each step"
@@ -96,15 +102,15 @@ class _GribArray(LazyArray):
     #: GRIB packs a value in 24 bits or fewer, with rare exceptions.
     dtype = np.dtype(np.float32)
 
-    def __init__(self, stack: _Stack, shape: tuple[int, ...]) -> None:
-        self.stack, self.shape = stack, shape
+    def __init__(self, stack: _Stack, shape: tuple[int, ...], method: Method) -> None:
+        self.stack, self.shape, self.method = stack, shape, method
 
     def read(self, region: Region) -> Array:
         values = np.full(shape_of(region), np.nan, self.dtype)
         indices = product(*(range(part.start, part.stop) for part in region[:-2]))
         for target, index in zip(np.ndindex(values.shape[:-2]), indices, strict=True):
             if index in self.stack:
-                values[target] = self.stack[index].values()[region[-2], region[-1]]
+                values[target] = self.stack[index].values(region[-2], self.method)[:, region[-1]]
         return values
 
 
@@ -159,7 +165,13 @@ def _stacked(
     return stack
 
 
-def _variable(stack: _Stack, own: list[MessageAxis], grid_names: list[str]) -> xr.Variable:
+def _variable(
+    name: str,
+    stack: _Stack,
+    own: list[MessageAxis],
+    grid_names: list[str],
+    methods: Mapping[str, Method],
+) -> xr.Variable:
     first = next(iter(stack.values()))
     dims = [*(dim for axis in own for dim in axis.dims), *grid_names[:2]]
     shape = (*(len(axis.values) for axis in own if axis.dims), *first.grid.shape)
@@ -170,7 +182,7 @@ def _variable(stack: _Stack, own: list[MessageAxis], grid_names: list[str]) -> x
     scalars = [axis.name for axis in own if not axis.dims]
     if "number" in dims:
         # CDO takes members for levels, and skips a variable that names a lone level as well.
-        scalars = [name for name in scalars if not name.startswith(first.level_type)]
+        scalars = [axis for axis in scalars if not axis.startswith(first.level_type)]
     attrs = {
         "long_name": quantity.long_name,
         "standard_name": standard_name,
@@ -184,15 +196,14 @@ def _variable(stack: _Stack, own: list[MessageAxis], grid_names: list[str]) -> x
         # The spread of a wind, say, is no component of a vector.
         "GRIB_uvRelativeToGrid": None if quantity.word else first.winds_follow_grid,
     }
-    if not any(name.startswith(first.level_type) for name in (*dims, *scalars)):
+    if not any(axis.startswith(first.level_type) for axis in (*dims, *scalars)):
         attrs["GRIB_level"] = np.squeeze(first.level)[()]
     # A message can only be decoded whole, like a compressed chunk.
     chunks = dict(zip(grid_names[:2], first.grid.shape, strict=True))
-    return _GribArray(stack, shape).variable(
-        dims,
-        {key: value for key, value in attrs.items() if value is not None},
-        {"preferred_chunks": chunks, "compressors": ("grib",)},
-    )
+    attrs = {key: value for key, value in attrs.items() if value is not None}
+    method = method_along_rows(name, xr.Variable((), 0.0, attrs), methods)
+    encoding = {"preferred_chunks": chunks, "compressors": ("grib",)}
+    return _GribArray(stack, shape, method).variable(dims, attrs, encoding)
 
 
 def _is_running_total(messages: list[GribMessage]) -> bool:

@@ -95,7 +95,7 @@ def test_scanning_modes(cli, grid, flip_x, flip_y, by_column, zigzag):
 
 @pytest.mark.parametrize(
     ("sample", "kind"),
-    [("reduced_gg_pl_32_grib2", "reduced Gaussian"), ("sh_pl_grib1", "spectral")],
+    [("reduced_rotated_gg_pl_32_grib2", "rotated reduced"), ("sh_pl_grib1", "spectral")],
 )
 def test_other_grids_are_refused_by_name(cli, sample, kind):
     write("a", message(None, {}, sample, paramId=130))

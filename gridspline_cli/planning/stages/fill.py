@@ -1,0 +1,345 @@
+"""The stage that fills missing results from the nearest valid nodes, for ``--missing nearest``.
+
+A result takes the value of its donor (see `planning/nearest.py`), in each of the maps around it in
+time and level, and those are joined linearly. A level with no donor takes the nearest level's.
+
+Which maps that needs is known only from the results. So this is the one stage that reads while it
+computes, and a region without holes costs it nothing. xarray's readers have locks for that. Dask
+arrays cannot be read so; their pieces name all the blocks that they may need.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
+from gridspline_cli.engine.recipe import Clip, Tally, clip_between, value_counts
+from gridspline_cli.engine.weights import Basis
+from gridspline_cli.planning.blocks import (
+    Block,
+    Budget,
+    RegionByDim,
+    block_edges,
+    chunk_shape,
+    grown,
+    laid_out,
+)
+from gridspline_cli.planning.derivatives import FILLED, VALUE
+from gridspline_cli.planning.nearest import NO_DONOR, MapPlaces, NearestSearch, picked
+from gridspline_cli.planning.places import Named, Places
+from gridspline_cli.planning.plan import Piece, Values
+from gridspline_cli.planning.sources import Source
+from gridspline_cli.planning.stages.stage import Partition, Stage
+from gridspline_cli.polynomials.scheme import LINEAR, NEAREST
+
+#: Small maps are read together, in about this many bytes.
+_BLOCK_BYTES = 4 << 20
+
+#: An index along each of a source's axes that are not its map's.
+_MapIndex = tuple[int, ...]
+
+
+class Filled(Stage):
+    """The results of `inner`, with their holes filled from the first of `sources`.
+
+    A component along a curved grid comes with both `sources` of its vector, and `component` says
+    which it is. The vector is then taken from its donor as it points on the Earth, since the grid's
+    axes may point another way there: across a fold, they are reversed.
+
+    If a later stage `needs_both`, the results stay as they are, and `FILLED` is added to them.
+    """
+
+    def __init__(
+        self,
+        inner: Stage,
+        places: Places,
+        sources: Sequence[Source],
+        component: int = 0,
+        clip: Clip = None,
+        needs_both: bool = False,
+    ) -> None:
+        self.inner, self.places, self.sizes, self.room = inner, places, inner.sizes, inner.room
+        self.sources, self.component, self.clip = sources, component, clip
+        self.needs_both = needs_both
+        self.searches = [places.search(source) for source in sources]
+
+    def partition(self) -> Partition:
+        return self.inner.partition()
+
+    def piece(self, region: RegionByDim) -> Piece:
+        return self._filled(self.inner.piece(region))
+
+    def pieces(self) -> Iterator[Piece]:
+        return map(self._filled, self.inner.pieces())
+
+    def _filled(self, piece: Piece) -> Piece:
+        region, first = piece.region, self.searches[0].space.coordinates
+        varying = {d for dim in first for d in self._positions(self.sources[0], dim, region).dims}
+        #: The results' dimensions, with those along which the place on the map varies last.
+        dims = sorted(self.sizes, key=varying.__contains__)
+        shape = [region[dim].stop - region[dim].start for dim in dims]
+        split = len(dims) - len(varying)
+        terms = [
+            self._donors(source, search, region, dims, shape, split)
+            for source, search in zip(self.sources, self.searches, strict=True)
+        ]
+        wanted = [(k, key) for k, t in enumerate(terms) if t.source.is_lazy for key in t.block_keys]
+        order = list(map(list(self.sizes).index, dims))
+        bounds = self.clip if isinstance(self.clip, tuple) and not self.needs_both else None
+        step = _Fill(terms, self.component, wanted, order, split, bounds, self.needs_both)
+        blocks = Piece({}, [(terms[k].block(key), np.asarray) for k, key in wanted])
+        return Piece.together(region, [piece, blocks]).then(step)
+
+    def _positions(self, source: Source, dim: str, region: RegionByDim) -> Named:
+        """Where the results lie along one of a source's axes, be it interpolated or not."""
+        places = self.places
+        if source.locator and dim in source.locator.dims:
+            return places.shaped(places.located(source.locator, region).places[dim], region)
+        if dim in source.summed_dims:
+            return places.positions(dim, region)
+        return Named([dim], places.carried_nodes(dim)[region[dim]])
+
+    def _donors(
+        self,
+        source: Source,
+        search: NearestSearch,
+        region: RegionByDim,
+        dims: list[str],
+        shape: list[int],
+        split: int,
+    ) -> "_Donors":
+        places, query, on_map = self.places, self.places.query, search.space.coordinates
+        along = [self._positions(source, dim, region).against(dims[split:]) for dim in on_map]
+        true = None
+        if source.locator:
+            found = places.located(source.locator, region).true
+            true = [places.shaped(x, region).against(dims[split:]) for x in found]
+        key = tuple((dim, region[dim].start, region[dim].stop) for dim in dims[split:])
+        nodes, corners, level = source.of_nodes(on_map), {}, None
+        for axis, dim in enumerate(source.dims):
+            if dim in on_map:
+                continue
+            if c := source.coordinates.get(axis):
+                own, x = self._positions(source, dim, region)
+                basis = Basis(c.axis, NEAREST if source.bases[axis].nearest else LINEAR)
+                stencils = (
+                    a.T.reshape(-1, *x.shape) for a in basis.stencil(x.ravel(), within=True)
+                )
+                indices, weights = (Named(own, a).against(dims) for a in stencils)
+            else:
+                stored = np.arange(nodes.variable.shape[axis])[places.within.get(dim, slice(None))]
+                indices = Named([dim], stored[None, region[dim]]).against(dims)
+                weights = np.ones([1] * indices.ndim)
+            corners[dim] = list(zip(indices, weights, strict=True))
+            if query.lookup.levels.is_vertical(dim) and not query.grid.names.is_labelled(dim):
+                heights = c.nodes() if c else query.grid.nodes_in_stored_order(dim)
+                level = dim, heights.astype(float)
+        budget = Budget.within(query.options.memory_bytes)
+        map_places = MapPlaces(key, tuple(shape[split:]), along, true)
+        return _Donors(nodes, search, map_places, corners, level, budget)
+
+
+class _Donors:
+    """The values that one source offers to the results in a region.
+
+    `corners` has, for each of its dimensions that is not the map's, the nodes on either side of the
+    results and their weights. `level` is the one of those that is vertical, with its nodes.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        search: NearestSearch,
+        places: MapPlaces,
+        corners: Mapping[str, list[tuple[Indices, Floats]]],
+        level: tuple[str, Floats] | None,
+        budget: Budget,
+    ) -> None:
+        self.source, self.search, self.places, self.corners = source, search, places, corners
+        self.level = level and (list(corners).index(level[0]), level[1])
+        variable, map_bytes = source.variable, prod(search.space.shape) * source.node_bytes
+        axes = list(map(source.dims.index, corners))
+        chunks = [chunk_shape(variable)[axis] for axis in axes]
+        most = max(_BLOCK_BYTES // map_bytes, min(prod(chunks), budget.block // map_bytes))
+        extents = grown([variable.shape[axis] for axis in axes], chunks, most)
+        #: Where blocks begin and end along each of those dimensions, as far as they may be needed.
+        self.edges = []
+        for dim, axis, extent in zip(corners, axes, extents, strict=True):
+            c = source.coordinates.get(axis)
+            edges = block_edges(variable, axis, extent, c.order if c else None)
+            if not level or dim != level[0]:
+                used = np.array([indices for indices, _ in corners[dim]])
+                edges = np.unique(edges.clip(used.min(), used.max() + 1))
+            self.edges.append(edges)
+        #: How many blocks a piece may hold. Two serve the nodes on either side of a time.
+        self.most_blocks = max(budget.block // 4 // (prod(extents) * map_bytes), 2)
+
+    @property
+    def block_keys(self) -> Iterator[_MapIndex]:
+        """The blocks that may be needed, each by its number along every dimension."""
+        return product(*(range(len(edges) - 1) for edges in self.edges))
+
+    def block(self, key: _MapIndex) -> Block:
+        """One of those blocks."""
+        spans = {
+            dim: slice(int(edges[k]), int(edges[k + 1]))
+            for dim, edges, k in zip(self.corners, self.edges, key, strict=True)
+        }
+        return self.source.block([spans.get(dim, slice(None)) for dim in self.source.dims])
+
+    def around(self, outer: tuple[int, ...], holes: Indices) -> Iterator["_Corner"]:
+        """The maps that some places need, at one index along the results' other dimensions."""
+
+        def at_holes(array: Array) -> Array:
+            own = array[tuple(k * (size > 1) for k, size in zip(outer, array.shape, strict=False))]
+            return own.ravel() if own.size == 1 else picked(own, self.places.shape, holes)
+
+        for corner in product(*self.corners.values()):
+            indices = [at_holes(along) for along, _ in corner]
+            weights = prod((at_holes(along) for _, along in corner), start=np.ones(1))
+            if all(len(along) == 1 for along in (*indices, weights)):
+                if weights[0] > 0:
+                    yield _Corner(tuple(int(x[0]) for x in indices), slice(None), weights)
+                continue
+            weights, *indices = (np.broadcast_to(x, holes.shape) for x in (weights, *indices))
+            rows = np.flatnonzero(weights > 0)
+            rows = rows[np.lexsort([along[rows] for along in indices[::-1]])]
+            changes = np.flatnonzero(np.diff([along[rows] for along in indices]).any(axis=0)) + 1
+            for group in np.split(rows, changes) if rows.size else ():
+                yield _Corner(tuple(int(x[group[0]]) for x in indices), group, weights[group])
+
+
+class _Corner(NamedTuple):
+    """One map, and which of some holes it serves, with what weights."""
+
+    at: _MapIndex
+    rows: slice | Indices
+    weights: Floats
+
+
+class _Maps:
+    """Reads the maps of some `donors` while one piece is computed. `given` are its Dask blocks."""
+
+    def __init__(self, donors: _Donors, given: Mapping[_MapIndex, Array]) -> None:
+        self.donors, self._given = donors, given
+        self._block = lru_cache(donors.most_blocks)(self._read)
+        #: For the maps of one column, the places that have no donor on any level.
+        self._hopeless: dict[_MapIndex, Mask] = {}
+
+    def values(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
+        """The values of some places' donors, as `[place, component]`, and those donors."""
+        values, nodes = self._on_level(at, holes)
+        if not self.donors.level or nodes.min() != NO_DONOR:
+            return values, nodes
+        axis, levels = self.donors.level
+        column, size = (*at[:axis], *at[axis + 1 :]), prod(self.donors.places.shape)
+        if column not in self._hopeless:
+            self._hopeless = {column: np.zeros(size, bool)}
+        rows = np.flatnonzero((nodes == NO_DONOR) & ~self._hopeless[column][holes])
+        for level in np.argsort(np.abs(levels - levels[at[axis]]), kind="stable").tolist():
+            if rows.size and level != at[axis]:
+                other = (*at[:axis], level, *at[axis + 1 :])
+                values[rows], nodes[rows] = self._on_level(other, holes[rows])
+                rows = rows[nodes[rows] == NO_DONOR]
+        self._hopeless[column][holes[rows]] = True
+        return values, nodes
+
+    def _on_level(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
+        donors = self.donors
+        key = tuple(
+            int(e.searchsorted(k, "right")) - 1 for e, k in zip(donors.edges, at, strict=True)
+        )
+        within = tuple(k - e[b] for k, e, b in zip(at, donors.edges, key, strict=True))
+        block, masks = self._block(key)
+        if within not in masks:
+            masks[within] = np.packbits(np.isfinite(block[within]).all(axis=1)).tobytes()
+        nodes = donors.search.donors(masks[within], donors.places, holes)
+        values = block[within].take(nodes, axis=0)
+        values[nodes == NO_DONOR] = np.nan
+        return values, nodes
+
+    def _read(self, key: _MapIndex) -> tuple[Array, dict[_MapIndex, bytes]]:
+        """A block as `[.., node of the map, component]`, and a place for its maps' masks."""
+        donors, source = self.donors, self.donors.source
+        block = self._given[key] if self._given else donors.block(key).read()
+        dims = [*donors.corners, *donors.search.space.coordinates]
+        block = laid_out(block, [*source.dims, *range(block.ndim - len(dims))], [*dims, 0])
+        block = block.astype(np.promote_types(block.dtype, np.float32), copy=False)
+        return block.reshape(*block.shape[: len(donors.corners)], -1, source.components), {}
+
+
+@dataclass(frozen=True, eq=False)
+class _Fill:
+    """Fills a region. It is given the results, and then the blocks of any Dask arrays."""
+
+    terms: list[_Donors]
+    component: int
+    #: For each of those blocks, its term and its key.
+    blocks: list[tuple[int, _MapIndex]]
+    #: The results' axes, with those of the places on the map from `split` on.
+    order: list[int]
+    split: int
+    bounds: tuple[float, float] | None
+    needs_both: bool
+
+    def __call__(self, given: list) -> list[Values]:  # type: ignore[type-arg]
+        (arrays, tally), *blocks = given
+        if not np.isnan(arrays[VALUE].min(initial=0)):
+            return [Values(arrays, tally)]
+        pairs = list(zip(self.blocks, blocks, strict=True))
+        maps = [
+            _Maps(term, {key: block for (own, key), block in pairs if own == k})
+            for k, term in enumerate(self.terms)
+        ]
+        order = [*self.order, *range(len(self.order), arrays[VALUE].ndim)]
+        moved = np.array(arrays[VALUE].transpose(order), order="C", copy=self.needs_both or None)
+        planes = moved.reshape(*moved.shape[: self.split], -1, self.terms[0].source.components)
+        added = Tally()
+        for outer in np.ndindex(moved.shape[: self.split]):
+            plane = planes[outer]
+            if (holes := np.flatnonzero(np.isnan(plane[:, 0]))).size:
+                terms = (self._term(maps, k, outer, holes) for k in range(len(maps)))
+                values = sum(terms, start=-0.0).astype(plane.dtype)  # type: ignore[union-attr]
+                added += clip_between(values, *self.bounds) if self.bounds else Tally()
+                counts = value_counts(values[:, 0])
+                added += Tally(filled=len(holes) - counts.missing, negative=counts.negative)
+                plane[holes] = values
+        filled = moved.transpose(np.argsort(order))
+        if self.needs_both:
+            return [Values(arrays | {FILLED: filled}, tally)]
+        added = (
+            replace(added, missing=-added.filled) if tally.results else replace(added, negative=0)
+        )
+        return [Values(arrays | {VALUE: filled}, tally + added)]
+
+    def _term(self, maps: list[_Maps], k: int, outer: tuple[int, ...], holes: Indices) -> Array:
+        """What the source `k` adds to the values of some holes; NaN where it has no donor."""
+        donors = self.terms[k]
+        parts: list[tuple[_Corner, Array]] = []
+        for corner in donors.around(outer, holes):
+            values, nodes = maps[k].values(corner.at, holes[corner.rows])
+            if len(self.terms) > 1:
+                values = values * self._share(k, holes[corner.rows], nodes)[:, None]
+            parts.append((corner, values))
+        if len(parts) == 1 and len(parts[0][1]) == len(holes):
+            return parts[0][1]
+        total, weight = np.zeros((2, len(holes), donors.source.components))
+        for (_, rows, weights), values in parts:
+            is_valid = ~np.isnan(values)
+            total[rows] += np.where(is_valid, values * weights[:, None], 0)
+            weight[rows] += is_valid * weights[:, None]
+        return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+
+    def _share(self, k: int, holes: Indices, nodes: Indices) -> Floats:
+        """How much of the component `k` at some donors lies along this one at their places."""
+        first = self.terms[0]
+        here = first.search.coefficients(first.places, holes)[:, self.component]
+        there = self.terms[k].search.node_directions(nodes.clip(0))[:, k]
+        share = np.einsum("ij,ij->i", here, there)
+        # Beside a cell that is no part of the grid, a donor's axes are not known.
+        return np.where(np.isnan(share), k == self.component, share)
