@@ -14,7 +14,7 @@ import inputs
 import numpy as np
 import xarray as xr
 from commands import pair
-from timing import Row, print_table
+from timing import GRIDSPLINE, Row, print_table
 
 import gridspline_cli
 
@@ -139,6 +139,25 @@ class Bench:
             self._check(times, PEER_ERROR, missing=(0.9, 0.95))  # the outer cells are part empty
             yield row
 
+    def filled(self) -> Iterator[Row]:
+        """Filling the land from the nearest valid nodes, against leaving it."""
+        times, name = self._maps("masked", 181, 240, masked=True)
+        jobs = {f"{times} x 181 x 360 to `r1440x721`": f"{name} --like r1440x721"}
+        for times in (self._times(36), 1):
+            name = self._input(f"ocean_{times}", inputs.write_ocean, (332, 362), 50, times)
+            work = f"{times} x 50 x 332 x 362, curvilinear, to"
+            jobs[f"{work} `global_1`"] = f"{name} --like global_1"
+            jobs[f"{work} a regional 300 x 400"] = f"{name} --to lat=40/54.95/0.05,lon=0/19.95/0.05"
+        for work, job in jobs.items():
+            ours = f"resample {job} --missing nearest --outside clamp -o out.nc"
+            unfilled = f"{GRIDSPLINE} resample {job} --outside clamp -o out_peer.nc"
+            *seconds, memory = pair(self.folder, ours, unfilled)
+            for name in ("out.nc", "out_peer.nc"):
+                with xr.open_dataset(self.folder / name, decode_times=False) as result:
+                    assert result.z[-1].isnull().any() == (name != "out.nc"), name
+                (self.folder / name).unlink()
+            yield Row(work, "ourselves, unfilled", *seconds, 0.5, memory)
+
     def _refined(self, kind: str, words: str, target: float) -> Row:
         times, name = self._maps(kind, 181, 240, masked=kind == "masked")
         work = f"{times} x 181 x 360{words} to `r1440x721`"
@@ -213,7 +232,7 @@ class Bench:
 
 
 NAMES = ("stations", "coarsen", "compress", "series", "masked", "clean", "curved", "hybrid")
-NAMES += ("conserve", "conserve_curved")
+NAMES += ("conserve", "conserve_curved", "filled")
 
 
 def rows(names: Sequence[str] = NAMES, keep: Path | None = None, shorten: int = 1) -> Iterator[Row]:

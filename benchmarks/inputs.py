@@ -31,8 +31,12 @@ def as_rain(values: np.ndarray) -> np.ndarray:
 
 def is_land(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Several continents with ragged coasts, on a third of the nodes of a regular globe."""
+    return _relief(lat, lon) > 0.22
+
+
+def _relief(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     phi, lam = np.radians(lat), np.radians(lon)
-    return np.sin(3 * lam) * np.cos(4 * phi) + 0.3 * np.sin(17 * lam) * np.sin(13 * phi) > 0.22
+    return np.sin(3 * lam) * np.cos(4 * phi) + 0.3 * np.sin(17 * lam) * np.sin(13 * phi)
 
 
 def globe(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -90,6 +94,23 @@ def write_curved(path: Path, shape: tuple[int, int], times: int, corners: bool =
                 file.createVariable(f"{name}_bnds", "f8", ("y", "x", "corner"))[:] = values
         for day in range(times):
             z[day] = _noisy(base + np.sin(day), day, times - 1)
+
+
+def write_ocean(path: Path, shape: tuple[int, int], levels: int, times: int) -> None:
+    """Deflated levels on a bent globe. The land grows with depth, from a third to nearly all."""
+    lat, lon = np.ix_(np.linspace(-78, 87, shape[0]), np.arange(shape[1]) * 360 / shape[1])
+    lat, lon = lat + 2 * np.sin(np.radians(lon)), lon + 10 * np.sin(np.radians(lat))
+    base, heights = truth(0, lat, lon), _relief(lat, lon)
+    with _dataset(path, range(times), lat, lon) as file:
+        file.createDimension("depth", levels)
+        file.createVariable("depth", "f8", ("depth",))[:] = np.geomspace(1, 5000, levels)
+        storage = {"compression": "zlib", "complevel": 1, "chunksizes": (1, 1, *shape)}
+        z = file.createVariable("z", "f4", ("time", "depth", "y", "x"), fill_value=FILL, **storage)
+        z.coordinates = "lon lat"
+        for day in range(times):
+            values = _noisy(base + np.sin(day), day, times - 1)
+            for level, shore in enumerate(0.22 - 0.9 * np.linspace(0, 1, levels) ** 3):
+                z[day, level] = np.where(heights > shore, FILL, values)
 
 
 def write_hybrid(path: Path, rows: int, levels: int, times: int) -> None:

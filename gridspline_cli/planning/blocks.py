@@ -194,6 +194,8 @@ class Block:
     #: For each variable, a slice for every combination of the spans along its dimensions.
     slices: list[list[xr.Variable]]
     decode: Callable[[list[Array]], Array]
+    #: The nodes that it has along each dimension, if a `Source` made it.
+    nodes: Sequence[slice | Indices] = ()
 
     @classmethod
     def of(

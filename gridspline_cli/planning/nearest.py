@@ -265,8 +265,8 @@ class NearestSearch:
         nodes = np.flatnonzero(valid & ~inner)
         vectors = self.space.node_vectors(nodes)
         is_placed = np.isfinite(vectors).all(axis=1)
-        # With these two off, places far from a shore are found several times as fast.
-        options = {"balanced_tree": False, "compact_nodes": False}
+        # With these, places far from a shore are found several times as fast.
+        options = {"balanced_tree": False, "compact_nodes": False, "leafsize": 32}
         tree = KDTree(vectors[is_placed], boxsize=self.space.periods, **options)
         self._aids.add(mask, (tree, nodes[is_placed]), 3 * vectors.nbytes + len(mask))
         return tree, nodes[is_placed]
@@ -283,7 +283,7 @@ class NearestSearch:
         with self._lock:
             table, known = kept.get(key) or (None, np.zeros(size, bool))
             if (new := indices[~known[indices]]).size:
-                new = np.unique(new)
+                new = new if (new[1:] > new[:-1]).all() else np.unique(new)
                 entries = compute(new)
                 if table is None:
                     table = np.empty((size, *entries.shape[1:]), entries.dtype)

@@ -87,6 +87,8 @@ def report(tallies: Mapping[str, Tally]) -> None:
     else:
         for text, names in lines.items():
             note(f"{listing(names, 6)}: {'each, ' if len(names) > 1 else ''}{text}")
+    if any(tally.filled and tally.outside and tally.missing for tally in tallies.values()):
+        note("places outside the grid, or where it has no cells, are filled under --outside clamp")
     _warn_of_undershoots(tallies)
     for value in sorted({value for tally in tallies.values() for value in tally.sentinels}):
         _warn_of_sentinel(listing([n for n in tallies if value in tallies[n].sentinels]), value)

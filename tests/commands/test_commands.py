@@ -159,7 +159,7 @@ def test_help_has_groups_and_ends_with_examples(cli, command):
     [
         ("globe.nc", "there is no command"),
         ("interpolate globe.nc", "either --points"),
-        ("interpolate globe.nc --at lat=1 --points stations.csv", "either --points"),
+        ("interpolate globe.nc --at lat=1 --points stations.csv", "lat is given twice"),
         ("interpolate globe.nc --at 48,11", "name each axis"),
         ("interpolate globe.nc --at lat=1 --at lon=2", "same axes"),
         ("interpolate globe.nc --at lat=1,latitude=2", "once each"),

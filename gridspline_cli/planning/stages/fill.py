@@ -8,12 +8,14 @@ computes, and a region without holes costs it nothing. xarray's readers have loc
 arrays cannot be read so; their pieces name all the blocks that they may need.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import partial
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,11 +25,13 @@ from gridspline_cli.engine.weights import Basis
 from gridspline_cli.planning.blocks import (
     Block,
     Budget,
+    Region,
     RegionByDim,
     block_edges,
     chunk_shape,
     grown,
     laid_out,
+    shape_of,
 )
 from gridspline_cli.planning.derivatives import FILLED, VALUE
 from gridspline_cli.planning.nearest import NO_DONOR, MapPlaces, NearestSearch, picked
@@ -67,6 +71,7 @@ class Filled(Stage):
         self.sources, self.component, self.clip = sources, component, clip
         self.needs_both = needs_both
         self.searches = [places.search(source) for source in sources]
+        self._widened: tuple[Any, Any] = None, None
 
     def partition(self) -> Partition:
         return self.inner.partition()
@@ -88,12 +93,45 @@ class Filled(Stage):
             self._donors(source, search, region, dims, shape, split)
             for source, search in zip(self.sources, self.searches, strict=True)
         ]
-        wanted = [(k, key) for k, t in enumerate(terms) if t.source.is_lazy for key in t.block_keys]
+        given = [(k, *own) for k, t in enumerate(terms) if t.source.is_lazy for own in t.blocks()]
+        firsts = [(k, first) for k, first, _ in given]
+        blocks = Piece({}, [(block, np.asarray) for _, _, block in given])
+        if shared := self._with_its_maps(piece, terms[self.component]):
+            piece, firsts = shared[0], [(self.component, shared[1]), *firsts]
         order = list(map(list(self.sizes).index, dims))
         bounds = self.clip if isinstance(self.clip, tuple) and not self.needs_both else None
-        step = _Fill(terms, self.component, wanted, order, split, bounds, self.needs_both)
-        blocks = Piece({}, [(terms[k].block(key), np.asarray) for k, key in wanted])
+        step = _Fill(terms, self.component, firsts, order, split, bounds, self.needs_both)
         return Piece.together(region, [piece, blocks]).then(step)
+
+    def _with_its_maps(self, piece: Piece, donors: "_Donors") -> tuple[Piece, _MapIndex] | None:
+        """If a piece inflates most of some maps: one that hands them on, and the first's index.
+
+        Inflating them again would nearly double the time of a job whose results are few.
+        """
+        source, on_map = self.sources[self.component], donors.search.space.coordinates
+        if len(piece.parts) != 1 or source.is_lazy or source.uncut or source.codec.entries:
+            return None
+        ((block, function),) = piece.parts
+        spans = {
+            d: x for d, x in zip(source.dims, block.nodes, strict=True) if isinstance(x, slice)
+        }
+        if len(spans) < len(source.dims) or not set(on_map) <= set(source.summed_dims):
+            return None
+        held = prod(shape_of([spans[dim] for dim in on_map]))
+        if not block.is_compressed or 2 * held < prod(donors.search.space.shape):
+            return None
+        if self._widened[0] is not block:  # consecutive pieces may share one, and must go on so
+            nodes = [slice(None) if dim in on_map else x for dim, x in spans.items()]
+            self._widened = block, source.block(nodes)
+        whole = self._widened[1]
+        part = tuple(x if dim in on_map else slice(None) for dim, x in spans.items())
+        stored = [slice(None)] * len(spans)
+        if poles := source.poles:
+            start = int(poles.lat.with_poles.order[0] != poles.lat.order[0])
+            stored[source.dims.index(poles.lat.dim)] = slice(start, start + poles.lat.axis.size)
+        both = partial(_with_nodes, function, part, tuple(stored))
+        first = tuple(spans[dim].start for dim in donors.corners)
+        return Piece(piece.region, [(whole, both)], partial(_then_nodes, piece.finish)), first
 
     def _positions(self, source: Source, dim: str, region: RegionByDim) -> Named:
         """Where the results lie along one of a source's axes, be it interpolated or not."""
@@ -144,6 +182,17 @@ class Filled(Stage):
         return _Donors(nodes, search, map_places, corners, level, budget)
 
 
+def _with_nodes(
+    function: Callable[[Array], Any], part: Region, stored: Region, nodes: Array
+) -> tuple[Any, Array]:
+    return function(nodes[part]), nodes[stored]
+
+
+def _then_nodes(finish: Callable[[list[Any]], list[Values]], parts: list[Any]) -> list[Any]:
+    ((result, nodes),) = parts
+    return [*finish([result]), nodes]
+
+
 class _Donors:
     """The values that one source offers to the results in a region.
 
@@ -179,18 +228,18 @@ class _Donors:
         #: How many blocks a piece may hold. Two serve the nodes on either side of a time.
         self.most_blocks = max(budget.block // 4 // (prod(extents) * map_bytes), 2)
 
-    @property
-    def block_keys(self) -> Iterator[_MapIndex]:
-        """The blocks that may be needed, each by its number along every dimension."""
-        return product(*(range(len(edges) - 1) for edges in self.edges))
+    def blocks(self) -> Iterator[tuple[_MapIndex, Block]]:
+        """All the blocks that may be needed, each with the index of its first map."""
+        return map(self.block_with, product(*(edges[:-1].tolist() for edges in self.edges)))
 
-    def block(self, key: _MapIndex) -> Block:
-        """One of those blocks."""
+    def block_with(self, at: _MapIndex) -> tuple[_MapIndex, Block]:
+        """The one of those that has a map."""
         spans = {
-            dim: slice(int(edges[k]), int(edges[k + 1]))
-            for dim, edges, k in zip(self.corners, self.edges, key, strict=True)
+            dim: slice(*edges[edges.searchsorted(k, "right") - 1 :][:2].tolist())
+            for dim, edges, k in zip(self.corners, self.edges, at, strict=True)
         }
-        return self.source.block([spans.get(dim, slice(None)) for dim in self.source.dims])
+        block = self.source.block([spans.get(dim, slice(None)) for dim in self.source.dims])
+        return tuple(span.start for span in spans.values()), block
 
     def around(self, outer: tuple[int, ...], holes: Indices) -> Iterator["_Corner"]:
         """The maps that some places need, at one index along the results' other dimensions."""
@@ -223,13 +272,26 @@ class _Corner(NamedTuple):
 
 
 class _Maps:
-    """Reads the maps of some `donors` while one piece is computed. `given` are its Dask blocks."""
+    """The maps of some `donors` while one piece is computed: those that it is given, or reads."""
 
-    def __init__(self, donors: _Donors, given: Mapping[_MapIndex, Array]) -> None:
-        self.donors, self._given = donors, given
-        self._block = lru_cache(donors.most_blocks)(self._read)
+    def __init__(self, donors: _Donors) -> None:
+        self.donors = donors
+        #: Each map, with its components last, and its mask once that is needed.
+        self._maps: dict[_MapIndex, Array] = {}
+        self._masks: dict[_MapIndex, bytes] = {}
+        #: The maps of each block that has been read, oldest first.
+        self._read: deque[list[_MapIndex]] = deque()
         #: For the maps of one column, the places that have no donor on any level.
         self._hopeless: dict[_MapIndex, Mask] = {}
+
+    def add(self, first: _MapIndex, block: Array) -> list[_MapIndex]:
+        """Take a block of whole maps, of which this is the `first`; gives the indices of all."""
+        donors, source = self.donors, self.donors.source
+        dims = [*donors.corners, *donors.search.space.coordinates]
+        block = laid_out(block, [*source.dims, *range(block.ndim - len(dims))], [*dims, 0])
+        maps = {tuple(map(add, first, k)): block[k] for k in np.ndindex(block.shape[: len(first)])}
+        self._maps |= maps
+        return list(maps)
 
     def values(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
         """The values of some places' donors, as `[place, component]`, and those donors."""
@@ -251,35 +313,30 @@ class _Maps:
 
     def _on_level(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
         donors = self.donors
-        key = tuple(
-            int(e.searchsorted(k, "right")) - 1 for e, k in zip(donors.edges, at, strict=True)
+        if at not in self._maps:
+            for old in self._read.popleft() if len(self._read) >= donors.most_blocks else ():
+                self._maps.pop(old, None)
+                self._masks.pop(old, None)
+            first, block = donors.block_with(at)
+            self._read.append(self.add(first, block.read()))
+        flat = self._maps[at] = self._maps[at].reshape(-1, donors.source.components)
+        if at not in self._masks:
+            self._masks[at] = np.packbits(np.isfinite(flat[:, 0])).tobytes()
+        nodes = donors.search.donors(self._masks[at], donors.places, holes)
+        values = flat.take(nodes, axis=0).astype(
+            np.promote_types(flat.dtype, np.float32), copy=False
         )
-        within = tuple(k - e[b] for k, e, b in zip(at, donors.edges, key, strict=True))
-        block, masks = self._block(key)
-        if within not in masks:
-            masks[within] = np.packbits(np.isfinite(block[within]).all(axis=1)).tobytes()
-        nodes = donors.search.donors(masks[within], donors.places, holes)
-        values = block[within].take(nodes, axis=0)
         values[nodes == NO_DONOR] = np.nan
         return values, nodes
-
-    def _read(self, key: _MapIndex) -> tuple[Array, dict[_MapIndex, bytes]]:
-        """A block as `[.., node of the map, component]`, and a place for its maps' masks."""
-        donors, source = self.donors, self.donors.source
-        block = self._given[key] if self._given else donors.block(key).read()
-        dims = [*donors.corners, *donors.search.space.coordinates]
-        block = laid_out(block, [*source.dims, *range(block.ndim - len(dims))], [*dims, 0])
-        block = block.astype(np.promote_types(block.dtype, np.float32), copy=False)
-        return block.reshape(*block.shape[: len(donors.corners)], -1, source.components), {}
 
 
 @dataclass(frozen=True, eq=False)
 class _Fill:
-    """Fills a region. It is given the results, and then the blocks of any Dask arrays."""
+    """Fills a region. It is given the results, and then any blocks of maps."""
 
     terms: list[_Donors]
     component: int
-    #: For each of those blocks, its term and its key.
+    #: For each of those blocks, its term and the index of its first map.
     blocks: list[tuple[int, _MapIndex]]
     #: The results' axes, with those of the places on the map from `split` on.
     order: list[int]
@@ -287,15 +344,13 @@ class _Fill:
     bounds: tuple[float, float] | None
     needs_both: bool
 
-    def __call__(self, given: list) -> list[Values]:  # type: ignore[type-arg]
+    def __call__(self, given: list[Any]) -> list[Values]:
         (arrays, tally), *blocks = given
         if not np.isnan(arrays[VALUE].min(initial=0)):
             return [Values(arrays, tally)]
-        pairs = list(zip(self.blocks, blocks, strict=True))
-        maps = [
-            _Maps(term, {key: block for (own, key), block in pairs if own == k})
-            for k, term in enumerate(self.terms)
-        ]
+        maps = list(map(_Maps, self.terms))
+        for (k, first), block in zip(self.blocks, blocks, strict=True):
+            maps[k].add(first, block)
         order = [*self.order, *range(len(self.order), arrays[VALUE].ndim)]
         moved = np.array(arrays[VALUE].transpose(order), order="C", copy=self.needs_both or None)
         planes = moved.reshape(*moved.shape[: self.split], -1, self.terms[0].source.components)

@@ -92,11 +92,12 @@ def on_each_map(field, to=TO):
     return np.reshape(maps, (*field.shape[:-2], len(to["lat"]), len(to["lon"])))
 
 
-@pytest.mark.parametrize("how", ["whole", "small pieces", "dask", "transposed"])
+@pytest.mark.parametrize("how", ["whole", "small pieces", "dask", "transposed", "deflated"])
 def test_each_time_and_level_has_its_own_mask(how):
     field = ocean()
     partial = resample(field, to=TO, missing="partial").values
     given = {"dask": field.chunk(depth=3, lon=25), "transposed": field.T}.get(how, field)
+    given.encoding["zlib"] = how == "deflated"
     memory = 30_000 if how == "small pieces" else "1GB"
     found = resample(given, to=TO, missing="nearest", memory=memory)
     assert bool(found.chunks) == (how == "dask")
