@@ -31,6 +31,8 @@ from gridspline_cli.polynomials.scheme import LINEAR
 _EARTH_RADIUS = 6_371_000.0
 #: The donor of a place that has none.
 NO_DONOR = -1
+#: Starting threads takes as long as searching for this many places.
+_FEW_PLACES = 500
 
 
 def map_dims(query: Query, source: Source) -> tuple[str, ...]:
@@ -241,7 +243,8 @@ class NearestSearch:
         if (rows := np.flatnonzero(is_placed & ~valid[beside])).size:
             tree, nodes = self._aids.get(mask) or self._shore(mask, valid.reshape(space.shape))
             bound = np.nextafter(space.reach, inf)
-            found = tree.query(vectors[rows], distance_upper_bound=bound, workers=space.threads)[1]
+            workers = space.threads if rows.size > _FEW_PLACES else 1
+            found = tree.query(vectors[rows], distance_upper_bound=bound, workers=workers)[1]
             donors[rows] = np.append(nodes, NO_DONOR)[found]
         return donors.astype(np.min_scalar_type(-prod(space.shape)))
 

@@ -248,19 +248,21 @@ class _Donors:
             own = array[tuple(k * (size > 1) for k, size in zip(outer, array.shape, strict=False))]
             return own.ravel() if own.size == 1 else picked(own, self.places.shape, holes)
 
+        apart = []  # as [weight, row and index along each dimension, hole]
         for corner in product(*self.corners.values()):
             indices = [at_holes(along) for along, _ in corner]
             weights = prod((at_holes(along) for _, along in corner), start=np.ones(1))
-            if all(len(along) == 1 for along in (*indices, weights)):
-                if weights[0] > 0:
-                    yield _Corner(tuple(int(x[0]) for x in indices), slice(None), weights)
-                continue
-            weights, *indices = (np.broadcast_to(x, holes.shape) for x in (weights, *indices))
-            rows = np.flatnonzero(weights > 0)
-            rows = rows[np.lexsort([along[rows] for along in indices[::-1]])]
-            changes = np.flatnonzero(np.diff([along[rows] for along in indices]).any(axis=0)) + 1
-            for group in np.split(rows, changes) if rows.size else ():
-                yield _Corner(tuple(int(x[group[0]]) for x in indices), group, weights[group])
+            if any(len(along) > 1 for along in (*indices, weights)):
+                apart.append(np.broadcast_arrays(weights, np.arange(len(holes)), *indices))
+            elif weights[0] > 0:
+                yield _Corner(tuple(int(x[0]) for x in indices), slice(None), weights)
+        if apart:  # points with their own times or levels are sorted, to read each map once
+            table = np.hstack(apart)
+            table = table[:, table[0] > 0]
+            table = table[:, np.lexsort(table[:1:-1])]
+            changes = np.flatnonzero(np.diff(table[2:]).any(axis=0)) + 1
+            for own in np.split(table, changes, axis=1) if table.size else ():
+                yield _Corner(tuple(map(int, own[2:, 0])), own[1].astype(int), own[0])
 
 
 class _Corner(NamedTuple):
@@ -295,23 +297,42 @@ class _Maps:
 
     def values(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
         """The values of some places' donors, as `[place, component]`, and those donors."""
-        values, nodes = self._on_level(at, holes)
-        if not self.donors.level or nodes.min() != NO_DONOR:
-            return values, nodes
-        axis, levels = self.donors.level
-        column, size = (*at[:axis], *at[axis + 1 :]), prod(self.donors.places.shape)
-        if column not in self._hopeless:
-            self._hopeless = {column: np.zeros(size, bool)}
-        rows = np.flatnonzero((nodes == NO_DONOR) & ~self._hopeless[column][holes])
-        for level in np.argsort(np.abs(levels - levels[at[axis]]), kind="stable").tolist():
-            if rows.size and level != at[axis]:
-                other = (*at[:axis], level, *at[axis + 1 :])
-                values[rows], nodes[rows] = self._on_level(other, holes[rows])
-                rows = rows[nodes[rows] == NO_DONOR]
-        self._hopeless[column][holes[rows]] = True
+        search, places = self.donors.search, self.donors.places
+        flat, mask = self._map(at)
+        nodes = search.donors(mask, places, holes)
+        values = flat.take(nodes, axis=0).astype(np.promote_types(flat.dtype, "f4"), copy=False)
+        if (rows := np.flatnonzero(nodes == NO_DONOR)).size:
+            values[rows] = np.nan
+            if self.donors.level:
+                for found, donors, own in self._on_other_levels(at, holes[rows]):
+                    nodes[rows[found]], values[rows[found]] = donors, own
         return values, nodes
 
-    def _on_level(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
+    def _on_other_levels(
+        self, at: _MapIndex, holes: Indices
+    ) -> Iterator[tuple[Indices, Indices, Array]]:
+        """For each level from the nearest on: which holes it serves, their donors and values."""
+        assert self.donors.level
+        (axis, levels), places = self.donors.level, self.donors.places
+        column = (*at[:axis], *at[axis + 1 :])
+        if column not in self._hopeless:
+            self._hopeless = {column: np.zeros(prod(places.shape), bool)}
+        rows = np.flatnonzero(~self._hopeless[column][holes])
+        tried = np.frombuffer(self._map(at)[1], np.uint8)
+        for level in np.argsort(np.abs(levels - levels[at[axis]]), kind="stable").tolist():
+            if not rows.size:
+                return
+            flat, mask = self._map((*at[:axis], level, *at[axis + 1 :]))
+            # Only a level that is valid somewhere new can help. Below a sea floor, none is.
+            if ((wider := tried | np.frombuffer(mask, np.uint8)) != tried).any():
+                tried, nodes = wider, self.donors.search.donors(mask, places, holes[rows])
+                found = np.flatnonzero(nodes != NO_DONOR)
+                yield rows[found], nodes[found], flat.take(nodes[found], axis=0)
+                rows = np.delete(rows, found)
+        self._hopeless[column][holes[rows]] = True
+
+    def _map(self, at: _MapIndex) -> tuple[Array, bytes]:
+        """One map as `[node, component]`, and its mask."""
         donors = self.donors
         if at not in self._maps:
             for old in self._read.popleft() if len(self._read) >= donors.most_blocks else ():
@@ -322,12 +343,7 @@ class _Maps:
         flat = self._maps[at] = self._maps[at].reshape(-1, donors.source.components)
         if at not in self._masks:
             self._masks[at] = np.packbits(np.isfinite(flat[:, 0])).tobytes()
-        nodes = donors.search.donors(self._masks[at], donors.places, holes)
-        values = flat.take(nodes, axis=0).astype(
-            np.promote_types(flat.dtype, np.float32), copy=False
-        )
-        values[nodes == NO_DONOR] = np.nan
-        return values, nodes
+        return flat, self._masks[at]
 
 
 @dataclass(frozen=True, eq=False)
