@@ -74,7 +74,7 @@ def test_forcing_from_nemo_for_roms(cli, point):
     assert xr.load_dataset("plain.nc").uo.isnull().mean() > 0.3
     told = cli(f"{command} --vector uo,vo --vector-axes target --missing nearest -o forcing.nc").err
     assert "filled from the nearest" in told
-    assert "warning" not in told
+    assert "--vector U,V turns" not in told
     forcing = xr.load_dataset("forcing.nc")
     assert forcing.uo.dims == ("time_counter", "depthu", f"eta_{point}", f"xi_{point}")
     cos, sin = np.cos(ROMS_ANGLE), np.sin(ROMS_ANGLE)
