@@ -194,8 +194,10 @@ class Block:
     #: For each variable, a slice for every combination of the spans along its dimensions.
     slices: list[list[xr.Variable]]
     decode: Callable[[list[Array]], Array]
-    #: The nodes that it has along each dimension, if a `Source` made it.
+    #: If a `Source` made it: its nodes along each axis, and the axes on which those are counted in
+    #: ascending order and not as they are stored.
     nodes: Sequence[slice | Indices] = ()
+    ascending: Collection[int] = ()
 
     @classmethod
     def of(

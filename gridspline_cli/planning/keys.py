@@ -17,6 +17,7 @@ from gridspline_cli.fields.cf.units import conversion_factor, units_of
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.vertical.formulas import ATTRIBUTES
 from gridspline_cli.fields.vertical.levels import Levels
+from gridspline_cli.notes import note
 
 _TRUE, _VERTICAL = "true/", "vertical/"
 #: A word that names one of the field's own axes, however loosely, ranks before a true coordinate.
@@ -104,6 +105,9 @@ class QueryLookup:
         if len(plain := self.levels.axes_of_kind(word, self.axes.dims)) > 1:
             raise CallError(f"{word!r} could be any of {listing(plain)}; name one, or give --var")
         if plain:
+            note(
+                f"{word} is the axis {plain[0]}, in {units_of(self.grid.dataset[plain[0]].variable)}"
+            )
             return plain[0]
         try:
             return self.axes.require(word)

@@ -281,7 +281,8 @@ class Source:
             else:
                 stored[dim] = order[rows]
         read = partial(Block.of, self.inputs, decode=self.codec.decode)
-        return replace(self.poles.block(stored, read) if self.poles else read(stored), nodes=nodes)
+        block = self.poles.block(stored, read) if self.poles else read(stored)
+        return replace(block, nodes=nodes, ascending=tuple(self.coordinates))
 
     def masked_by(self, mask: xr.Variable) -> "Source":
         """This source with holes on land, where some models store zeros."""

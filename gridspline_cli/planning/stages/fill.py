@@ -1,6 +1,6 @@
 """The stage that fills missing results from the nearest valid nodes, for ``--missing nearest``.
 
-A result takes the value of its donor (see `planning/nearest.py`), in each of the maps around it in
+A result takes the value of its donor (see `planning/donors.py`), in each of the maps around it in
 time and level, and those are joined linearly. A level with no donor takes the nearest level's.
 
 Which maps that needs is known only from the results. So this is the one stage that reads while it
@@ -8,52 +8,39 @@ computes, and a region without holes costs it nothing. xarray's readers have loc
 arrays cannot be read so; their pieces name all the blocks that they may need.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from math import prod
-from operator import add
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
+from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.recipe import Clip, Tally, clip_between, value_counts
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.planning.blocks import (
-    Block,
     Budget,
     Region,
     RegionByDim,
-    block_edges,
-    chunk_shape,
-    grown,
-    laid_out,
     shape_of,
 )
 from gridspline_cli.planning.derivatives import FILLED, VALUE
-from gridspline_cli.planning.nearest import NO_DONOR, MapPlaces, NearestSearch, picked
+from gridspline_cli.planning.donors import DonorMaps, Donors, MapIndex, MapShare
+from gridspline_cli.planning.nearest import MapPlaces, NearestSearch
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.plan import Piece, Values
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.stage import Partition, Stage
 from gridspline_cli.polynomials.scheme import LINEAR, NEAREST
 
-#: Small maps are read together, in about this many bytes.
-_BLOCK_BYTES = 4 << 20
-
-#: An index along each of a source's axes that are not its map's.
-_MapIndex = tuple[int, ...]
-
 
 class Filled(Stage):
-    """The results of `inner`, with their holes filled from the first of `sources`.
+    """The results of `inner`, with their holes filled from the nodes of its source.
 
-    A component along a curved grid comes with both `sources` of its vector, and `component` says
-    which it is. The vector is then taken from its donor as it points on the Earth, since the grid's
-    axes may point another way there: across a fold, they are reversed.
+    That is the only one of `sources`, unless it is a component along a curved grid: then they are
+    both, and `component` says which it is. The vector is taken from its donor as it points on the
+    Earth, since the grid's axes may point another way there: across a fold, they are reversed.
 
     If a later stage `needs_both`, the results stay as they are, and `FILLED` is added to them.
     """
@@ -85,7 +72,7 @@ class Filled(Stage):
     def _filled(self, piece: Piece) -> Piece:
         region, first = piece.region, self.searches[0].space.coordinates
         varying = {d for dim in first for d in self._positions(self.sources[0], dim, region).dims}
-        #: The results' dimensions, with those along which the place on the map varies last.
+        # The results' dimensions, with those along which the place on the map varies last.
         dims = sorted(self.sizes, key=varying.__contains__)
         shape = [region[dim].stop - region[dim].start for dim in dims]
         split = len(dims) - len(varying)
@@ -103,7 +90,7 @@ class Filled(Stage):
         step = _Fill(terms, self.component, firsts, order, split, bounds, self.needs_both)
         return Piece.together(region, [piece, blocks]).then(step)
 
-    def _with_its_maps(self, piece: Piece, donors: "_Donors") -> tuple[Piece, _MapIndex] | None:
+    def _with_its_maps(self, piece: Piece, donors: Donors) -> tuple[Piece, MapIndex] | None:
         """If a piece inflates most of some maps: one that hands them on, and the first's index.
 
         Inflating them again would nearly double the time of a job whose results are few.
@@ -112,13 +99,15 @@ class Filled(Stage):
         if len(piece.parts) != 1 or source.is_lazy or source.uncut or source.codec.entries:
             return None
         ((block, function),) = piece.parts
-        spans = {
-            d: x for d, x in zip(source.dims, block.nodes, strict=True) if isinstance(x, slice)
-        }
-        if len(spans) < len(source.dims) or not set(on_map) <= set(source.summed_dims):
+        along = zip(source.dims, block.nodes, strict=True)
+        spans = {dim: span for dim, span in along if isinstance(span, slice)}
+        is_counted_alike = all(
+            axis in block.ascending or np.array_equal(c.order, range(source.variable.shape[axis]))
+            for axis, c in donors.source.coordinates.items()
+        )
+        if not block.is_compressed or not is_counted_alike or len(spans) < len(source.dims):
             return None
-        held = prod(shape_of([spans[dim] for dim in on_map]))
-        if not block.is_compressed or 2 * held < prod(donors.search.space.shape):
+        if 2 * prod(shape_of([spans[dim] for dim in on_map])) < prod(donors.search.space.shape):
             return None
         if self._widened[0] is not block:  # consecutive pieces may share one, and must go on so
             nodes = [slice(None) if dim in on_map else x for dim, x in spans.items()]
@@ -150,7 +139,7 @@ class Filled(Stage):
         dims: list[str],
         shape: list[int],
         split: int,
-    ) -> "_Donors":
+    ) -> Donors:
         places, query, on_map = self.places, self.places.query, search.space.coordinates
         along = [self._positions(source, dim, region).against(dims[split:]) for dim in on_map]
         true = None
@@ -179,7 +168,7 @@ class Filled(Stage):
                 level = dim, heights.astype(float)
         budget = Budget.within(query.options.memory_bytes)
         map_places = MapPlaces(key, tuple(shape[split:]), along, true)
-        return _Donors(nodes, search, map_places, corners, level, budget)
+        return Donors(nodes, search, map_places, corners, level, budget)
 
 
 def _with_nodes(
@@ -193,167 +182,14 @@ def _then_nodes(finish: Callable[[list[Any]], list[Values]], parts: list[Any]) -
     return [*finish([result]), nodes]
 
 
-class _Donors:
-    """The values that one source offers to the results in a region.
-
-    `corners` has, for each of its dimensions that is not the map's, the nodes on either side of the
-    results and their weights. `level` is the one of those that is vertical, with its nodes.
-    """
-
-    def __init__(
-        self,
-        source: Source,
-        search: NearestSearch,
-        places: MapPlaces,
-        corners: Mapping[str, list[tuple[Indices, Floats]]],
-        level: tuple[str, Floats] | None,
-        budget: Budget,
-    ) -> None:
-        self.source, self.search, self.places, self.corners = source, search, places, corners
-        self.level = level and (list(corners).index(level[0]), level[1])
-        variable, map_bytes = source.variable, prod(search.space.shape) * source.node_bytes
-        axes = list(map(source.dims.index, corners))
-        chunks = [chunk_shape(variable)[axis] for axis in axes]
-        most = max(_BLOCK_BYTES // map_bytes, min(prod(chunks), budget.block // map_bytes))
-        extents = grown([variable.shape[axis] for axis in axes], chunks, most)
-        #: Where blocks begin and end along each of those dimensions, as far as they may be needed.
-        self.edges = []
-        for dim, axis, extent in zip(corners, axes, extents, strict=True):
-            c = source.coordinates.get(axis)
-            edges = block_edges(variable, axis, extent, c.order if c else None)
-            if not level or dim != level[0]:
-                used = np.array([indices for indices, _ in corners[dim]])
-                edges = np.unique(edges.clip(used.min(), used.max() + 1))
-            self.edges.append(edges)
-        #: How many blocks a piece may hold. Two serve the nodes on either side of a time.
-        self.most_blocks = max(budget.block // 4 // (prod(extents) * map_bytes), 2)
-
-    def blocks(self) -> Iterator[tuple[_MapIndex, Block]]:
-        """All the blocks that may be needed, each with the index of its first map."""
-        return map(self.block_with, product(*(edges[:-1].tolist() for edges in self.edges)))
-
-    def block_with(self, at: _MapIndex) -> tuple[_MapIndex, Block]:
-        """The one of those that has a map."""
-        spans = {
-            dim: slice(*edges[edges.searchsorted(k, "right") - 1 :][:2].tolist())
-            for dim, edges, k in zip(self.corners, self.edges, at, strict=True)
-        }
-        block = self.source.block([spans.get(dim, slice(None)) for dim in self.source.dims])
-        return tuple(span.start for span in spans.values()), block
-
-    def around(self, outer: tuple[int, ...], holes: Indices) -> Iterator["_Corner"]:
-        """The maps that some places need, at one index along the results' other dimensions."""
-
-        def at_holes(array: Array) -> Array:
-            own = array[tuple(k * (size > 1) for k, size in zip(outer, array.shape, strict=False))]
-            return own.ravel() if own.size == 1 else picked(own, self.places.shape, holes)
-
-        apart = []  # as [weight, row and index along each dimension, hole]
-        for corner in product(*self.corners.values()):
-            indices = [at_holes(along) for along, _ in corner]
-            weights = prod((at_holes(along) for _, along in corner), start=np.ones(1))
-            if any(len(along) > 1 for along in (*indices, weights)):
-                apart.append(np.broadcast_arrays(weights, np.arange(len(holes)), *indices))
-            elif weights[0] > 0:
-                yield _Corner(tuple(int(x[0]) for x in indices), slice(None), weights)
-        if apart:  # points with their own times or levels are sorted, to read each map once
-            table = np.hstack(apart)
-            table = table[:, table[0] > 0]
-            table = table[:, np.lexsort(table[:1:-1])]
-            changes = np.flatnonzero(np.diff(table[2:]).any(axis=0)) + 1
-            for own in np.split(table, changes, axis=1) if table.size else ():
-                yield _Corner(tuple(map(int, own[2:, 0])), own[1].astype(int), own[0])
-
-
-class _Corner(NamedTuple):
-    """One map, and which of some holes it serves, with what weights."""
-
-    at: _MapIndex
-    rows: slice | Indices
-    weights: Floats
-
-
-class _Maps:
-    """The maps of some `donors` while one piece is computed: those that it is given, or reads."""
-
-    def __init__(self, donors: _Donors) -> None:
-        self.donors = donors
-        #: Each map, with its components last, and its mask once that is needed.
-        self._maps: dict[_MapIndex, Array] = {}
-        self._masks: dict[_MapIndex, bytes] = {}
-        #: The maps of each block that has been read, oldest first.
-        self._read: deque[list[_MapIndex]] = deque()
-        #: For the maps of one column, the places that have no donor on any level.
-        self._hopeless: dict[_MapIndex, Mask] = {}
-
-    def add(self, first: _MapIndex, block: Array) -> list[_MapIndex]:
-        """Take a block of whole maps, of which this is the `first`; gives the indices of all."""
-        donors, source = self.donors, self.donors.source
-        dims = [*donors.corners, *donors.search.space.coordinates]
-        block = laid_out(block, [*source.dims, *range(block.ndim - len(dims))], [*dims, 0])
-        maps = {tuple(map(add, first, k)): block[k] for k in np.ndindex(block.shape[: len(first)])}
-        self._maps |= maps
-        return list(maps)
-
-    def values(self, at: _MapIndex, holes: Indices) -> tuple[Array, Indices]:
-        """The values of some places' donors, as `[place, component]`, and those donors."""
-        search, places = self.donors.search, self.donors.places
-        flat, mask = self._map(at)
-        nodes = search.donors(mask, places, holes)
-        values = flat.take(nodes, axis=0).astype(np.promote_types(flat.dtype, "f4"), copy=False)
-        if (rows := np.flatnonzero(nodes == NO_DONOR)).size:
-            values[rows] = np.nan
-            if self.donors.level:
-                for found, donors, own in self._on_other_levels(at, holes[rows]):
-                    nodes[rows[found]], values[rows[found]] = donors, own
-        return values, nodes
-
-    def _on_other_levels(
-        self, at: _MapIndex, holes: Indices
-    ) -> Iterator[tuple[Indices, Indices, Array]]:
-        """For each level from the nearest on: which holes it serves, their donors and values."""
-        assert self.donors.level
-        (axis, levels), places = self.donors.level, self.donors.places
-        column = (*at[:axis], *at[axis + 1 :])
-        if column not in self._hopeless:
-            self._hopeless = {column: np.zeros(prod(places.shape), bool)}
-        rows = np.flatnonzero(~self._hopeless[column][holes])
-        tried = np.frombuffer(self._map(at)[1], np.uint8)
-        for level in np.argsort(np.abs(levels - levels[at[axis]]), kind="stable").tolist():
-            if not rows.size:
-                return
-            flat, mask = self._map((*at[:axis], level, *at[axis + 1 :]))
-            # Only a level that is valid somewhere new can help. Below a sea floor, none is.
-            if ((wider := tried | np.frombuffer(mask, np.uint8)) != tried).any():
-                tried, nodes = wider, self.donors.search.donors(mask, places, holes[rows])
-                found = np.flatnonzero(nodes != NO_DONOR)
-                yield rows[found], nodes[found], flat.take(nodes[found], axis=0)
-                rows = np.delete(rows, found)
-        self._hopeless[column][holes[rows]] = True
-
-    def _map(self, at: _MapIndex) -> tuple[Array, bytes]:
-        """One map as `[node, component]`, and its mask."""
-        donors = self.donors
-        if at not in self._maps:
-            for old in self._read.popleft() if len(self._read) >= donors.most_blocks else ():
-                self._maps.pop(old, None)
-                self._masks.pop(old, None)
-            first, block = donors.block_with(at)
-            self._read.append(self.add(first, block.read()))
-        flat = self._maps[at] = self._maps[at].reshape(-1, donors.source.components)
-        if at not in self._masks:
-            self._masks[at] = np.packbits(np.isfinite(flat[:, 0])).tobytes()
-        return flat, self._masks[at]
-
-
 @dataclass(frozen=True, eq=False)
 class _Fill:
     """Fills a region. It is given the results, and then any blocks of maps."""
 
-    terms: list[_Donors]
+    terms: list[Donors]
     component: int
     #: For each of those blocks, its term and the index of its first map.
-    blocks: list[tuple[int, _MapIndex]]
+    blocks: list[tuple[int, MapIndex]]
     #: The results' axes, with those of the places on the map from `split` on.
     order: list[int]
     split: int
@@ -364,7 +200,7 @@ class _Fill:
         (arrays, tally), *blocks = given
         if not np.isnan(arrays[VALUE].min(initial=0)):
             return [Values(arrays, tally)]
-        maps = list(map(_Maps, self.terms))
+        maps = list(map(DonorMaps, self.terms))
         for (k, first), block in zip(self.blocks, blocks, strict=True):
             maps[k].add(first, block)
         order = [*self.order, *range(len(self.order), arrays[VALUE].ndim)]
@@ -388,10 +224,10 @@ class _Fill:
         )
         return [Values(arrays | {VALUE: filled}, tally + added)]
 
-    def _term(self, maps: list[_Maps], k: int, outer: tuple[int, ...], holes: Indices) -> Array:
+    def _term(self, maps: list[DonorMaps], k: int, outer: tuple[int, ...], holes: Indices) -> Array:
         """What the source `k` adds to the values of some holes; NaN where it has no donor."""
         donors = self.terms[k]
-        parts: list[tuple[_Corner, Array]] = []
+        parts: list[tuple[MapShare, Array]] = []
         for corner in donors.around(outer, holes):
             values, nodes = maps[k].values(corner.at, holes[corner.rows])
             if len(self.terms) > 1:

@@ -105,6 +105,21 @@ def test_each_time_and_level_has_its_own_mask(how):
     assert_allclose(found, np.where(np.isnan(partial), on_each_map(field), partial), rtol=1e-13)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"like": on(polar, 30, 30), "to": {"depth": [5, 30, 70]}},
+        {"like": "global_5", "method": "average"},
+        {"like": "r50x31"},
+    ],
+)
+def test_the_maps_that_were_inflated_serve_whatever_their_order(options):
+    field = ocean().isel(depth=slice(None, None, -1), lat=slice(None, 20, -1))
+    plain = resample(field, missing="nearest", **options)
+    field.encoding["zlib"] = True
+    assert resample(field, missing="nearest", **options).equals(plain)
+
+
 def test_a_grid_that_is_carried_is_filled_at_its_nodes():
     field = ocean().assign_coords(lat=np.arange(-87.0, 90, 6) + np.sin(np.arange(30)))
     field = field.assign_coords(lon=field.lon + np.sin(field.lon))  # so that there are no ties
