@@ -105,9 +105,8 @@ class QueryLookup:
         if len(plain := self.levels.axes_of_kind(word, self.axes.dims)) > 1:
             raise CallError(f"{word!r} could be any of {listing(plain)}; name one, or give --var")
         if plain:
-            note(
-                f"{word} is the axis {plain[0]}, in {units_of(self.grid.dataset[plain[0]].variable)}"
-            )
+            units = units_of(self.grid.dataset.variables[plain[0]])
+            note(f"{word} is the axis {plain[0]}, in {units}")
             return plain[0]
         try:
             return self.axes.require(word)

@@ -136,6 +136,8 @@ def _drop_stale(result: xr.Dataset, aspects: set[str], replaced: bool) -> None:
             # A mapping that is kept needs its projection, and a wave's frequency is no axis' step.
             if key != "frequency" and not (is_mapping and re.fullmatch(_PROJECTION, key, re.I)):
                 del variable.attrs[key]
+        if "vertical" in aspects and text_attribute(variable, "stagger") == "Z":
+            variable.attrs["stagger"] = ""
         if aspects - {"time"}:
             variable.attrs.pop("GeoTransform", None)
             _drop_outer_measures(result, variable, "horizontal" in aspects)

@@ -22,7 +22,6 @@ from gridspline_cli.engine.mesh.topology import places_of
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.lookup import axis_letter
 from gridspline_cli.fields.cf.units import conversion_factor, measure_of
-from gridspline_cli.fields.geolocation.vectors import inverse_directions
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.polynomials.scheme import LINEAR
@@ -214,16 +213,14 @@ class NearestSearch:
             lambda k: space.directions(space.positions(k)),
         )
 
-    def coefficients(self, places: MapPlaces, indices: Indices) -> Floats:
-        """What gives a vector's components at some places: `[place, x or y, east or north]`."""
+    def place_directions(self, places: MapPlaces, indices: Indices) -> Floats:
+        """`MapSpace.directions` at some places."""
 
-        def inverted(new: Indices) -> Floats:
-            directions = np.moveaxis(self.space.directions(places.positions(new)), 0, -1)
-            return np.moveaxis(inverse_directions(directions), -1, 0)
+        def found(new: Indices) -> Floats:
+            return self.space.directions(places.positions(new))
 
-        return self._entries(
-            self._aids, ("coefficients", places.key), prod(places.shape), indices, inverted
-        )
+        key = "directions", places.key
+        return self._entries(self._aids, key, prod(places.shape), indices, found)
 
     def _searched(self, mask: bytes, places: MapPlaces, indices: Indices) -> Array:
         space, positions = self.space, places.positions(indices)

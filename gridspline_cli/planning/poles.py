@@ -15,19 +15,25 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array, Floats, Indices
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.fields.axes.coordinate import POLE, Coordinate
+from gridspline_cli.notes import warn
 from gridspline_cli.planning.blocks import Block
 
 #: The waves that are fitted round the last rows. On even longitudes each is found exactly, whatever
 #: the others. On uneven ones, the first that is left out leaks by the fourth power of the step.
 _WAVES = 3
+#: The share of a row's mean square that is most of it.
+_MOST = 0.9
+#: An arc of less than about 40 degrees shows only one of a vector's two components.
+_SHORT_ARC = 0.04
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PoleRows:
     """How one variable's rows at the poles are made."""
 
+    name: str
     #: The latitudes as they are stored, and longitudes that go all round.
     lat: Coordinate
     lon: Coordinate
@@ -75,82 +81,104 @@ class PoleRows:
         """The block that has only a pole's row."""
         lat, lon, dims = self.lat, self.lon, list(indices)
         is_south = row == lat.order[0] - lat.direction
-        outer = slice(self.depth) if is_south else slice(None, -self.depth - 1, -1)
+        count = max(self.depth, 2)  # it takes two rows to see how a wave fades
+        outer = slice(count) if is_south else slice(None, -count - 1, -1)
         squares = (POLE - lat.nodes()[outer] * (-1 if is_south else 1)) ** 2
-        weights = np.linalg.inv(np.vander(squares / squares[0], increasing=True))[0]
         fit, waves = self._waves
         make = _PoleRow(
-            self.decode,
-            (dims.index(lat.dim), dims.index(lon.dim)),
-            weights,
-            fit,
-            waves[self.lons or slice(None)][indices[lon.dim]],
-            self.is_bounded,
+            name=self.name,
+            decode=self.decode,
+            axes=(dims.index(lat.dim), dims.index(lon.dim)),
+            squares=squares / squares[0],
+            depth=self.depth,
+            fit=fit,
+            waves=waves[self.lons or slice(None)][indices[lon.dim]],
+            is_component=self.is_component,
+            is_bounded=self.is_bounded,
         )
-        return Block.of(
-            self.inputs, {**indices, lat.dim: lat.order[outer], lon.dim: lon.order}, make
-        )
+        circles = {**indices, lat.dim: lat.order[outer], lon.dim: lon.order}
+        return Block.of(self.inputs, circles, make)
 
     @cached_property
     def _waves(self) -> tuple[Floats, Floats]:
-        """The waves that a pole keeps.
+        """The mean, and the cosine and the sine of the first wave in longitude.
 
         That is what gives their amplitudes from a circle of nodes, as `[wave, node]`, and their
         values at the stored longitudes, as `[longitude, wave]`.
         """
-        lon, size = self.lon, self.size
+        lon = self.lon
         count, order = lon.axis.size, np.asarray(lon.order)
         nodes = lon.nodes() if lon.axis.knots is not None else lon.axis.step * np.arange(count)
         angles = np.radians(nodes)[:, None] * np.arange(1, min(_WAVES, (count - 1) // 2) + 1)
         pairs = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(count, -1)
         waves = np.column_stack([np.ones(count), pairs])
-        kept = slice(1, 3) if self.is_component else slice(1)
         # A stored longitude that is no node repeats the one that is a turn away.
-        node_of = np.argsort(order)[(np.arange(size) - order.min()) % count]
-        return np.linalg.pinv(waves)[kept], waves[node_of, kept]
+        node_of = np.argsort(order)[(np.arange(self.size) - order.min()) % count]
+        return np.linalg.pinv(waves)[:3], waves[node_of, :3]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _PoleRow:
     """Decodes whole circles of the last rows, from the pole outward, to the row at the pole."""
 
+    name: str
     decode: Callable[[list[Array]], Array]
     #: The block's axes of latitude and longitude.
     axes: tuple[int, int]
-    #: Of each row, in the extrapolation.
-    weights: Floats
+    #: Each row's squared distance from the pole, over that of the last.
+    squares: Floats
+    depth: int
     #: As `PoleRows._waves`, the second for the longitudes that are wanted.
     fit: Floats
     waves: Floats
+    is_component: bool
     is_bounded: bool
 
     def __call__(self, raws: list[Array]) -> Array:
         block = self.decode(raws)
         rows = np.moveaxis(block, self.axes, (0, -1))
-        rows = np.where(np.isfinite(rows), rows, np.nan)
-        extrapolated = np.tensordot(self.weights, rows, 1)
+        rows = np.where(np.isfinite(rows), rows, np.float64(np.nan))
+        weights = np.linalg.inv(np.vander(self.squares[: self.depth], increasing=True))[0]
+        extrapolated = np.tensordot(weights, rows[: self.depth], 1)
         # Where an inner row has a hole, the last stands alone.
-        circle = np.where(np.isnan(extrapolated), rows[0], extrapolated)
-        amplitudes = circle @ self.fit.T
-        valid = ~np.isnan(circle)
-        if (is_broken := valid.any(axis=-1) & ~valid.all(axis=-1)).any():
-            amplitudes[is_broken] = self._of_arcs(circle[is_broken], valid[is_broken])
-        pole = amplitudes @ self.waves.T
-        low, high = (f.reduce(rows[0], -1, keepdims=True) for f in (np.fmin, np.fmax))
+        amplitudes = self._amplitudes(np.where(np.isnan(extrapolated), rows[0], extrapolated))
+        pole = amplitudes[..., :1] * self.waves[:, 0]
+        has_negative = np.expand_dims((rows < 0).any(axis=(0, -1)), -1)
+        pole = np.where(has_negative, pole, np.maximum(pole, 0))  # rain stays positive
+        if self.is_component:
+            # Whatever its name, what keeps one value up to the pole is no vector's component.
+            is_level = self._lasts(rows, slice(1))[..., None]
+            pole = np.where(is_level, pole, amplitudes[..., 1:] @ self.waves[:, 1:].T)
+        elif self._lasts(rows, slice(1, 3)).all():
+            warn(
+                f"{self.name} varies round a pole as an eastward or northward component does, but "
+                "nothing says that it is one, so the pole gets one value; --vector U,V says so"
+            )
         if self.is_bounded:
-            pole = np.clip(pole, low, high)
-        elif len(self.fit) == 1:  # rain stays positive
-            has_negative = np.expand_dims((rows < 0).any(axis=(0, -1)), -1)
-            pole = np.where(has_negative, pole, np.maximum(pole, 0))
+            pole = np.clip(
+                pole, *(f.reduce(rows[0], -1, keepdims=True) for f in (np.fmin, np.fmax))
+            )
         dtype = np.promote_types(block.dtype, np.float32)
         return np.moveaxis(pole[None].astype(dtype), (0, -1), self.axes)
 
-    def _of_arcs(self, circles: Floats, valid: Array) -> Floats:
-        """The amplitudes from the valid nodes of circles that have holes."""
-        if len(self.fit) == 1:
-            return np.nanmean(circles, axis=-1, keepdims=True)
-        # Least squares. A short arc shows only one component of the vector; the other is left 0.
-        waves = np.linalg.pinv(self.fit)
-        products = np.einsum("nk,ka,kb->nab", valid, waves, waves)
-        sums = np.where(valid, circles, 0) @ waves
-        return np.einsum("nab,nb->na", np.linalg.pinv(products, 0.05), sums)  # type: ignore[no-any-return]
+    def _amplitudes(self, circles: Floats) -> Floats:
+        """The mean and the first wave of circles, as `[.., wave]`, from their valid nodes."""
+        amplitudes, valid = circles @ self.fit.T, ~np.isnan(circles)
+        if (is_broken := valid.any(axis=-1) & ~valid.all(axis=-1)).any():
+            arcs, valid, waves = circles[is_broken], valid[is_broken], np.linalg.pinv(self.fit[1:])
+            products = np.einsum("nk,ka,kb->nab", valid, waves, waves)
+            sums = np.where(valid, arcs, 0) @ waves
+            first = np.einsum("nab,nb->na", np.linalg.pinv(products), sums)  # by least squares
+            least, most = np.linalg.eigvalsh(products).T
+            first[least < _SHORT_ARC * most] = np.nan
+            amplitudes[is_broken] = np.column_stack([np.nanmean(arcs, axis=-1), first])
+        return amplitudes
+
+    def _lasts(self, rows: Floats, waves: slice) -> Mask:
+        """Whether some waves are most of the last row, and do not fade toward the pole.
+
+        Those that a smooth field loses there fall at least as fast as the distance from it.
+        """
+        powers = ((rows[:2] @ self.fit[waves].T) ** 2).mean(axis=-1)
+        is_most = powers[0] > _MOST * (rows[0] ** 2).mean(axis=-1)
+        return np.asarray(is_most & (powers[0] > powers[1] * (1 + 1 / self.squares[1]) / 2))

@@ -472,6 +472,7 @@ def _with_poles(query: Query, source: Source, name: str | None) -> Source:
         note(f"{name} may or may not be a vector's component, so a pole is left with many values")
         return source
     poles = PoleRows(
+        name=name or "the vertical coordinate",
         lat=lat,
         lon=lon,
         inputs=source.inputs,

@@ -125,6 +125,8 @@ class Selection:
         names = [
             n for n in names if not query.vertical or n != query.lookup.name_of(query.vertical)
         ]
+        if not names:
+            raise CallError("--var names only the coordinate that gives the levels; name a field")
         if not query.options.hermite or query.grid.names.asked:
             return names
         pattern = "|".join(rf"d[0-9]*{re.escape(name)}_d.+" for name in names)

@@ -152,6 +152,13 @@ def test_vector_names_components_that_nothing_else_does():
         ("VT", {"long_name": "Meridional heat transport"}, True),
         ("uas", {}, True),
         ("v", {"units": "m s**-1"}, True),
+        ("U_10M", {}, True),
+        ("10m_u_component_of_wind", {}, True),
+        ("ua850", {}, True),
+        ("a", {"long_name": "Wind Stress along i-axis"}, True),
+        ("U10", {"long_name": "10m wind speed", "units": "m/s"}, False),
+        ("ua", {"standard_name": "eastward_wind", "cell_methods": "time: variance"}, None),
+        ("a", {"long_name": "number of eastward wind observations"}, None),
         ("vo", {"long_name": "Vorticity (relative)", "units": "s**-1"}, False),
         ("vo", {"standard_name": "atmosphere_relative_vorticity"}, False),
         ("v", {"long_name": "volume"}, False),
@@ -168,6 +175,27 @@ def test_vector_names_components_that_nothing_else_does():
 )
 def test_which_variables_are_components(name, attrs, expected):
     assert turns_round_pole(name, xr.Dataset({name: ((), 0, attrs)})) is expected
+
+
+def test_a_partner_makes_a_component():
+    assert turns_round_pole("IVT_u", windy(names=("IVT_u", "IVT_v")))
+    assert not turns_round_pole("IVT_u", windy(names=("IVT_u", "other")))
+
+
+def test_the_values_overrule_a_name_or_warn_of_one(caplog):
+    field, points = windy(names=("a", "b")), near_poles()
+    assert abs(interpolate(field.t.rename("uas"), points) - smooth(**points)).max() < 1e-7
+    innocent = field.t * 0 + np.cos(np.radians(field.lat)) * np.cos(np.radians(field.lon))
+    interpolate(field.assign(a=innocent, b=rough().t), points)
+    assert not caplog.text
+    interpolate(field, points)
+    assert "a varies round a pole as" in caplog.text
+
+
+def test_a_vortex_on_the_pole_is_calm_there_and_a_short_arc_gives_no_wind():
+    u = (globe(LAT, LON).t * 0 + np.cos(np.radians(LAT))[:, None]).rename("ua")
+    assert abs(interpolate(u, {"lat": 90, "lon": 0})) < 1e-15
+    assert interpolate(windy().where(u.lon < 20), {"lat": 90, "lon": 90}).u.isnull()
 
 
 @pytest.mark.parametrize("truth", [smooth, lambda lat, lon: wind(lat, lon)[0]])

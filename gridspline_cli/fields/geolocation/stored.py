@@ -279,6 +279,9 @@ def _corners_by_name(cells: CurvedCells, pair: StoredPair) -> dict[str, Floats]:
 
 # --- Placing points.
 
+#: A step along an axis, in cells, that leaves a cell's side but changes no direction.
+_HAIR = 1e-6
+
 
 class MeshLocator(Locator):
     """Inverts the spline of stored 2-D coordinates. A place is a fractional stored index."""
@@ -351,6 +354,18 @@ class MeshLocator(Locator):
     def tangents(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
         """See `Locator`."""
         return self.mesh.tangents(located, self._both(schemes), threads)
+
+    def directions(self, located: Located, schemes: Mapping[str, Scheme], threads: int) -> Floats:
+        """See `Locator`. On the side of an unusable cell, they are those of the cell before it."""
+        found = super().directions(located, schemes, threads)
+        for shifts in ((_HAIR, 0), (0, _HAIR), (_HAIR, _HAIR)):
+            lacking = np.isnan(found[0, 0]) & ~np.isnan(located.places[self.dims[0]])
+            if lacking.any():
+                pairs = zip(self.dims, shifts, strict=True)
+                places = {dim: located.places[dim][lacking] - shift for dim, shift in pairs}
+                beside = self.at_places(places, schemes, threads)
+                found[..., lacking] = super().directions(beside, schemes, threads)
+        return found
 
     def _indices(self, dim: str, numbers: Floats) -> Floats:
         """Numbers along one of the grid's own axes as fractional stored indices.

@@ -37,7 +37,7 @@ _TRUE_DIRECTION = re.compile(r"(?<!grid[- _])(?:east|north)ward", re.I)
 #: those that make something else of a component; and the names that models give to components.
 _DIRECTION = re.compile(
     r"(east|north|west|south)ward|(zonal|meridional)(?!ly|[ _-](mean|av))|east-west|north-south|"
-    r"(?<![^ _])[uvxy](?=[ _-]+[a-z])",
+    r"(?<![^ _])[uvxy](?=[ _-]+[a-z])|\b[ij]-axis|(east|north)[ _]component|(west|south)erly",
     re.I,
 )
 _VECTOR = re.compile(
@@ -45,16 +45,21 @@ _VECTOR = re.compile(
 )
 _PRODUCT = re.compile(
     r"squar|varian|product|deviation|error|rms|itude|gradient|derivative|diverg|conver|curl|"
+    r"uncertain|number.of|count|m(ax|in)imum|spread|range|"
     r"\*|\btimes\b|(flux|transport) of \w+ momentum",
     re.I,
 )
 _USUAL_NAME = re.compile(
-    r"[uv](a|as|o|s|g|wnd|wind|grd|vel|cur|flx|ice|10m?|100m?|[2-9]\d[05]|1000)?|10{1,2}[uv]|"
-    r"tau[uvxy]o?|si[uv]|[uv]_?(wind|vel|component\w*)|(wind|water)_[uv]|[uv]grd\w*",
+    r"[uv](a|as|o|s|g|wnd|wind|grd|vel|cur|flx|ice|tau|str|comp)?(_?[0-9]+[mn]?)?"
+    r"(_(mean|anom\w*|clim\w*))?|10{1,2}[uv]|([0-9]+m_)?[uv]_component\w*|"
+    r"tau[uvxy]o?|si[uv]|[uv]_?(wind|vel)|(wind|water)_[uv]|[uv]grd\w*",
     re.I,
 )
+_PARTNERS = dict(zip("uvUV", "vuVU", strict=True))
 #: Our own derivatives along latitude or longitude, of which each kind has its own waves at a pole.
 _SLOPE = r"d[0-9]*.+_dr?(lat|lon)\w*"
+#: Of the angle between axes that can hold a vector: about 24 degrees.
+_LEAST_SINE = 0.4
 #: How the description of a component ends, once we have turned it onto a grid.
 _ONTO_GRID = ", in the grid-[xy] direction"
 #: The `comment` of a component that has been taken to other places without being turned.
@@ -97,22 +102,24 @@ def turns_round_pole(name: str, dataset: xr.Dataset) -> bool | None:
     standard_name = text_attribute(variable, "standard_name")
     keys = ("long_name", "description")
     words = standard_name or " ".join(text_attribute(variable, key) for key in keys).strip()
+    is_product = _PRODUCT.search(f"{words} {text_attribute(variable, 'cell_methods')}")
     if re.fullmatch(_SLOPE, name):
         return None
-    if _DIRECTION.search(words):
-        is_plain = not _PRODUCT.search(words) and len(_DIRECTION.findall(words)) == 1
-        return True if is_plain and _VECTOR.search(words) else None
-    if standard_name or not _USUAL_NAME.fullmatch(name):
+    if directions := _DIRECTION.findall(words):
+        return True if len(directions) == 1 and _VECTOR.search(words) and not is_product else None
+    has_partner = any(
+        f"{name[: letter.start()]}{_PARTNERS[letter[0]]}{name[letter.end() :]}" in dataset.variables
+        for letter in re.finditer(r"(?<![^_0-9])[uvUV]", name)
+    )
+    if standard_name or not (has_partner or _USUAL_NAME.fullmatch(name)):
         return False
     if words and words.casefold() != name.casefold():
-        return bool(_VECTOR.search(words)) and (None if _PRODUCT.search(words) else True)
+        is_vector = _VECTOR.search(words) and (has_partner or "speed" not in words.lower())
+        return bool(is_vector) and (None if is_product else True)
     # A bare u or v may be anything, unless it has a partner or a speed's units.
-    has_partner = name.translate(str.maketrans("uvUVxyXY", "vuVUyxYX")) in dataset.variables
-    units = units_of(variable)
-    is_speed = bool(units) and conversion_factor(units, "m s-1") is not None
-    if name.lower() in ("u", "v", "vo", "va") and not is_speed:
-        return True if has_partner and not units else None
-    return True
+    is_speed = units_of(variable) and conversion_factor(units_of(variable), "m s-1") is not None
+    is_bare = name.lower() in ("u", "v", "vo", "va") and not is_speed and not has_partner
+    return None if is_bare or is_product else True
 
 
 def is_left_unturned(variable: xr.Variable) -> bool:
@@ -145,13 +152,13 @@ def turned(u: Array, v: Array, directions: Floats) -> tuple[Array, Array]:
 def inverse_directions(directions: Floats) -> Floats:
     """What undoes `turned`, laid out alike: how much of each component east and north give.
 
-    Where the axes are square to each other, these are the directions themselves.
+    Where the axes are square to each other, these are the directions themselves. Where they are
+    nearly parallel, the components would be far larger than the vector, and are missing instead.
     """
     (x_east, x_north), (y_east, y_north) = directions
-    with np.errstate(all="ignore"):
-        inverse = np.array([[y_north, -y_east], [-x_north, x_east]])
-        inverse /= x_east * y_north - x_north * y_east
-    return np.where(np.isfinite(inverse), inverse, np.nan)
+    sine = x_east * y_north - x_north * y_east
+    sine = np.where(np.abs(sine) > _LEAST_SINE, sine, np.nan)
+    return np.array([[y_north, -y_east], [-x_north, x_east]]) / sine
 
 
 def attributes_along_grid(

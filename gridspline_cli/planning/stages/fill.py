@@ -19,6 +19,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats, Indices
 from gridspline_cli.engine.recipe import Clip, Tally, clip_between, value_counts
 from gridspline_cli.engine.weights import Basis
+from gridspline_cli.fields.geolocation.vectors import inverse_directions
 from gridspline_cli.planning.blocks import (
     Budget,
     Region,
@@ -244,8 +245,10 @@ class _Fill:
 
     def _share(self, k: int, holes: Indices, nodes: Indices) -> Floats:
         """How much of the component `k` at some donors lies along this one at their places."""
-        first = self.terms[0]
-        here = first.search.coefficients(first.places, holes)[:, self.component]
+        axes = [
+            t.search.place_directions(t.places, holes)[:, c].T for c, t in enumerate(self.terms)
+        ]
+        here = inverse_directions(np.array(axes))[self.component].T
         there = self.terms[k].search.node_directions(nodes.clip(0))[:, k]
         share = np.einsum("ij,ij->i", here, there)
         # Beside a cell that is no part of the grid, a donor's axes are not known.

@@ -8,6 +8,7 @@ from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.engine.recipe import clip_between
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.geolocation.vectors import inverse_directions, turned
+from gridspline_cli.notes import warn
 from gridspline_cli.planning.blocks import RegionByDim
 from gridspline_cli.planning.derivatives import COVER, VALUE
 from gridspline_cli.planning.places import Named, Places
@@ -62,6 +63,7 @@ class Turned(Stage):
         if any(key in (*query.true, *grid_dims) for d in pair[0].derivatives for key in d):
             raise CallError(f"{option}: turned components have no horizontal derivatives")
         self.locator, self._outputs = locator, len(pair[0].derivatives)
+        self._y_locator = pair[1].source.locator
         self._ranges = [None if t.clip == "cell" else t.clip for t in pair]
         keys = query.true[:1] or [dim for dim in grid_dims if dim in source.dims]
         along = [places.sizes_along(k) if k in query.coordinates else [k] for k in keys]
@@ -95,6 +97,11 @@ class Turned(Stage):
         else:
             return self._directions(region)
         onto = inverse_directions(axes).swapaxes(0, 1)
+        if np.isnan(onto).any():
+            warn(
+                "at some nodes of --like, as often on a model's land, the axes are unknown or "
+                "nearly parallel; turned vectors are missing there"
+            )
         if self.is_along_grid:
             onto = np.einsum("ab...,bc...->ac...", self._directions(region).against(dims), onto)
         return Named(dims, onto)
@@ -105,14 +112,17 @@ class Turned(Stage):
         assert locator
         schemes, threads = query.schemes_of(locator), query.options.thread_count
         if query.true:
-            dims, located = list(self.places.point_sizes), self.places.located(locator, region)
-        else:
-            dims = self.horizontal
-            arrays = np.broadcast_arrays(
-                *(self._own(d, region).against(dims) for d in locator.dims)
-            )
-            numbers = {dim: x.ravel() for dim, x in zip(locator.dims, arrays, strict=True)}
-            located = locator.at_own_axes(numbers, schemes, threads)
+            # Each component has the axis of its own grid. A place may lie on one side of the
+            # first's fold, and on the other side of the second's, where the axes are reversed.
+            found = [
+                own.directions(self.places.located(own, region), query.schemes_of(own), threads)
+                for own in dict.fromkeys([locator, self._y_locator or locator])
+            ]
+            return self.places.shaped(np.array([found[0][0], found[-1][1]]), region)
+        dims = self.horizontal
+        arrays = np.broadcast_arrays(*(self._own(d, region).against(dims) for d in locator.dims))
+        numbers = {dim: x.ravel() for dim, x in zip(locator.dims, arrays, strict=True)}
+        located = locator.at_own_axes(numbers, schemes, threads)
         shape = [region[dim].stop - region[dim].start for dim in dims]
         return Named(dims, locator.directions(located, schemes, threads).reshape(2, 2, *shape))
 

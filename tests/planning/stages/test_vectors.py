@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from curved_grids import LAMBERT, bent, on, projected, unprojected, wrf
+from curved_grids import LAMBERT, bent, curvilinear, on, projected, unprojected, wrf
 from made import globe
 from numpy.testing import assert_allclose
 
@@ -65,6 +65,28 @@ def test_the_axes_of_a_regular_target_are_east_and_north():
     lat, lon = (x.ravel() for x in unprojected(LAMBERT, [2e5], [1e6]))
     found = resample(wrf(), to={"lat": lat, "lon": lon}, vector=("U", "V"), vector_axes="target")
     assert_allclose(found.U, 3, atol=1e-7)
+
+
+def test_beside_nodes_with_no_place_and_where_the_axes_are_parallel(caplog):
+    target = on(bent)
+    holed = target.copy(deep=True)
+    holed["lat"][8:12, 8:12] = np.nan
+    whole, found = (resample(blowing(globe()), like=x, **ONTO).u for x in (target, holed))
+    assert_allclose(found, whole.where(holed.lat.notnull().values), atol=0.1)  # a line, there
+    caplog.clear()
+    j, i = np.mgrid[:8, :9]
+    assert resample(blowing(globe()), like=curvilinear(j, i + 9 * j), **ONTO).u.isnull().all()
+    assert "nearly parallel" in caplog.text
+
+
+def test_each_component_lies_along_its_own_grid():
+    """As beside a fold, where one's axes may be the reverse of the other's."""
+    j, i = np.mgrid[:8, :9] / 100
+    u = curvilinear(j, i).t.copy(data=3 + 0 * j)
+    v = curvilinear(j[::-1], i[:, ::-1], ("j2", "i2")).t.copy(data=-4 + 0 * j)
+    field = xr.Dataset({"u": u, "v": v.rename(lat="lat_v", lon="lon_v")})
+    found = interpolate(field, {"lat": 0.033, "lon": 0.041}, vector=("u", "v"))
+    assert_allclose([found.u, found.v], [[3], [4]], atol=1e-6)
 
 
 def test_each_component_has_its_own_clip():
