@@ -6,6 +6,7 @@ the true distance, so that seams, folds and poles are nothing special. `NearestS
 each place's *donor*, and keeps its answers for as long as a mask is unchanged.
 """
 
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ import numpy as np
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.topology import places_of
+from gridspline_cli.engine.threads import ranges
 from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.lookup import axis_letter
 from gridspline_cli.fields.cf.units import conversion_factor, measure_of
@@ -32,6 +34,10 @@ _EARTH_RADIUS = 6_371_000.0
 NO_DONOR = -1
 #: Starting threads takes as long as searching for this many places.
 _FEW_PLACES = 500
+#: The places that are worked on at once. Each takes about 200 bytes meanwhile.
+_BATCH = 1 << 17
+#: The masks among which to look for the level above. Several threads' levels come in turn.
+_RECENT_MASKS = 8
 
 
 def map_dims(query: Query, source: Source) -> tuple[str, ...]:
@@ -191,7 +197,8 @@ class NearestSearch:
     def __init__(self, space: MapSpace, room: int) -> None:
         self.space, self._room = space, room
         # Apart, so that what only serves a search never displaces an answer.
-        self._answers, self._aids = _Kept(room * 2 // 3), _Kept(room // 3)
+        self._answers, self._aids = _Kept(room * 7 // 8), _Kept(room // 8)
+        self._recent: deque[bytes] = deque(maxlen=_RECENT_MASKS)
         self._lock = RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -199,7 +206,7 @@ class NearestSearch:
 
     def donors(self, mask: bytes, places: MapPlaces, indices: Indices) -> Indices:
         """For some of the places, the nearest valid node within reach, or else `NO_DONOR`."""
-        search = partial(self._searched, mask, places)
+        search = partial(self._found, mask, places)
         return self._entries(self._answers, (mask, places.key), prod(places.shape), indices, search)
 
     def node_directions(self, nodes: Indices) -> Floats:
@@ -222,15 +229,28 @@ class NearestSearch:
         key = "directions", places.key
         return self._entries(self._aids, key, prod(places.shape), indices, found)
 
-    def _searched(self, mask: bytes, places: MapPlaces, indices: Indices) -> Array:
+    def _found(self, mask: bytes, places: MapPlaces, indices: Indices) -> Array:
+        """As `donors`, for places that have none under this mask yet."""
+        bits, size = np.frombuffer(mask, np.uint8), prod(self.space.shape)
+        valid = np.unpackbits(bits, count=size).view(bool)
+        donors, is_open = np.empty(len(indices), np.min_scalar_type(-size)), np.True_
+        # If nodes have only been lost, as from one level to the next, a donor that is left stays.
+        for other in reversed(self._recent):
+            earlier = other != mask and self._answers.get((other, places.key))
+            if earlier and not (bits & ~np.frombuffer(other, np.uint8)).any():
+                donors, is_known = (table[indices] for table in earlier)
+                is_open = ~is_known | ((donors != NO_DONOR) & ~valid[donors * is_known])
+                break
+        if mask not in self._recent:
+            self._recent.append(mask)
+        rows = np.flatnonzero(np.broadcast_to(is_open, indices.shape))
+        for batch in (rows[span] for span in ranges(len(rows), _BATCH) if rows.size):
+            donors[batch] = self._searched(mask, valid, places, indices[batch])
+        return donors
+
+    def _searched(self, mask: bytes, valid: Mask, places: MapPlaces, indices: Indices) -> Indices:
         space, positions = self.space, places.positions(indices)
-        valid = np.unpackbits(np.frombuffer(mask, np.uint8), count=prod(space.shape)).view(bool)
-
-        def vectors_of(new: Indices) -> Floats:
-            true = [picked(x, places.shape, new) for x in places.true or ()]
-            return space.vectors(true or space.true(places.positions(new)))
-
-        vectors = self._entries(self._aids, places.key, prod(places.shape), indices, vectors_of)
+        vectors = self._vectors(places, indices, positions)
         beside, donors = space.nodes_beside(positions), np.full(len(indices), NO_DONOR)
         is_placed = (beside != NO_DONOR) & np.isfinite(vectors).all(axis=1)
         # Away from holes, as on the level above a sea floor, the nearest node is the one at hand.
@@ -243,7 +263,20 @@ class NearestSearch:
             workers = space.threads if rows.size > _FEW_PLACES else 1
             found = tree.query(vectors[rows], distance_upper_bound=bound, workers=workers)[1]
             donors[rows] = np.append(nodes, NO_DONOR)[found]
-        return donors.astype(np.min_scalar_type(-prod(space.shape)))
+        return donors
+
+    def _vectors(self, places: MapPlaces, indices: Indices, positions: list[Floats]) -> Floats:
+        """`MapSpace.vectors` at some places. They are kept if it takes a locator to find them."""
+        space, size = self.space, prod(places.shape)
+        if places.true:
+            return space.vectors([picked(x, places.shape, indices) for x in places.true])
+        if not space.locator:
+            return space.vectors(space.true(positions))
+
+        def located(new: Indices) -> Floats:
+            return space.vectors(space.true(places.positions(new)))
+
+        return self._entries(self._answers, places.key, size, indices, located)
 
     def _between(self, vectors: Floats, nodes: Indices) -> Floats:
         offsets, periods = vectors - self.space.node_vectors(nodes), self.space.periods

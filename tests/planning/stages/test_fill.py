@@ -195,6 +195,15 @@ def test_one_search_serves_every_time_and_variable(monkeypatch):
     assert len(searches) == field.sizes["depth"]
 
 
+def test_land_that_grows_with_depth_and_then_recedes():
+    field = ocean()[:1]
+    heights = field[0, 0].fillna(3).rolling(lon=5, min_periods=1).mean()
+    field[0] = [field[0, 0].where(heights < shore) for shore in (3, 2.2, 1.7, 2.5)]
+    partial = resample(field, to=TO, missing="partial")
+    found = resample(field, to=TO, missing="nearest")
+    assert_array_equal(found, partial.fillna(on_each_map(field)))
+
+
 def test_a_curved_grid_that_is_refined_measures_true_distances():
     field = on(polar)
     field["t"] = with_land(field.t)
