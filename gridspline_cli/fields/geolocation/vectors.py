@@ -44,8 +44,8 @@ _VECTOR = re.compile(
     r"wind|velocity|component|current|stress|flux|transport|momentum|drift|displacement", re.I
 )
 _PRODUCT = re.compile(
-    r"squar|varian|product|deviation|error|rms|itude|gradient|derivative|diverg|conver|curl|"
-    r"uncertain|number.of|count|m(ax|in)imum|spread|range|"
+    r"squar|varian|product|deviation|error|rms|(magn|ampl)itude|gradient|derivative|diverg|conver|"
+    r"curl|uncertain|number.of|count|m(ax|in)imum|spread|range|"
     r"\*|\btimes\b|(flux|transport) of \w+ momentum",
     re.I,
 )
