@@ -259,8 +259,17 @@ def _decoded_together(
     join: Callable[[list[Array]], Array],
     raws: list[Array],
 ) -> Array:
-    remaining = iter(raws)
-    return join([decode(list(islice(remaining, count))) for count, decode in decoders])
+    return join(each_to_its_own(decoders, raws))
+
+
+def each_to_its_own(functions: list[tuple[int, Callable[..., Any]]], items: list[Any]) -> list[Any]:
+    """Apply each function to the next items, as many as stands beside it.
+
+    >>> each_to_its_own([(2, sum), (1, len)], [5, 6, 7])
+    [11, 1]
+    """
+    remaining = iter(items)
+    return [function(list(islice(remaining, count))) for count, function in functions]
 
 
 def laid_out(array: Array, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -> Array:

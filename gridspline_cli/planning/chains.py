@@ -196,7 +196,7 @@ def _over_cells(places: Places, source: Source, dtype: np.dtype[Any], clip: Clip
 def _output_dims(places: Places, source: Source, stage: Stage) -> list[str]:
     """A list of points comes last. The dimensions of a new grid stand where the old ones stood."""
     points, query = places.point_sizes, places.query
-    if places.cells is None:
+    if places.cells is None:  # only a grid has any
         return sorted(stage.sizes, key=points.__contains__)
     dims, horizontal = [], iter(points)
     for dim in source.dims:

@@ -333,7 +333,7 @@ def georeferenced_target(
 
 def _directions(theirs: Geolocation, main: Georeference, region: Region) -> Floats:
     locator, grid = theirs.locator_of(main), theirs.grid
-    axes = [grid.coordinate(dim).place(grid.nodes_in_stored_order(dim)) for dim in main.dims]
+    axes = list(map(grid.node_positions, main.dims))
     numbers = dict(zip(main.dims, nodes_of_axes(axes, region), strict=True))
     schemes, threads = dict.fromkeys(main.dims, QUINTIC), grid.options.thread_count
     return locator.directions(locator.at_own_axes(numbers, schemes, threads), schemes, threads)

@@ -86,17 +86,18 @@ class MapSpace:
         self.shape = tuple(c.axis.size for c in self.coordinates.values())
         self.threads = query.options.thread_count
         self._schemes = query.schemes_of(self.locator) if self.locator else {}
-        kinds = [(c.kind or "").removeprefix("r") for c in self.coordinates.values()]
         if self.locator:
+            self._kinds = list(self.locator.names)
             self._on_sphere = self.locator.on_sphere
             attributes = query.lookup.geolocation.attributes
             units = [attributes(name).get("units", "") for name in self.locator.names]
         else:
-            self._on_sphere = sorted(kinds) in (["lat"], ["lat", "lon"])
+            # A rotated sphere has the same distances.
+            self._kinds = [(c.kind or "").removeprefix("r") for c in self.coordinates.values()]
+            self._on_sphere = sorted(self._kinds) in (["lat"], ["lat", "lon"])
             units = [
                 "" if query.is_logarithmic(d) else c.units for d, c in self.coordinates.items()
             ]
-        self._is_lon_first = kinds[0] == "lon" and not self.locator
         is_length = all(measure_of(own) == "length" for own in units)
         #: Whether distances are true ones, and not just differences of the axes' numbers.
         self.is_true = self._on_sphere or is_length
@@ -117,16 +118,14 @@ class MapSpace:
 
     def true(self, positions: Sequence[Floats]) -> Sequence[Floats]:
         """The true coordinates of some positions."""
-        if self.locator:
-            return self._located(positions).true
-        return positions[::-1] if self._is_lon_first else positions
+        return self._located(positions).true if self.locator else positions
 
     def vectors(self, true: Sequence[Floats]) -> Floats:
         """Places as `[place, component]`, from their `true` coordinates."""
-        factors = self._factors[::-1] if self._is_lon_first else self._factors
-        scaled = [x * factor for x, factor in zip(true, factors, strict=True)]
+        scaled = [x * factor for x, factor in zip(true, self._factors, strict=True)]
         if self._on_sphere:
-            return places_of(scaled[0], scaled[-1] * (len(scaled) - 1), on_sphere=True).T
+            angles = dict(zip(self._kinds, scaled, strict=True))
+            return places_of(angles["lat"], angles.get("lon", np.zeros(1)), on_sphere=True).T
         vectors = np.column_stack(scaled)
         for axis in np.flatnonzero(0 if self.periods is None else self.periods):
             for _ in range(2):  # a tiny negative number first rounds to the period itself
@@ -298,7 +297,7 @@ class NearestSearch:
         nodes = np.flatnonzero(valid & ~inner)
         vectors = self.space.node_vectors(nodes)
         is_placed = np.isfinite(vectors).all(axis=1)
-        # With these, places far from a shore are found several times as fast.
+        # With these, places far from a shore are found twice as fast.
         options = {"balanced_tree": False, "compact_nodes": False, "leafsize": 32}
         tree = KDTree(vectors[is_placed], boxsize=self.space.periods, **options)
         self._aids.add(mask, (tree, nodes[is_placed]), 3 * vectors.nbytes + len(mask))

@@ -104,7 +104,10 @@ class Places:
         return self.shaped(self._part(self._numbers[key], region), region)
 
     def positions(self, dim: str, region: RegionByDim) -> Named:
-        """Where the engine is to evaluate along one of the field's own axes."""
+        """Where the results lie along one of the field's own axes, be it carried or not."""
+        if dim not in self.query.dims:
+            nodes = self.query.grid.node_positions(dim, self.within.get(dim, slice(None)))
+            return Named([dim], nodes[region[dim]])
         if dim in self.on_axes:
             return Named([dim], self.on_axes[dim][region[dim]])
         self._keep(region)
@@ -112,11 +115,6 @@ class Places:
             key = dim if dim in self._numbers else self.query.leaders[dim]
             self._positions[dim] = self.query.place(dim, self._numbers[key])
         return self.shaped(self._part(self._positions[dim], region), region)
-
-    def carried_nodes(self, dim: str) -> Floats:
-        """The nodes of an axis that is not interpolated, in the order of the results."""
-        grid, span = self.query.grid, self.within.get(dim, slice(None))
-        return grid.coordinate(dim).place(grid.nodes_in_stored_order(dim)[span])
 
     def located(self, locator: Locator, region: RegionByDim) -> Located:
         """The points' true coordinates on a locator's grid, flat."""

@@ -16,7 +16,7 @@ import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
 from gridspline_cli.engine.recipe import Tally
-from gridspline_cli.planning.blocks import Block, Region, RegionByDim, shape_of
+from gridspline_cli.planning.blocks import Block, Region, RegionByDim, each_to_its_own, shape_of
 
 #: Chunks of fewer values than this make a file slow to read, so such pieces do not set its chunks.
 _LEAST_CHUNK = 1 << 14
@@ -66,11 +66,7 @@ def _composed(finish: Callable[[list[Any]], list[Values]], step: Step, parts: An
 
 
 def _each(finishes: list[tuple[int, Callable[..., Any]]], parts: list[Any]) -> list[Values]:
-    values, start = [], 0
-    for count, finish in finishes:
-        values += finish(parts[start : start + count])
-        start += count
-    return values
+    return [own for values in each_to_its_own(finishes, parts) for own in values]
 
 
 #: Computes pieces, and gives each with its values, in order.

@@ -24,7 +24,7 @@ from gridspline_cli.planning.blocks import Block
 #: the others. On uneven ones, the first that is left out leaks by the fourth power of the step.
 _WAVES = 3
 #: The share of a row's mean square that is most of it.
-_MOST = 0.9
+_DOMINANT_SHARE = 0.9
 #: An arc of less than about 40 degrees shows only one of a vector's two components.
 _SHORT_ARC = 0.04
 
@@ -147,9 +147,9 @@ class _PoleRow:
         pole = np.where(has_negative, pole, np.maximum(pole, 0))  # rain stays positive
         if self.is_component:
             # Whatever its name, what keeps one value up to the pole is no vector's component.
-            is_level = self._lasts(rows, slice(1))[..., None]
-            pole = np.where(is_level, pole, amplitudes[..., 1:] @ self.waves[:, 1:].T)
-        elif self._lasts(rows, slice(1, 3)).all():
+            is_scalar = self._reach_the_pole(rows, slice(1))[..., None]
+            pole = np.where(is_scalar, pole, amplitudes[..., 1:] @ self.waves[:, 1:].T)
+        elif self._reach_the_pole(rows, slice(1, 3)).all():
             warn(
                 f"{self.name} varies round a pole as an eastward or northward component does, but "
                 "nothing says that it is one, so the pole gets one value; --vector U,V says so"
@@ -174,11 +174,11 @@ class _PoleRow:
             amplitudes[is_broken] = np.column_stack([np.nanmean(arcs, axis=-1), first])
         return amplitudes
 
-    def _lasts(self, rows: Floats, waves: slice) -> Mask:
+    def _reach_the_pole(self, rows: Floats, waves: slice) -> Mask:
         """Whether some waves are most of the last row, and do not fade toward the pole.
 
         Those that a smooth field loses there fall at least as fast as the distance from it.
         """
         powers = ((rows[:2] @ self.fit[waves].T) ** 2).mean(axis=-1)
-        is_most = powers[0] > _MOST * (rows[0] ** 2).mean(axis=-1)
+        is_most = powers[0] > _DOMINANT_SHARE * (rows[0] ** 2).mean(axis=-1)
         return np.asarray(is_most & (powers[0] > powers[1] * (1 + 1 / self.squares[1]) / 2))

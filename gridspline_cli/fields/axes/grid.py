@@ -255,6 +255,10 @@ class Grid:
         c = self.coordinate(dim)
         return c.nodes()[:: c.direction]
 
+    def node_positions(self, dim: str, span: slice = slice(None)) -> Floats:
+        """Where the engine finds some of an axis' nodes, in the order in which they are stored."""
+        return self.coordinate(dim).place(self.nodes_in_stored_order(dim)[span])
+
     def spaced(self, dims: list[str]) -> dict[str, Floats]:
         """The nodes of those of these axes that ``--spacing`` or ``--origin`` names."""
         named = [dim for dim in dims if dim in self._spacings or dim in self._origins]

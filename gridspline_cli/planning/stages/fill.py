@@ -128,9 +128,7 @@ class Filled(Stage):
         places = self.places
         if source.locator and dim in source.locator.dims:
             return places.shaped(places.located(source.locator, region).places[dim], region)
-        if dim in source.summed_dims:
-            return places.positions(dim, region)
-        return Named([dim], places.carried_nodes(dim)[region[dim]])
+        return places.positions(dim, region)
 
     def _donors(
         self,

@@ -127,14 +127,11 @@ class Turned(Stage):
         return Named(dims, locator.directions(located, schemes, threads).reshape(2, 2, *shape))
 
     def _own(self, dim: str, region: RegionByDim) -> Named:
-        """Where the results lie along one of the grid's own axes, be it interpolated or not."""
-        query = self.places.query
-        if dim in query.dims:
-            dims, x = self.places.positions(dim, region)
-            axis = query.coordinates[dim].axis
-            is_clamped = axis.outside == "clamp" and not axis.period
-            return Named(dims, np.clip(x, *axis.domain) if is_clamped else x)
-        return Named([dim], self.places.carried_nodes(dim)[region[dim]])
+        """Where the values come from along one of the grid's own axes: its edge, if clamped."""
+        (dims, x), c = self.places.positions(dim, region), self.places.query.coordinates.get(dim)
+        if c and c.axis.outside == "clamp" and not c.axis.period:
+            x = np.clip(x, *c.axis.domain)
+        return Named(dims, x)
 
 
 def _turned(
