@@ -25,8 +25,8 @@ ORDER = {
     "fields": ["text", "cf", "axes", "geolocation", "vertical"],
     "planning": [
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "keys", "query", "derivatives"),
-        *("poles", "sources", "treatments", "variables", "cells", "nearest", "donors", "places"),
-        *("plan", "stages", "chains"),
+        *("codecs", "poles", "sources", "treatments", "variables", "cells", "nearest", "donors"),
+        *("places", "plan", "stages", "chains", "target_grid"),
         *("runner", "dask_tasks", "like", "new_nodes", "targets", "point_places"),
         *("interpolation", "resampling"),
     ],

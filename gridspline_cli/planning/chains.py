@@ -17,11 +17,12 @@ from gridspline_cli.engine.column_spline import ColumnRecipe
 from gridspline_cli.engine.recipe import Clip, Tally
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.planning.blocks import Budget
+from gridspline_cli.planning.codecs import Codec
 from gridspline_cli.planning.derivatives import COVER, VALUE, Derivative
 from gridspline_cli.planning.nearest import map_dims
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Plan, Values
-from gridspline_cli.planning.sources import Codec, Source
+from gridspline_cli.planning.sources import Source
 from gridspline_cli.planning.stages.at_points import AtPoints
 from gridspline_cli.planning.stages.chain_rule import ChainRule
 from gridspline_cli.planning.stages.columns import AlongColumns

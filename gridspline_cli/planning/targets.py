@@ -28,15 +28,11 @@ from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical, with_one_axis_for
-from gridspline_cli.planning.like import (
-    TargetGrid,
-    bounds_like,
-    like_target,
-    regular_target,
-)
+from gridspline_cli.planning.like import bounds_like, like_target
 from gridspline_cli.planning.new_nodes import NodeMaker, Target, cell_edges, in_old_type
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.query import NO_TARGET_AXES, Query
+from gridspline_cli.planning.target_grid import TargetGrid, regular_target
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,6 +23,7 @@ from gridspline_cli.fields.cf.packing import (
 )
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
+from gridspline_cli.planning.codecs import CategoryCodec, SphereCodec
 from gridspline_cli.planning.derivatives import (
     VALUE,
     Derivative,
@@ -32,7 +33,7 @@ from gridspline_cli.planning.derivatives import (
 )
 from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.planning.query import Query
-from gridspline_cli.planning.sources import CategoryCodec, Source, SphereCodec
+from gridspline_cli.planning.sources import Source
 from gridspline_cli.polynomials.scheme import NEAREST
 
 

@@ -23,8 +23,8 @@ from gridspline_cli.fields.cf.units import conversion_factor, measure_of, units_
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.notes import withheld_notes
 from gridspline_cli.options import Options
-from gridspline_cli.planning.like import TargetGrid
 from gridspline_cli.planning.resampling import Resampling
+from gridspline_cli.planning.target_grid import TargetGrid
 from gridspline_cli.planning.targets import TargetOptions
 
 # --- The dimensions of a result, and which of them a picture shows

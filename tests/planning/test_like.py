@@ -22,7 +22,8 @@ from pyproj import CRS
 
 from gridspline_cli import resample
 from gridspline_cli.errors import CallError, DataError
-from gridspline_cli.planning.like import TargetGrid, like_target
+from gridspline_cli.planning.like import like_target
+from gridspline_cli.planning.target_grid import TargetGrid
 
 
 def target(field, like, **options):
