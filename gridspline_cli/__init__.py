@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridspline_cli.api import interpolate, resample
     from gridspline_cli.engine.spline import GridSpline, HermiteSpline
+    from gridspline_cli.prepared import Interpolator, Regridder
 
 __version__ = "0.2.0"
-__all__ = ["GridSpline", "HermiteSpline", "interpolate", "resample"]
+__all__ = ["GridSpline", "HermiteSpline", "Interpolator", "Regridder", "interpolate", "resample"]
 
 # Imported on first use, so that `--help` and `coeffs` start without NumPy.
 _HOMES = {
     "GridSpline": "engine.spline",
     "HermiteSpline": "engine.spline",
+    "Interpolator": "prepared",
+    "Regridder": "prepared",
     "interpolate": "api",
     "resample": "api",
 }

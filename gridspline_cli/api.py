@@ -14,7 +14,7 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.typed_values import CoordinateReader, unmasked
 from gridspline_cli.fields.cf.attributes import bounds_of, grid_mappings
 from gridspline_cli.fields.vertical.levels import with_computed
-from gridspline_cli.notes import note, python_wording
+from gridspline_cli.notes import note, python_wording, warn
 from gridspline_cli.options import (
     Bounds,
     Fill,
@@ -131,7 +131,8 @@ def in_shape_of_points(result: xr.Dataset, dim: str, template: xr.DataArray) -> 
 
 Field = TypeVar("Field", xr.Dataset, xr.DataArray)
 _OPTIONS = [option.name for option in fields(Options)]
-_KEYWORDS = [*_OPTIONS, *(option.name for option in fields(TargetOptions))]
+_TARGET_OPTIONS = [option.name for option in fields(TargetOptions)]
+KEYWORDS = [*_OPTIONS, *_TARGET_OPTIONS]
 
 
 def interpolate(
@@ -240,9 +241,10 @@ def interpolate(
     array([0.25, 6.25])
     """
     arguments = locals()
-    with python_wording(_KEYWORDS):
-        grid = _grid(field, arguments)
-        query, given = _query(grid, {str(word): points[word] for word in points}, per_axis(to))
+    with python_wording(KEYWORDS):
+        grid, points = grid_of(field, arguments), {str(word): points[word] for word in points}
+        query, words = query_of(grid, points, to)
+        given = {key: points[word] for key, word in words.items()}
         arrays, template = flat_points(given)
         coordinates = PointPlaces(query).coordinates()
         numbers = {
@@ -265,6 +267,7 @@ def resample(
     to: Mapping[str, Any] | None = None,
     like: xr.Dataset | xr.DataArray | str | None = None,
     like_var: str | None = None,
+    like_names: bool = False,
     cells: bool = False,
     cover: bool = False,
     min_cover: float | None = None,
@@ -315,6 +318,8 @@ def resample(
         one of CDO's names such as ``"r360x180"``.
     like_var : str, optional
         Take the grid of this variable of `like`, such as its u points.
+    like_names : bool
+        Give the new axes the names that `like` has for them, so that the two align.
     cells : bool
         With `factor`, split each node's cell instead of keeping the node.
     method : str, per axis or variable
@@ -341,31 +346,49 @@ def resample(
     array([0.  , 0.25, 1.  , 2.25, 4.  , 6.25, 9.  ])
     """
     arguments = locals()
-    with python_wording(_KEYWORDS):
-        grid = _grid(field, arguments)
-        wanted = TargetOptions(
-            factor=factor, step=step, size=size, to=to, like=like, like_var=like_var, cells=cells
+    with python_wording(KEYWORDS):
+        return resampled(resampling_of(grid_of(field, arguments), arguments), field)
+
+
+# --- The steps that the functions share with the prepared objects.
+
+
+def resampling_of(grid: Grid, arguments: Mapping[str, Any]) -> Resampling:
+    """The job that `resample`'s arguments ask for."""
+    wanted = TargetOptions(**{name: arguments[name] for name in _TARGET_OPTIONS})
+    job = Resampling(grid, wanted)
+    # xarray aligns by name, so `result - like` would silently have the axes of both.
+    if (names := job.targets.like_names) and not (wanted.like_names or type(wanted.like) is str):
+        warn(
+            f"the result keeps the names {listing(names)}, where --like has "
+            f"{listing(names.values())}, so the two do not align; like_names=True takes those"
         )
-        result = _computed(Resampling(grid, wanted).plan, grid)
-        has_cells = any(own.cells for own in grid.options.methods.values())
-        is_plain = isinstance(field, xr.DataArray) and has_cells and not cover
-        return as_given(_without_bounds(result) if is_plain else result, field)
+    return job
 
 
-def _grid(field: Any, arguments: Mapping[str, Any]) -> Grid:
+def resampled(job: Resampling, field: Field) -> Field:
+    """A job's result, in the type of its field."""
+    options, result = job.grid.options, _computed(job.plan, job.grid)
+    has_cells = any(own.cells for own in options.methods.values())
+    is_plain = isinstance(field, xr.DataArray) and has_cells and not options.cover
+    return as_given(_without_bounds(result) if is_plain else result, field)
+
+
+def grid_of(field: Any, arguments: Mapping[str, Any]) -> Grid:
     """The field under the shared options, which are among a function's `arguments`."""
     dataset = as_dataset(field)
     options = Options(**{name: arguments[name] for name in _OPTIONS if name in arguments})
     return Grid(with_computed(dataset, options.variables), options)
 
 
-def _query(grid: Grid, points: dict[str, Any], to: dict[str, Any]) -> tuple[Query, dict[str, Any]]:
-    """The query that the points make, and their values by its keys."""
+def query_of(grid: Grid, points: dict[str, Any], to: Any) -> tuple[Query, dict[str, str]]:
+    """The query that the points make, and for each of its keys the word that gives it."""
+    to = per_axis(to)
     if not points:
         raise CallError(f"the points have no coordinates; the axes are {grid.names.listing}")
     samples = to | points
     lookup = PointsLookup(with_one_axis_for(grid, samples).queried_by(samples), samples)
-    given = lookup.resolved("points", points)
+    given = lookup.resolved("points", {word: word for word in points})
     keys = lookup.without_rivals(given, chosen=given)
     lookup.require_place(keys)
     if unused := [lookup.name_of(key) for key in given if key not in keys]:

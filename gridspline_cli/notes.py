@@ -5,10 +5,12 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import get_args
+from typing import TypeVar, get_args
 
 from gridspline_cli.choices import Missing, Outside
 from gridspline_cli.errors import GridsplineError
+
+T = TypeVar("T")
 
 # --- Options in messages: flags for the command line, and keywords for Python.
 #
@@ -16,7 +18,7 @@ from gridspline_cli.errors import GridsplineError
 # and errors name the keywords instead.
 
 #: The keywords of the Python function that is running; none while a command is.
-_keywords: ContextVar[Collection[str]] = ContextVar("keywords", default=())
+KEYWORDS: ContextVar[Collection[str]] = ContextVar("keywords", default=())
 
 _CHOICE = "|".join([*get_args(Outside), *get_args(Missing), "target", "linear", "cubic", "cell"])
 _NUMBER = r"-?[0-9.]*[0-9](?:e[-+]?[0-9]+)?"
@@ -42,24 +44,22 @@ def python_wording(keywords: Collection[str]) -> Iterator[None]:
     ...     print(worded("--factor is 0; give --periodic x=PERIOD, --clip 0/ or --clip cell"))
     `factor` is 0; give periodic={"x": PERIOD}, clip="0/" or clip="cell"
     """
-    token = _keywords.set(keywords)
-    try:
-        yield
-    except GridsplineError as error:
-        error.args = (worded(str(error)),)
-        raise
-    finally:
-        _keywords.reset(token)
+    with setting(KEYWORDS, keywords):
+        try:
+            yield
+        except GridsplineError as error:
+            error.args = (worded(str(error)),)
+            raise
 
 
 def worded(message: str) -> str:
     """A message as the present caller should see it."""
-    return _FLAG.sub(_as_keyword, message) if _keywords.get() else message
+    return _FLAG.sub(_as_keyword, message) if KEYWORDS.get() else message
 
 
 def _as_keyword(flag: re.Match[str]) -> str:
     name = flag["name"].replace("-", "_")
-    if name not in _keywords.get():
+    if name not in KEYWORDS.get():
         return flag[0].replace(f"--{name}", _WITHOUT_KEYWORD.get(name, f"--{name}"))
     if flag["axis"]:
         return f'{name}={{"{flag["axis"]}": {_literal(flag["of_axis"])}}}'
@@ -81,14 +81,36 @@ _LOGGER = logging.getLogger("gridspline_cli")
 Note = tuple[int, str]
 
 
+#: Whether nothing is to be told, as in a solver's inner loop.
+QUIET = ContextVar("quiet", default=False)
+#: The warnings that a prepared object has given, if one is running. It does not repeat them.
+WARNED: ContextVar[set[str] | None] = ContextVar("warned", default=None)
+
+
 def note(message: str) -> None:
     """Say what was assumed or done."""
-    _LOGGER.info(worded(message))
+    if not QUIET.get():
+        _LOGGER.info(worded(message))
 
 
 def warn(message: str) -> None:
     """Say that a result may not be what was meant. Python shows this unasked."""
+    warned = WARNED.get()
+    if QUIET.get() or message in (warned or ()):
+        return
+    if warned is not None:
+        warned.add(message)
     _LOGGER.warning(worded(message))
+
+
+@contextmanager
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable a value for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextmanager

@@ -22,13 +22,13 @@ FORBIDDEN = {
 }
 #: The entries of a layer, each of which imports only from those before it.
 ORDER = {
-    "fields": ["text", "cf", "axes", "geolocation", "vertical"],
+    "fields": ["preparation", "text", "cf", "axes", "geolocation", "vertical"],
     "planning": [
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "keys", "query", "derivatives"),
         *("codecs", "poles", "sources", "treatments", "variables", "cells", "nearest", "donors"),
-        *("places", "plan", "stages", "chains", "target_grid"),
+        *("held", "places", "plan", "stages", "chains", "target_grid"),
         *("runner", "dask_tasks", "like", "new_nodes", "targets", "point_places"),
-        *("interpolation", "resampling"),
+        *("interpolation", "direct", "prepared_points", "same_grid", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],
 }
@@ -107,5 +107,7 @@ def test_small_jobs_import_little(arguments, unwanted):
 
 
 def test_the_public_names():
-    assert gridspline_cli.__all__ == ["GridSpline", "HermiteSpline", "interpolate", "resample"]
+    assert gridspline_cli.__all__ == [
+        *("GridSpline", "HermiteSpline", "Interpolator", "Regridder", "interpolate", "resample")
+    ]
     assert all(callable(getattr(gridspline_cli, name)) for name in gridspline_cli.__all__)

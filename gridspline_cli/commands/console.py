@@ -11,13 +11,16 @@ import logging
 import os
 import stat
 import sys
+import textwrap
 import threading
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 import click
 
+from gridspline_cli.errors import GridsplineError
 from gridspline_cli.files.formats.text_encoding import printable
 from gridspline_cli.files.outputs.destination import Destination
 
@@ -100,6 +103,29 @@ def _point_at_null(descriptor: int, flags: int) -> None:
 
 # --- What a command says on stderr: its notes, warnings and errors, and nothing of its libraries.
 
+#: Set to 1, this shows the trace of an unexpected error, and the warnings of libraries.
+_TRACE_VARIABLE = "GRIDSPLINE_TRACEBACK"
+
+
+def reason_of(error: Exception) -> str:
+    """An error in one line."""
+    if isinstance(error, GridsplineError):
+        return str(error)
+    if isinstance(error, OSError):
+        return (f"{error.filename}: " if error.filename else "") + str(error.strerror or error)
+    if isinstance(error, MemoryError):
+        return "out of memory; lower --memory, or ask for less"
+    reason = textwrap.shorten(f"{type(error).__name__}: {error}", 300, placeholder=" ...")
+    return (
+        f"unexpected {reason.removesuffix(':')}. This may be a fault in gridspline; "
+        f"set {_TRACE_VARIABLE}=1 and run it again to see where it arose"
+    )
+
+
+def shows_traces() -> bool:
+    """Whether the user has asked for the trace of an unexpected error."""
+    return os.environ.get(_TRACE_VARIABLE, "") not in ("", "0")
+
 
 def say(line: str) -> None:
     """Print a line on stderr. If that is closed or full, the work goes on without it."""
@@ -134,6 +160,10 @@ def silence_libraries() -> None:
     threading.excepthook = lambda _: None
 
 
+#: What each note begins with: the name of the input, if several are taken one by one.
+SUBJECT = ContextVar("subject", default="")
+
+
 class _NotePrinter(logging.Handler):
     """Prints each note once, however many files or batches give it."""
 
@@ -145,7 +175,7 @@ class _NotePrinter(logging.Handler):
         kind = "warning" if record.levelno >= logging.WARNING else "note"
         if (message := record.getMessage()) not in self._seen:
             self._seen.add(message)
-            say(f"{kind}: {message}")
+            say(f"{kind}: {SUBJECT.get()}{message}")
 
 
 # --- Reports for people to read.

@@ -9,6 +9,7 @@ import click
 from gridspline_cli.commands import options
 from gridspline_cli.commands.options import parse_per_axis, parse_point, parse_targets
 from gridspline_cli.errors import CallError
+from gridspline_cli.files.outputs.destination import Destination
 
 _EXAMPLES = """\b
 Examples:
@@ -47,7 +48,11 @@ Examples:
 @options.RESOURCES
 @options.section(
     "Output",
-    ("-o --output", "FILE", "A .csv, .nc, .npy or .parquet file. Default: CSV on stdout."),
+    (
+        "-o --output",
+        "FILE",
+        "A .csv, .nc, .npy or .parquet. With {stem}, one for each input. Default: CSV on stdout.",
+    ),
     options.DTYPE,
     ("--verbatim", None, "Put no ' before text that a spreadsheet would run as a formula."),
     options.OVERWRITE,
@@ -81,6 +86,7 @@ def interpolate(
     typed = [parse_point(text) for text in at]
     chosen, nodes = parse_per_axis("--column", column, named=True), parse_targets(to)
 
+    from gridspline_cli.commands.jobs import Jobs
     from gridspline_cli.commands.request import Request
     from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
@@ -91,22 +97,20 @@ def interpolate(
     request = Request(**shared)
     if points:
         request.watch(Path(points))
-    destination = None
-    if output not in (None, "-"):
-        destination = request.destination(str(output), at_points.FORMATS, points)
-    if verbatim and destination and destination.format != ".csv":
+    jobs = Jobs(request, [(None if output == "-" else output, at_points.FORMATS)], points)
+    if verbatim and jobs.format not in (None, ".csv"):
         raise CallError("--verbatim is for text output; leave it out")
-    with ExitStack() as stack:
-        given = PointOptions(
-            None if points is None else Path(points), typed, chosen, nodes, encoding
-        )
-        is_plain = field.are_plain_arrays(request.paths)
-        query, table = open_points(given, request.grid_with_computed, is_plain, stack)
-        client = stack.enter_context(
-            cluster.cluster(request.scheduler, request.threads, request.paths)
-        )
-        results = at_points.PointOutput(
-            query, table, cluster.runner_of(client, request.options.threads)
-        )
-        results.write(destination, verbatim, request.command)
-    report(results.interpolation.tallies)
+    if jobs.are_several and points and (points == "-" or Path(points).is_fifo()):
+        raise CallError("each input reads the points anew, so give them as a file, not a pipe")
+    given = PointOptions(None if points is None else Path(points), typed, chosen, nodes, encoding)
+
+    def run(own: Request, destination: Destination | None) -> None:
+        with ExitStack() as stack:
+            is_plain = field.are_plain_arrays(own.paths)
+            query, table = open_points(given, own.grid_with_computed, is_plain, stack)
+            runner = cluster.runner_of(jobs.client, own.options.threads)
+            results = at_points.PointOutput(query, table, runner)
+            results.write(destination, verbatim, own.command)
+        report(results.interpolation.tallies)
+
+    jobs.run(run)

@@ -9,7 +9,6 @@ import gc
 import os
 import signal
 import sys
-import textwrap
 from importlib import import_module
 from typing import Any
 
@@ -20,7 +19,9 @@ from gridspline_cli.commands.console import (
     abandon_stream,
     flush_output,
     prepare_streams,
+    reason_of,
     say,
+    shows_traces,
     silence_libraries,
 )
 from gridspline_cli.errors import GridsplineError
@@ -59,8 +60,6 @@ def _share_one_heap() -> None:
 # --- The program
 
 _COMMANDS = ("interpolate", "resample", "info", "compare", "coeffs")
-#: Set to 1, this shows the trace of an unexpected error, and the warnings of libraries.
-_TRACE_VARIABLE = "GRIDSPLINE_TRACEBACK"
 _EXAMPLES = """\b
 Examples:
   gridspline info era5.nc
@@ -98,11 +97,8 @@ class _Program(click.Group):
         except BrokenPipeError:  # whoever was reading, such as `head`, has seen enough
             abandon_stream(sys.stdout)
             return None
-        except OSError as error:
-            where = f"{error.filename}: " if error.filename else ""
-            raise _failure(f"{where}{error.strerror or error}", 1) from error
-        except MemoryError as error:
-            raise _failure("out of memory; lower --memory, or ask for less", 1) from error
+        except (OSError, MemoryError) as error:
+            raise _failure(reason_of(error), 1) from error
         except KeyboardInterrupt as error:
             raise _failure("interrupted", 128 + signal.SIGINT) from error
 
@@ -122,7 +118,7 @@ def gridspline() -> None:
 
 def run() -> None:
     """Run as a program of its own. What is set here holds for the whole process."""
-    shows_trace = os.environ.get(_TRACE_VARIABLE, "") not in ("", "0")
+    shows_trace = shows_traces()
     prepare_streams()
     if not shows_trace:
         silence_libraries()
@@ -135,17 +131,8 @@ def run() -> None:
     except Exception as error:
         if shows_trace:
             raise
-        say(_unexpected(error))
+        say(f"Error: {reason_of(error)}")
         sys.exit(1)
     finally:
         flush_output()
         gc.freeze()  # the last collection, at exit, then has nothing to search
-
-
-def _unexpected(error: Exception) -> str:
-    """One line for an error that no check foresaw."""
-    reason = textwrap.shorten(f"{type(error).__name__}: {error}", 300, placeholder=" ...")
-    return (
-        f"Error: unexpected {reason.removesuffix(':')}. This may be a fault in gridspline; "
-        f"set {_TRACE_VARIABLE}=1 and run it again to see where it arose"
-    )

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Collection, Sequence
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,9 @@ from gridspline_cli.fields.vertical.levels import with_computed
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
 from gridspline_cli.files.formats.stamps import InputStamps
 from gridspline_cli.files.inputs.field import expanded_paths, open_field, open_nodes
-from gridspline_cli.files.outputs.destination import Destination
+from gridspline_cli.files.outputs.destination import STEM, Destination, stem_of
 from gridspline_cli.options import Options
+from gridspline_cli.planning.same_grid import GridLayout, Preparations
 
 
 class Request:
@@ -49,6 +51,7 @@ class Request:
         self.group, self.overwrite, self.scheduler = group, overwrite, scheduler
         self.threads: int | None = given.get("threads")
         self.paths = expanded_paths(field)
+        self._preparations: Preparations | None = None
         self.axis_names = parse_words("--dims", dims)
         named = parse_per_axis("--coord", given["coord"], named=True)
         self._coord_files = {axis: Path(name) for axis, name in named.items()}
@@ -79,7 +82,11 @@ class Request:
     @cached_property
     def grid_with_computed(self) -> Grid:
         """As `grid`, with any pressure, height or depth that --var names and a formula gives."""
-        return Grid(with_computed(self._dataset(), self.options.variables), self.options)
+        grid = Grid(with_computed(self._dataset(), self.options.variables), self.options)
+        if known := self._preparations:
+            layout = GridLayout(grid)
+            grid.preparation = known.find(layout) or known.add(layout)
+        return grid
 
     def _dataset(self) -> xr.Dataset:
         options = self.options
@@ -102,9 +109,16 @@ class Request:
         """Have the command fail if any of these has changed by its end, whatever else it met."""
         click.get_current_context().call_on_close(InputStamps(inputs).require_unchanged)
 
+    def of_one_input(self, path: Path, preparations: Preparations) -> "Request":
+        """This request, for one of its inputs alone. Those on one grid share their preparation."""
+        request = copy(self)
+        request.paths, request._preparations = [path], preparations
+        return request
+
     def destination(
         self, name: str, formats: Collection[str], *also_read: str | None
     ) -> Destination:
-        """An output that is none of the inputs."""
+        """An output that is none of the inputs. ``{stem}`` in its name stands for the input's."""
+        name = name.replace(STEM, stem_of(self.paths[0]))
         read = [*self.paths, *self._coord_files.values(), *map(Path, filter(None, also_read))]
         return Destination(Path(name), formats, self.overwrite, read)

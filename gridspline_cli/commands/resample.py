@@ -8,6 +8,7 @@ from gridspline_cli.choices import PICTURES
 from gridspline_cli.commands import options
 from gridspline_cli.commands.options import parse_per_axis, parse_targets
 from gridspline_cli.errors import CallError, require_extra
+from gridspline_cli.files.outputs.destination import Destination
 
 _EXAMPLES = """\b
 Examples:
@@ -15,6 +16,7 @@ Examples:
   gridspline resample precip_*.nc --like global_1 --method conservative -o precip.nc
   gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
   gridspline resample nemo.nc --like global_0.25 -o regular.nc
+  gridspline resample tos_*.nc --like global_1 -o 'regular/{stem}.nc'
   gridspline resample cam.nc --to pressure=850hPa,500hPa --log pressure -o levels.nc
   gridspline resample U.nc V.nc --like roms_grid.nc --vector uo,vo \\
       --vector-axes target --missing nearest -o forcing.nc
@@ -31,6 +33,7 @@ Examples:
     ("--to", "AXIS=NODES+", "FIRST/LAST/STEP, or A,B,C."),
     ("--like", "FILE|NAME", "Another file's grid, a CDO description, or r360x180, global_1, n80."),
     ("--like-var", "NAME", "Take the grid of this variable of --like, such as its u points."),
+    ("--like-names", None, "Give the new axes the names that --like has for them."),
 )
 @options.FIELD
 @options.SCHEME
@@ -43,7 +46,7 @@ Examples:
 @options.RESOURCES
 @options.section(
     "Output",
-    ("-o --output", "FILE", "A .nc, .npy, .npz or .zarr to write."),
+    ("-o --output", "FILE", "A .nc, .npy, .npz or .zarr. With {stem}, one for each input."),
     ("--compress", None, "Compress it, without loss."),
     options.DTYPE,
     ("--plot", "FILE", "Draw the first variable before and after: .png, .pdf or .svg."),
@@ -58,6 +61,7 @@ def resample(
     to: tuple[str, ...],
     like: str | None,
     like_var: str | None,
+    like_names: bool,
     output: str | None,
     compress: bool,
     plot: str | None,
@@ -74,8 +78,8 @@ def resample(
     if plot:
         require_extra("plot", "--plot", "matplotlib")
 
+    from gridspline_cli.commands.jobs import Jobs
     from gridspline_cli.commands.request import Request
-    from gridspline_cli.files import cluster
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import on_grid
     from gridspline_cli.planning import tallies, targets
@@ -85,9 +89,8 @@ def resample(
     request = Request(**shared)
     if not output and (compress or request.scheduler):
         raise CallError("--compress and --scheduler are for an output; give -o FILE too")
-    destination = request.destination(output, on_grid.FORMATS, like) if output else None
-    picture = request.destination(plot, PICTURES, like) if plot else None
-    if destination and destination.format == ".zarr":
+    jobs = Jobs(request, [(output, on_grid.FORMATS), (plot, PICTURES)], like)
+    if jobs.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
     target_options = targets.TargetOptions(
         factor=parse_per_axis("--factor", factor),
@@ -96,16 +99,20 @@ def resample(
         to=parse_targets(to),
         like=None if like is None else field.open_like(like, request.axis_names),
         like_var=like_var,
+        like_names=like_names,
         cells=cells,
     )
-    job = Resampling(request.grid_with_computed, target_options)
-    if destination:
-        add_history(job.plan.dataset, request.command)
-        with cluster.cluster(request.scheduler, request.threads, request.paths) as client:
-            on_grid.save(job.plan, destination, compress, request.options.threads, client)
-        tallies.report(job.plan.tallies)
-    if picture:
-        from gridspline_cli.files.outputs.plots import plot_views
-        from gridspline_cli.reports.views import views
 
-        plot_views(*views(job), picture)
+    def run(own: Request, destination: Destination | None, picture: Destination | None) -> None:
+        job = Resampling(own.grid_with_computed, target_options)
+        if destination:
+            add_history(job.plan.dataset, own.command)
+            on_grid.save(job.plan, destination, compress, own.options.threads, jobs.client)
+            tallies.report(job.plan.tallies)
+        if picture:
+            from gridspline_cli.files.outputs.plots import plot_views
+            from gridspline_cli.reports.views import views
+
+            plot_views(*views(job), picture)
+
+    jobs.run(run)

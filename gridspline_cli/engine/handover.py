@@ -11,6 +11,9 @@ Two running totals must both be large enough: that of all work, to pay for start
 and that of the one kernel, to pay for loading it. Code that needs only LLVM (`needs_numba=False`)
 starts sooner, and has a total of its own.
 
+The two paths differ by rounding. A prepared object must give the same bits on every call, and is
+expected to get many, so it sets `AT_ONCE` while it works.
+
 A caller uses `load`, or its two halves, `worthwhile` and `loaded`. None of them raises if the
 compiler is absent or broken: the caller gets None, and carries on with NumPy.
 """
@@ -21,6 +24,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from contextvars import ContextVar
 from threading import Thread, current_thread
 from typing import TypeVar
 
@@ -38,6 +42,9 @@ _WEIGHT_SECONDS = 1e-8
 _NODE_SECONDS = 6e-9
 # What it saves on a grid: on each result, for each node of a stencil's width.
 _GRID_NODE_SECONDS = 1e-9
+
+#: Whether compiled code takes all work, however small.
+AT_ONCE = ContextVar("at_once", default=False)
 
 #: The keys in `_savings` of the total of all work, by whether it needs Numba.
 _TOTALS = {True: "all kernels", False: "all routines"}
@@ -85,6 +92,8 @@ def worthwhile(kernel: Hashable, seconds: float, needs_numba: bool = True) -> bo
 
     `kernel` is any key that tells one piece of compiled code from the others.
     """
+    if AT_ONCE.get():
+        return True
     total = _TOTALS[needs_numba]
     _savings[total] += seconds
     _savings[kernel] += seconds

@@ -43,8 +43,9 @@ class PointSum:
     """Weighted sums over a block, in which a node of zero weight does not count.
 
     The block's first axes are the bases'; each position on the others is a *slice*, such as one
-    time and level. Along each of the bases' axes it holds the entries from `held` on, and the nodes
-    that it lacks add nothing. It may have any strides and any real type, and is never copied.
+    time and level. Along each of the bases' axes it holds the entries from `held` on, even across a
+    seam, and the nodes that it lacks add nothing. It may have any strides and any real type, and is
+    never copied.
     """
 
     def __init__(
@@ -147,8 +148,8 @@ class PointSum:
         """`Basis.stencil`, with entries counted from the block's first."""
         entries, weights = self.bases[axis].stencil(x, order, within)
         if self.block.shape[axis] < self.bases[axis].length:
-            entries -= self.held[axis]
-            lacking = (entries < 0) | (entries >= self.block.shape[axis])
+            entries = (entries - self.held[axis]) % self.bases[axis].length
+            lacking = entries >= self.block.shape[axis]
             entries[lacking], weights[lacking] = 0, 0
         return entries, weights
 
@@ -311,7 +312,7 @@ class BlockAtPoints:
         Gives None, and leaves `out` unfinished, if a result is infinite or a kernel cannot be had.
         """
         recipe = self.recipe
-        highest = 0 if steps is None else int(steps.max(initial=0))
+        highest = int(steps.max()) if steps is not None and np.count_nonzero(steps) else 0
         steps = steps if highest else None
         if (first := self._launcher("sum", highest, out)) is None:
             return None

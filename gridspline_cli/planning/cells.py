@@ -24,8 +24,8 @@ from gridspline_cli.planning.sources import Source
 
 #: A map's scale counts as constant if it changes by less than this across a new cell.
 _EVEN_SCALE = 1e-4
-#: What is kept of an overlap, with its centroid's place and position.
-_KEPT_BYTES = 100
+#: What is kept of an overlap; and of its centroid, with its place and position.
+_OVERLAP_BYTES, _CENTROID_BYTES = 32, 68
 
 #: Centroids on a source's grid: their positions by dimension, and their steps.
 Placed = tuple[dict[str, Floats], Array | None]
@@ -45,6 +45,11 @@ class RegionOverlaps:
         """The number of centroids. An old cell that is not split has none."""
         return self.centroids.shape[1]
 
+    @property
+    def nbytes(self) -> int:
+        """About the memory that they take."""
+        return len(self.overlaps.old) * _OVERLAP_BYTES + self.count * _CENTROID_BYTES
+
 
 class TrueAreas:
     """How much area a unit of the own axes has, in each cell of a projected or curvilinear grid."""
@@ -60,10 +65,10 @@ class TrueAreas:
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
         spans = [rows, columns]
-        if self._last is None or self._last[0] != spans:
+        if (last := self._last) is None or last[0] != spans:
             sizes = np.outer(self._sizes[0][rows], self._sizes[1][columns])
-            self._last = spans, np.nan_to_num(self._polygons.areas(rows, columns) / sizes)
-        return self._last[1]
+            self._last = last = spans, np.nan_to_num(self._polygons.areas(rows, columns) / sizes)
+        return last[1]
 
     def steepest_change(self) -> float:
         """The greatest relative change between neighbours, at the corners, sides and middle."""
@@ -97,10 +102,11 @@ class NewCells:
         self._query, self._axes, self._grid, self._picked = query, axes, grid, picked
         self.names, self._keys = names, keys
         self._along: dict[str, AxisOverlaps] = {}
-        self._cutters: dict[object, PolygonOverlaps] = {}
-        self._sizes: dict[object, list[xr.Variable]] = {}
-        self._areas: dict[Locator, TrueAreas] = {}
-        self._regions: dict[object, RegionOverlaps] = {}
+        kept = query.grid.preparation.kept
+        self._cutters: dict[object, PolygonOverlaps] = kept("cutters", dict)
+        self._sizes: dict[object, list[xr.Variable]] = kept("sizes", dict)
+        self._areas: dict[Locator, TrueAreas] = kept("areas", dict)
+        self._regions: dict[object, RegionOverlaps] = kept("overlaps", dict)
 
     def along(self, dim: str) -> AxisOverlaps:
         """The overlaps along one of the field's own axes."""
@@ -153,12 +159,13 @@ class NewCells:
         cutter = self._cutter(source)
         is_smooth = source.cell_rules[self.old_dims(source)[0]].is_smooth
         key = cutter, self._picked[0][rows], self._picked[1][columns], is_smooth
-        if key not in self._regions:
-            kept = sum(len(found.overlaps.old) for found in self._regions.values())
-            if kept * _KEPT_BYTES > self._query.options.memory_bytes // 4:
-                self._regions.popitem()  # the earlier ones are the first that are needed again
-            self._regions[key] = RegionOverlaps(*cutter.of(*key[1:]))
-        return self._regions[key]
+        if (found := self._regions.get(key)) is None:
+            kept = list(self._regions.items())
+            if sum(own.nbytes for _, own in kept) > self._query.options.memory_bytes // 4:
+                # The earlier ones are the first that are needed again.
+                self._regions.pop(kept.pop()[0], None)
+            found = self._regions[key] = RegionOverlaps(*cutter.of(*key[1:]))
+        return found
 
     def placed(self, query: Query, source: Source, found: RegionOverlaps) -> Placed:
         """Where the centroids lie on a source's grid."""

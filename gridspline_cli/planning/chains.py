@@ -23,7 +23,7 @@ from gridspline_cli.planning.nearest import map_dims
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Piece, Plan, Values
 from gridspline_cli.planning.sources import Source
-from gridspline_cli.planning.stages.at_points import AtPoints
+from gridspline_cli.planning.stages.at_points import AtPoints, FromHeldBlocks
 from gridspline_cli.planning.stages.chain_rule import ChainRule
 from gridspline_cli.planning.stages.columns import AlongColumns
 from gridspline_cli.planning.stages.fill import Filled
@@ -166,10 +166,11 @@ def _sums(
     at_points = [dim for dim in source.summed_dims if dim not in separable]
     if not at_points:
         return OnGrid(source, places.on_axes, wanted, dtype, clip, options)
+    summed = FromHeldBlocks if places.held_blocks else AtPoints
     if not separable:
-        return AtPoints(source, places, wanted, dtype, clip)
+        return summed(source, places, wanted, dtype, clip)
     firsts = list(dict.fromkeys(without(derivative, separable) for derivative in wanted))
-    inner = AtPoints(source.along(at_points), places, firsts, _DOUBLE, early_clip(clip))
+    inner = summed(source.along(at_points), places, firsts, _DOUBLE, early_clip(clip))
     threads = options.thread_count
     return AfterPoints(inner, source.along(separable), places.on_axes, wanted, dtype, clip, threads)
 

@@ -14,7 +14,9 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.handover import AT_ONCE
 from gridspline_cli.engine.threads import ranges
+from gridspline_cli.notes import setting
 from gridspline_cli.planning.blocks import Block
 from gridspline_cli.planning.plan import Piece, Plan, Values, tallies_of
 
@@ -111,7 +113,15 @@ def _read(block: Block, chunks: list[list[Any]]) -> Array:
     return replace(block, slices=slices).read()
 
 
+def _at_once(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Apply a function on the compiled code, as the call that described it would have."""
+    with setting(AT_ONCE, True):
+        return function(argument)
+
+
 def _task(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
+    if AT_ONCE.get():
+        function = partial(_at_once, function)
     # Named outright: hashing a function with its points or targets would cost more than it saves.
     key = f"gridspline-{name}-{uuid4().hex}"
     return dask.delayed(function, name=f"{key}-code", traverse=False)(argument, dask_key_name=key)

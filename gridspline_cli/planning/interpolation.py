@@ -79,18 +79,18 @@ class Interpolation:
     def __init__(self, query: Query, names: Mapping[str, str], taken: Collection[str] = ()) -> None:
         self.query, self.grid, self.dataset = query, query.grid, query.grid.dataset
         self._names, self._taken = names, taken
-        self._given = PointPlaces(query)
-        self._given.warn_of_doubts()
+        self.given = PointPlaces(query)
+        self.given.warn_of_doubts()
         selection = Selection(query, chosen_at_points(query))
-        self._vectors = selection.vectors
-        self._treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
+        self.vectors = selection.vectors
+        self.treatments = {name: self._renamed(t) for name, t in selection.treatments.items()}
         #: The type of each result, in the order of a table's columns.
         self.outputs = {
-            n: t.source.codec.dtype for t in self._treatments.values() for n in t.outputs
+            n: t.source.codec.dtype for t in self.treatments.values() for n in t.outputs
         }
         #: For each variable, what has happened to its results in all batches.
         self.tallies: defaultdict[str, Tally] = defaultdict(Tally)
-        own = {dim for t in self._treatments.values() for dim in t.source.dims}
+        own = {dim for t in self.treatments.values() for dim in t.source.dims}
         kept = [dim for dim in self.grid.names.dims if dim in own - query.replaced_dims]
         tell_carried(query, kept, [name for name in taken if name not in names.values()])
         #: The dimension that the results have for each coordinate of the query's `nodes`.
@@ -113,7 +113,7 @@ class Interpolation:
 
     def batch_size(self, row_bytes: int) -> int:
         """How many points to take at once, from a table whose rows take `row_bytes` each."""
-        sources = [(t.source, t.clip, len(t.derivatives)) for t in self._treatments.values()]
+        sources = [(t.source, t.clip, len(t.derivatives)) for t in self.treatments.values()]
         each = max(
             point_bytes(s, s.recipe([VALUE] * count, clip)) if s.coordinates else POINT_BYTES
             for s, clip, count in sources
@@ -147,36 +147,36 @@ class Interpolation:
 
         Every batch then has the same types, wherever it was cut.
         """
-        while lacking := [t for t in self._treatments.values() if t.lacks_fill_value]:
+        while lacking := [t for t in self.treatments.values() if t.lacks_fill_value]:
             if (numbers := next(batches, None)) is None:
                 return
-            places = self._places(self._given.converted(numbers), {})
+            places = self.places(self.given.converted(numbers), {})
             for t in lacking:
                 with suppress(OutsidePoint):  # it is refused with its row when its turn comes
                     if t.levels or places.may_lose(t.source):
-                        self._treatments[t.name] = t.with_fill_value()
+                        self.treatments[t.name] = t.with_fill_value()
 
     def plan(self, numbers: Mapping[str, Array], within: Mapping[str, slice] | None = None) -> Plan:
         """The results at points, given by key as a `CoordinateReader` reads them.
 
         `within` takes part of the carried axes. The plan has only outputs, and no `dataset`.
         """
-        return self._plan(numbers, within or {}, self._treatments)
+        return self._plan(numbers, within or {}, self.treatments)
 
     def file_plan(self, numbers: Mapping[str, Array]) -> Plan:
         """As `plan`, with a dataset that stands alone: carried levels come with their formula."""
-        treatments = self._treatments | self._formula_terms()
+        treatments = self.treatments | self._formula_terms()
         plan = self._plan(numbers, {}, treatments)
         variables = dict(self._support)
         variables |= {self._names[key]: self._coordinate(key, x) for key, x in numbers.items()}
-        if system := self._given.system:
+        if system := self.given.system:
             variables[self._mapping_name] = system.mapping()
         for treatment in treatments.values():
             variables |= {name: self._linked(plan.outputs[name]) for name in treatment.outputs}
         coords = [*map(str, self.dataset.coords), *self._names.values()]
         coords += map(self.query.lookup.name_of, self.query.nodes)
         coords += [self._mapping_name] if system else []
-        coords = [name for name in coords if name not in self._treatments]
+        coords = [name for name in coords if name not in self.treatments]
         plan.dataset = assembled(self.dataset, variables, coords)
         as_point_file(plan.dataset, self.point_dim)
         return plan
@@ -187,20 +187,21 @@ class Interpolation:
         within: Mapping[str, slice],
         treatments: dict[str, Treatment],
     ) -> Plan:
-        numbers = self._given.converted(numbers)
+        numbers = self.given.converted(numbers)
         if self._is_first:
             self._is_first = False
             suggest_swap(self.query, numbers)
-        places = self._places(numbers, within)
+        places = self.places(numbers, within)
         # So that a point that is refused is so before any is computed.
         for dim in (dim for dim in self.query.dims if dim not in places.lines):
             places.positions(dim, places.all_points)
         treatments = {name: t.within(places.within) for name, t in treatments.items()}
-        plan = plan_of(places, treatments, self._vectors)
+        plan = plan_of(places, treatments, self.vectors)
         plan.tallies = self.tallies
         return plan
 
-    def _places(self, numbers: Mapping[str, Array], within: Mapping[str, slice]) -> Places:
+    def places(self, numbers: Mapping[str, Array], within: Mapping[str, slice]) -> Places:
+        """The places of points that are given by key, in the field's own system."""
         query = self.query
         given = {key: Named([self.point_dim], x) for key, x in numbers.items()}
         for key, dim in self._new_dims.items():
@@ -234,8 +235,8 @@ class Interpolation:
     def _coordinate(self, key: str, numbers: Array) -> xr.Variable:
         """One coordinate of the points or of the query's `nodes`, as the result has it."""
         dim = self._new_dims.get(key, self.point_dim)
-        if (system := self._given.system) and key in self._given.names:
-            attrs = system.attributes(self._given.names[key])
+        if (system := self.given.system) and key in self.given.names:
+            attrs = system.attributes(self.given.names[key])
             variable = xr.Variable(dim, np.asarray(numbers), attrs, {"_FillValue": None})
         elif key in self.query.dims:
             c = self.query.coordinates[key]
@@ -255,14 +256,14 @@ class Interpolation:
         set_coordinates(output, dict.fromkeys(names))
         if self._leaves_grid:
             drop_grid_mapping(output)
-        if self._given.system:
+        if self.given.system:
             output.attrs["grid_mapping"] = self._mapping_name
         return output
 
     @property
     def _leaves_grid(self) -> bool:
         """Whether the points' coordinates are not those that the field's grid mapping describes."""
-        return bool(self.query.true or self._given.system)
+        return bool(self.query.true or self.given.system)
 
     @property
     def _mapping_name(self) -> str:
@@ -275,11 +276,11 @@ class Interpolation:
     def _kept_support(self) -> dict[str, xr.Variable]:
         """The variables that describe the data, and are the same at every point."""
         query, variables = self.query, self.dataset.variables
-        gone = (set(self.grid.names.roles.data) - {WRF_DATES}) | set(self._treatments)
+        gone = (set(self.grid.names.roles.data) - {WRF_DATES}) | set(self.treatments)
         gone |= outdated_support(query, leaves_grid=self._leaves_grid)
         kept = {
             name: variables[name]
-            for name in self.grid.names.roles.with_support(list(self._treatments))
+            for name in self.grid.names.roles.with_support(list(self.treatments))
             if name not in gone and query.replaced_dims.isdisjoint(variables[name].dims)
         }
         spaced = self.grid.spaced([d for d in self.carried if d not in self._new_dims.values()])
@@ -297,6 +298,6 @@ class Interpolation:
         return {
             name: self._renamed(support_treatment(query, name, variables[name]))
             for name in terms
-            if name not in self._treatments and keys_of(query, variables[name])
+            if name not in self.treatments and keys_of(query, variables[name])
             if set(variables[name].dims) <= {*self.carried, *query.dims, *query.horizontal_dims}
         }

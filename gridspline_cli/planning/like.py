@@ -5,10 +5,10 @@ one projection, and `matching_axes` then pairs their axes. Any other target is a
 `TargetGrid`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.axes.lookup import AxisLookup
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
-from gridspline_cli.fields.cf.attributes import text_attribute
+from gridspline_cli.fields.cf.attributes import bounds_of, text_attribute
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, holds_dates
 from gridspline_cli.fields.cf.packing import coordinate_values
 from gridspline_cli.fields.cf.time import TimeUnits, decoded_dates
@@ -56,9 +56,14 @@ from gridspline_cli.planning.target_grid import (
 # --- ``--like`` between rectilinear grids: the nodes that the other gives to each of our axes.
 
 
-def matching_axes(
-    grid: Grid, theirs: AxisLookup, paired: dict[str, xr.Variable]
-) -> dict[str, xr.Variable]:
+class LikeAxis(NamedTuple):
+    """One of the other grid's coordinate variables."""
+
+    name: str
+    variable: xr.Variable
+
+
+def matching_axes(grid: Grid, theirs: AxisLookup, paired: dict[str, str]) -> dict[str, LikeAxis]:
     """For each of the field's axes that is to follow the other grid, that grid's coordinate.
 
     Axes are matched by name or else by meaning, unless they are already `paired`. Of a geographic
@@ -71,12 +76,12 @@ def matching_axes(
         found = ours.matches(name)[1] or alike
         own = found[0] if len(found) == 1 else None
         if own and not theirs.is_labelled(dim):
-            shared[own] = other.variables[name]
+            shared[own] = name
         if kind in HORIZONTAL:  # staggered axes follow too, unless they have their own match
-            shared = dict.fromkeys(alike, other.variables[name]) | shared
+            shared = dict.fromkeys(alike, name) | shared
     for dim in set(ours.horizontal) - set(shared):  # a lone place may be stored as scalars
         if (name := ours.name_of(dim)) in other.variables and not other.variables[name].ndim:
-            shared[dim] = other.variables[name]
+            shared[dim] = name
     shared |= paired
     is_list = theirs.lists or any(
         other.variables[name].ndim == 1 for name in theirs.auxiliary_latlon
@@ -96,7 +101,7 @@ def matching_axes(
             f"axes to resample are {listing(map(ours.name_of, ours.default_dims))}; "
             "--to gives nodes outright"
         )
-    return {dim: shared[dim] for dim in wanted}
+    return {dim: LikeAxis(shared[dim], other.variables[shared[dim]]) for dim in wanted}
 
 
 def nodes_like(c: Coordinate, other: xr.Variable) -> Array:
@@ -132,13 +137,33 @@ def bounds_like(c: Coordinate, like: Any, other: xr.Variable, nodes: Array) -> F
 
 def like_target(
     grid: Grid, geolocation: Geolocation, like: Any, var: str | None = None
-) -> dict[str, xr.Variable] | TargetGrid:
+) -> dict[str, LikeAxis] | TargetGrid:
     """The grid of `like`, which is a Dataset, a DataArray or one of CDO's names.
 
     It comes as the other grid's coordinate for each of the field's axes that is to follow one, if
     that is enough, and otherwise as a `TargetGrid`. Of several grids, `var` names one's variable.
     """
-    other = _as_dataset(like) if var is None else _on_axes_of(var, _as_dataset(like))
+    preparation = grid.preparation
+    other = preparation.kept("like", partial(_as_dataset, like))
+    other = other if var is None else _on_axes_of(var, other)
+    find = partial(_target_on, grid, geolocation, other, var)
+    if not grid.names.horizontal:
+        return find()
+    # The names of the target's variables avoid the field's dimensions of another length.
+    sizes = grid.dataset.sizes
+    rivals = frozenset((dim, sizes[dim]) for dim in _vertex_dims(other) if dim in sizes)
+    return preparation.kept(("like", rivals, tuple(geolocation.names)), find)
+
+
+def _vertex_dims(other: xr.Dataset) -> set[Hashable]:
+    pairs = ((name, bounds_of(other, str(name))) for name in other.variables)
+    variables = other.variables
+    return {d for n, b in pairs if b for d in variables[b].dims if d not in variables[n].dims}
+
+
+def _target_on(
+    grid: Grid, geolocation: Geolocation, other: xr.Dataset, var: str | None
+) -> dict[str, LikeAxis] | TargetGrid:
     every_axis = on_every_axis(other)
     options = Options(var=var, threads=grid.options.threads)
     theirs = Geolocation(Grid(other, options), geolocation.names)
@@ -242,7 +267,7 @@ def _answered_units(ours: Geolocation, names: list[str]) -> dict[str, str]:
     return {lookup.name_of(d): ours.grid.coordinate(d).units for d in dims} if dims[1:] else {}
 
 
-def _require_true_axes(grid: Grid, shared: dict[str, xr.Variable], theirs: Geolocation) -> None:
+def _require_true_axes(grid: Grid, shared: dict[str, LikeAxis], theirs: Geolocation) -> None:
     """Refuse to match a curvilinear grid to the field by the names of its indices alone."""
     if not all(measure_of(grid.coordinate(dim).units) for dim in shared):
         raise CallError(
@@ -252,14 +277,12 @@ def _require_true_axes(grid: Grid, shared: dict[str, xr.Variable], theirs: Geolo
         )
 
 
-def _axes_in_one_projection(ours: Geolocation, theirs: Geolocation) -> dict[str, xr.Variable]:
-    """The other grid's y and x, by the field's dimensions, if both lie in the same projection."""
+def _axes_in_one_projection(ours: Geolocation, theirs: Geolocation) -> dict[str, str]:
+    """The other's y and x, by the field's dimensions, if both lie in the same projection."""
     own, other = _rectilinear_mapping(ours), _rectilinear_mapping(theirs)
     if not own or not other or not is_same_projection(ours, own, theirs, other):
         return {}
-    lookup = theirs.grid.names
-    axes = (lookup.dataset.variables[lookup.name_of(dim)] for dim in other.dims)
-    return dict(zip(own.dims, axes, strict=True))
+    return dict(zip(own.dims, map(theirs.grid.names.name_of, other.dims), strict=True))
 
 
 def _rectilinear_mapping(geolocation: Geolocation) -> GridMapping | None:

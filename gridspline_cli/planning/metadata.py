@@ -6,7 +6,7 @@ as one of CF's discrete sampling geometries.
 """
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -14,15 +14,18 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import CallError
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf.attributes import (
     LINKS,
     LOOSE_LINKS,
     attribute,
+    bounds_of,
     cell_measures,
     grid_mappings,
     linked,
     text_attribute,
+    with_new_names,
 )
 from gridspline_cli.fields.cf.coordinates import (
     HORIZONTAL,
@@ -275,6 +278,33 @@ def assembled(
     unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(result.dims)
     result.encoding = {"unlimited_dims": unlimited}
     return result
+
+
+def with_axes_named(result: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
+    """A result whose axes and their coordinates have the names that ``--like`` gives them.
+
+    Staggered axes that went to the same nodes become one. Bounds that were named after their
+    coordinate stay so.
+    """
+    names, present = dict(names), set(map(str, (*result.variables, *result.dims)))
+    if taken := sorted((present - set(names)) & set(names.values())):
+        raise CallError(
+            f"--like-names would call an axis {taken[0]}, but the field has another {taken[0]}; "
+            "leave out that variable with --var, or rename it"
+        )
+    for old, new in list(names.items()):
+        bounds = bounds_of(result, old) if old in result.variables else None
+        if bounds and old in bounds and bounds.replace(old, new) not in present:
+            names[bounds] = bounds.replace(old, new)
+    variables: dict[str, xr.Variable] = {}
+    for name, variable in result.variables.items():
+        variables.setdefault(names.get(str(name), str(name)), with_new_names(variable, names))
+    renamed = xr.Dataset(variables, attrs=result.attrs)
+    renamed = renamed.set_coords([names.get(str(name), name) for name in result.coords])
+    renamed.encoding = {
+        "unlimited_dims": {names.get(dim, dim) for dim in result.encoding["unlimited_dims"]}
+    }
+    return renamed
 
 
 def written_attributes(variable: xr.Variable) -> dict[str, Any]:

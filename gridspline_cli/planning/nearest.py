@@ -85,7 +85,7 @@ class MapSpace:
         }
         self.shape = tuple(c.axis.size for c in self.coordinates.values())
         self.threads = query.options.thread_count
-        self._schemes = query.schemes_of(self.locator) if self.locator else {}
+        self.schemes = query.schemes_of(self.locator) if self.locator else {}
         if self.locator:
             self._kinds = list(self.locator.names)
             self._on_sphere = self.locator.on_sphere
@@ -135,7 +135,7 @@ class MapSpace:
     def directions(self, positions: Sequence[Floats]) -> Floats:
         """The unit vectors of a curved grid's axes, as `[place, x or y, east or north]`."""
         assert self.locator
-        found = self.locator.directions(self._located(positions), self._schemes, self.threads)
+        found = self.locator.directions(self._located(positions), self.schemes, self.threads)
         return np.moveaxis(found, -1, 0)
 
     def positions(self, nodes: Indices) -> list[Floats]:
@@ -161,7 +161,7 @@ class MapSpace:
     def _located(self, positions: Sequence[Floats], is_linear: bool = False) -> Located:
         assert self.locator
         locate = self.locator.at_places if self._is_located else self.locator.at_own_axes
-        schemes = dict.fromkeys(self._schemes, LINEAR) if is_linear else self._schemes
+        schemes = dict.fromkeys(self.schemes, LINEAR) if is_linear else self.schemes
         return locate(dict(zip(self.coordinates, positions, strict=True)), schemes, self.threads)
 
 
@@ -169,7 +169,7 @@ class MapSpace:
 class MapPlaces:
     """Some places on a map, counted in C order. Each array broadcasts to their `shape`."""
 
-    #: What tells them from the other places of the request.
+    #: What tells them from all other places.
     key: Hashable
     shape: tuple[int, ...]
     along_axes: Sequence[Floats]

@@ -1,19 +1,17 @@
 """Where a request's results lie, and their positions on the field's grid."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from math import prod
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, TypeVar
 
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
-from gridspline_cli.engine.axis import OUTSIDE_REMEDY
 from gridspline_cli.engine.mesh.mesh import Located
-from gridspline_cli.errors import OutsidePoint
 from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.preparation import Preparation
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region, RegionByDim, laid_out, shape_of
 from gridspline_cli.planning.cells import NewCells
+from gridspline_cli.planning.held import HeldBlocks
 from gridspline_cli.planning.nearest import MapSpace, NearestSearch
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
@@ -24,6 +22,8 @@ POINT_BYTES = 100
 LOCATED_BYTES = 34
 #: So few points fit beside the program itself, and smaller batches would only be slower.
 FEW_POINTS = 1 << 14
+
+T = TypeVar("T")
 
 
 class Named(NamedTuple):
@@ -56,6 +56,7 @@ class Places:
     `within` is the part of the carried axes that the sources have been cut down to. `cells` are
     those around the places, if they are a grid. `target_axes` gives the directions of that grid's
     axes in a region of the points, as `Locator.directions` does, if vectors are to lie along them.
+    If other requests have the same points, they share what is `found`.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Places:
         within: Mapping[str, slice],
         cells: NewCells | None = None,
         target_axes: Callable[[Region], Floats] | None = None,
+        found: Preparation | None = None,
     ) -> None:
         self.query, self.lines, self.within, self.cells = query, lines, within, cells
         self.point_sizes, self._points, self.target_axes = point_sizes, points, target_axes
@@ -75,12 +77,16 @@ class Places:
         self.all_points = {dim: slice(0, size) for dim, size in point_sizes.items()}
         most = max(query.options.memory_bytes // (2 * POINT_BYTES), FEW_POINTS)
         self._is_whole = len(point_sizes) == 1 or prod(point_sizes.values()) <= most
-        self._kept_region: Region | None = None
-        self._numbers: Mapping[str, Array] = {}
-        self._positions: dict[str, Floats] = {}
-        self._located: dict[Locator, Located] = {}
+        #: If the field's blocks are held between calls, what holds them.
+        self.held_blocks: HeldBlocks | None = None
+        self._own = Preparation()
+        self._shared = found or self._own
+        #: The region of the points that is held, and what has been found of them.
+        self._region: Region = tuple(self.all_points.values())
+        self._found = self._shared if self._is_whole else Preparation()
         self._variants: dict[Query, Places] = {}
-        self._searches: dict[object, NearestSearch] = {}
+        #: What tells these places from all others.
+        self.identity = self._shared.kept("identity", object)
 
     def of(self, name: str) -> "Places":
         """The places for one variable. If it has a method of its own, that must locate them."""
@@ -88,7 +94,9 @@ class Places:
             return self
         if query not in self._variants:
             arguments = self.lines, self.point_sizes, self._points, self.within, self.cells
-            self._variants[query] = Places(query, *arguments, self.target_axes)
+            found = self._shared.part(self.query.own_methods[name])
+            self._variants[query] = Places(query, *arguments, self.target_axes, found)
+            self._variants[query].held_blocks = self.held_blocks
         return self._variants[query]
 
     def sizes_along(self, key: str) -> dict[str, int]:
@@ -111,17 +119,14 @@ class Places:
         if dim in self.on_axes:
             return Named([dim], self.on_axes[dim][region[dim]])
         self._keep(region)
-        if dim not in self._positions:
-            key = dim if dim in self._numbers else self.query.leaders[dim]
-            self._positions[dim] = self.query.place(dim, self._numbers[key])
-        return self.shaped(self._part(self._positions[dim], region), region)
+        key = dim if dim in self._numbers else self.query.leaders[dim]
+        found = self._found.kept(("on", dim), lambda: self.query.place(dim, self._numbers[key]))
+        return self.shaped(self._part(found, region), region)
 
     def located(self, locator: Locator, region: RegionByDim) -> Located:
         """The points' true coordinates on a locator's grid, flat."""
         self._keep(region)
-        if locator not in self._located:
-            self._located[locator] = self._locate(locator)
-        found = self._located[locator]
+        found = self._found.kept(locator, lambda: self.query.located(locator, self._numbers))
         return Located(
             {dim: self._part(x, region) for dim, x in found.places.items()},
             self._part(found.outside, region),
@@ -151,12 +156,21 @@ class Places:
     def search(self, source: Source) -> NearestSearch:
         """What finds the valid nodes of a source that are nearest to the places. It is shared."""
         space = MapSpace(self.query, source)
-        key = tuple(space.coordinates), space.locator
-        if key not in self._searches:
+        grid = self.query.grid
+
+        def made() -> NearestSearch:
             if not space.is_true:
                 note(f"the nearest node along {space.names} is judged by their plain numbers")
-            self._searches[key] = NearestSearch(space, self.query.options.memory_bytes // 4)
-        return self._searches[key]
+            return NearestSearch(space, grid.options.memory_bytes // 4)
+
+        is_horizontal = space.locator or set(space.coordinates) <= set(grid.names.horizontal)
+        key = "search", *space.coordinates, space.locator, *space.schemes.values()
+        return (grid.preparation if is_horizontal else self._own).kept(key, made)
+
+    def lasting(self, key: Hashable, region: RegionByDim, make: Callable[[], T]) -> T:
+        """Something that depends only on a region of the points. It is kept for later requests."""
+        spans = [(region[dim].start, region[dim].stop) for dim in self.point_sizes]
+        return self._found.lasting((key, *spans), make) if spans else make()
 
     def may_lose(self, source: Source) -> bool:
         """Whether some result has no place on a source's grid; assumed, if it is costly to know."""
@@ -176,33 +190,17 @@ class Places:
         return Named(list(self.point_sizes), flat.reshape(*flat.shape[:-1], *shape))
 
     def _keep(self, region: RegionByDim) -> None:
-        """Hold the numbers of all the points, or else of this region, which replaces the last."""
+        """Hold all the points, or else those of this region, which replace the last."""
         spans = tuple((self.all_points if self._is_whole else region)[d] for d in self.point_sizes)
-        if spans != self._kept_region:
-            self._kept_region, self._positions, self._located = spans, {}, {}
-            self._numbers = self._points(spans)
+        if spans != self._region:
+            self._region, self._found = spans, Preparation()
+
+    @property
+    def _numbers(self) -> Mapping[str, Array]:
+        return self._found.kept("numbers", lambda: self._points(self._region))
 
     def _part(self, kept: Array, region: RegionByDim) -> Array:
         if not self._is_whole:
             return kept
         spans = tuple(region[dim] for dim in self.point_sizes)
         return kept.reshape(*self.point_sizes.values())[spans].reshape(-1)
-
-    def _locate(self, locator: Locator) -> Located:
-        query, policy = self.query, self.query.outside(self.query.true[0])
-        pairs = zip(locator.names, query.true, strict=True)
-        points = {name: self._numbers[key].astype(np.float64, copy=False) for name, key in pairs}
-        schemes, threads = query.schemes_of(locator), query.options.thread_count
-        located = locator.locate(points, schemes, policy, threads)
-        if policy == "error" and located.outside.any():
-            index = int(located.outside.argmax())
-            place = ", ".join(f"{name} = {x[index]:.10g}" for name, x in points.items())
-            spans = zip(locator.names, locator.extent, strict=True)
-            extent = " and ".join(f"{name} {low:.6g} to {high:.6g}" for name, (low, high) in spans)
-            raise OutsidePoint(
-                f"{place} is outside the {locator.kind} grid, which lies within {extent}; "
-                + OUTSIDE_REMEDY,
-                query.true[0],
-                index,
-            )
-        return located

@@ -13,7 +13,8 @@ import xarray as xr
 
 from gridspline_cli.choices import BARE, CellMethod, Outside
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.axis import Axis, rounding_of
+from gridspline_cli.engine.axis import OUTSIDE_REMEDY, Axis, rounding_of
+from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.recipe import Clip
 from gridspline_cli.engine.weights import Basis
 from gridspline_cli.errors import CallError, OutsidePoint, listing
@@ -22,7 +23,7 @@ from gridspline_cli.fields.cf.units import conversion_factor, measure_of
 from gridspline_cli.fields.geolocation.locator import Locator
 from gridspline_cli.fields.text import number_and_unit
 from gridspline_cli.fields.vertical.levels import VerticalCoordinate
-from gridspline_cli.notes import note
+from gridspline_cli.notes import QUIET, note
 from gridspline_cli.options import Method
 from gridspline_cli.planning.checks import PlaceWarnings
 from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical
@@ -207,21 +208,47 @@ class Query:
             self._bases[c, scheme, entries] = Basis(c.axis, scheme, entries, self.is_guarded(c.dim))
         return self._bases[c, scheme, entries]
 
-    def place(self, dim: str, numbers: Array) -> Floats:
+    def position(self, dim: str, numbers: Array) -> Floats:
         """Where the engine is to evaluate along one of `dims`, for the numbers that were given."""
-        c = self.coordinates[dim]
         try:
-            places = c.place(numbers)
+            places = self.coordinates[dim].place(numbers)
         except OutsidePoint as error:
             raise OutsidePoint(str(error), self.leaders.get(dim, dim), error.index) from None
-        if self.cell_method(dim):
-            return log_places(places) if self.is_logarithmic(dim) else places
+        return log_places(places) if dim in self._logarithmic else places
+
+    def place(self, dim: str, numbers: Array) -> Floats:
+        """As `position`, with warnings about where the numbers lie."""
+        c, places = self.coordinates[dim], self.position(dim, numbers)
+        if self.cell_method(dim) or QUIET.get():
+            return places
         self._warnings.of_numbers(c, numbers)
-        if self.is_logarithmic(dim):
-            places = log_places(places)
         if not self.options.hermite:
             self._warnings.of_wide_cells(c, self.basis(self.summed(dim), self.scheme(dim)), places)
         return places
+
+    def located(self, locator: Locator, numbers: Mapping[str, Array]) -> Located:
+        """Points on a locator's grid, from their true coordinates by key."""
+        policy, pairs = self.outside(self.true[0]), zip(locator.names, self.true, strict=True)
+        points = {name: numbers[key].astype(np.float64, copy=False) for name, key in pairs}
+        located = locator.locate(
+            points, self.schemes_of(locator), policy, self.options.thread_count
+        )
+        if policy == "error" and located.outside.any():
+            index = int(located.outside.argmax())
+            place = ", ".join(f"{name} = {x[index]:.10g}" for name, x in points.items())
+            spans = zip(locator.names, locator.extent, strict=True)
+            extent = " and ".join(f"{name} {low:.6g} to {high:.6g}" for name, (low, high) in spans)
+            raise OutsidePoint(
+                f"{place} is outside the {locator.kind} grid, which lies within {extent}; "
+                + OUTSIDE_REMEDY,
+                self.true[0],
+                index,
+            )
+        return located
+
+    def directions(self, locator: Locator, located: Located) -> Floats:
+        """`Locator.directions`, under the query's schemes."""
+        return locator.directions(located, self.schemes_of(locator), self.options.thread_count)
 
     def vertical_numbers(self, numbers: Array) -> Floats:
         """The targets of the columns, for the numbers that were given."""
@@ -270,7 +297,9 @@ class Query:
         used, taken = {self.lookup.name_of(key).casefold() for key in keys}, dict[str, Method]()
         variables = {str(name).casefold() for name in self.grid.dataset.variables}
         for word in list(methods):
-            if word.casefold() in variables - used and self.lookup.rank(word) is None:
+            if self.grid.lacks(word):  # its method still decides whether there are new cells
+                taken[word] = methods.pop(word)
+            elif word.casefold() in variables - used and self.lookup.rank(word) is None:
                 if self.options.hermite and methods[word].scheme != NEAREST:
                     raise CallError(f"beside --hermite, the method of {word} must be nearest")
                 taken |= dict.fromkeys(self.grid.names.roles.asked([word]), methods.pop(word))
@@ -279,7 +308,8 @@ class Query:
     def _clipped(self, word: str) -> str:
         """The variable that a word of --clip names."""
         try:
-            return word if word == BARE else self.grid.names.roles.asked([word])[0]
+            is_idle = word == BARE or self.grid.lacks(word)
+            return word if is_idle else self.grid.names.roles.asked([word])[0]
         except CallError as error:
             raise CallError(f"--clip: {error}") from None
 

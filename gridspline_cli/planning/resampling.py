@@ -5,6 +5,7 @@ interpolated, and coordinates are rebuilt. What describes only the old grid is d
 the new grid brings its own, and otherwise with a note.
 """
 
+from collections import deque
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -39,6 +40,7 @@ from gridspline_cli.planning.metadata import (
     fresh_attributes,
     fresh_encoding,
     vertex_dim,
+    with_axes_named,
 )
 from gridspline_cli.planning.places import Places
 from gridspline_cli.planning.plan import Plan
@@ -249,6 +251,15 @@ class Resampling:
         if dropped := [name for name in names if name in stale]:
             warn(f"dropped {listing(dropped)}, which would be wrong for the new cells")
         self.plan = self._plan(names, rest)
+        if wanted.like_names:
+            self.plan.dataset = with_axes_named(self.plan.dataset, targets.like_names)
+
+    def prepare(self) -> None:
+        """Find now all that a lasting `Preparation` is to keep: describe one slice's pieces."""
+        first = {dim: slice(0, 1) for dim in set(self.grid.names.dims) - self.query.replaced_dims}
+        treatments = {name: t.within(first) for name, t in self.data.items()}
+        for pieces in plan_of(self.places, treatments, self.vectors).pieces.values():
+            deque(pieces(), maxlen=0)
 
     def preview(self, name: str, picks: Mapping[str, slice]) -> xr.Variable:
         """A small part of one data variable's result, by slices of the result's dimensions."""

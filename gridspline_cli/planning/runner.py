@@ -30,6 +30,12 @@ def local_runner(threads: int, shares_reading: bool = False) -> Runner:
     return partial(_run, _MOST_QUEUED if threads > 1 else 1, shares_reading and threads > 1)
 
 
+def run_in_turn(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, list[Values]]]:
+    """A `Runner` for small jobs, which would take longer to start a thread than to finish."""
+    for piece in pieces:
+        yield piece, piece.finish([function(block.read()) for block, function in piece.parts])
+
+
 def _run(
     depth: int, shares_reading: bool, pieces: Iterable[Piece]
 ) -> Iterator[tuple[Piece, list[Values]]]:
@@ -61,9 +67,9 @@ def _run(
                     nodes = pool.submit(copy_context().run, block.decode, stored)
                 elif nodes is None:
                     reads.add(nodes := pool.submit(copy_context().run, block.read))
-                parts.append(pool.submit(_applied, function, nodes))
+                parts.append(pool.submit(copy_context().run, _applied, function, nodes))
                 computing.add(None, parts[-1], size)
-            finished = pool.submit(_finished, piece.finish, parts)
+            finished = pool.submit(copy_context().run, _finished, piece.finish, parts)
             for done, future in unwritten.make_room(result_bytes):
                 yield done, future.result()
             unwritten.add(piece, finished, result_bytes)

@@ -73,6 +73,8 @@ class Source:
     poles: PoleRows | None = None
     #: The source of which it is a part, if it has been cut down along its carried axes.
     uncut: "Source | None" = None
+    #: What messages call it.
+    name: str = ""
 
     @classmethod
     def for_reading(cls, variable: xr.Variable, coordinates: Mapping[str, Coordinate]) -> "Source":
@@ -291,7 +293,7 @@ def _source(query: Query, name: str, variable: xr.Variable) -> Source:
         axis: query.basis(c, query.scheme(source.dims[axis]))
         for axis, c in source.coordinates.items()
     }
-    return replace(source, bases=bases, locator=locator)
+    return replace(source, bases=bases, locator=locator, name=name)
 
 
 def locator_of(query: Query, variable: xr.Variable) -> Locator | None:

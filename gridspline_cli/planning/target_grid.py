@@ -6,7 +6,7 @@ another dataset, whose coordinates they copy for the result.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -75,6 +75,7 @@ class TargetGrid:
         """Whether its axes are other than the true coordinates, as a projected grid's are."""
         return self.directions is not None
 
+    @cached_property
     def spacing(self) -> float:
         """The usual distance between neighbours, as a few show it; degrees of arc on the sphere."""
         steps = []

@@ -6,6 +6,7 @@ nodes of that option's value.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -45,6 +46,7 @@ class TargetOptions:
     to: PerAxis[Any] = None
     like: xr.Dataset | xr.DataArray | str | None = None
     like_var: str | None = None
+    like_names: bool = False
     cells: bool = False
 
 
@@ -64,6 +66,8 @@ class Targets:
     polygons: Polygons | None = None
     #: The coordinates whose nodes were typed one by one, or are kept.
     listed: frozenset[str] = frozenset()
+    #: What the grid of --like calls the `axes` and their coordinates, where that is not the same.
+    like_names: dict[str, str] = field(default_factory=dict)
 
     @property
     def new_sizes(self) -> dict[str, int]:
@@ -93,7 +97,7 @@ class Targets:
                 old = query.lookup.geolocation.spacing
             else:
                 old = max(query.coordinates[dim].axis.step for dim in self.grid_names)
-            ratios["the grid"] = grid.spacing() / old
+            ratios["the grid"] = grid.spacing / old
         return ratios
 
     def places(self, picks: Mapping[str, slice]) -> Places:
@@ -131,15 +135,9 @@ class Targets:
         names = grid.names if grid else ()
         cells = NewCells(query, along, self.polygons, [*picked.values()], names, self.grid_names)
         sizes = {dim: len(span) for dim, span in picked.items()}
-        return Places(
-            query,
-            lines,
-            sizes,
-            points,
-            within,
-            cells,
-            axes if grid and self.takes_vectors else None,
-        )
+        target_axes = axes if grid and self.takes_vectors else None
+        found = None if picks else query.grid.preparation.part("places")
+        return Places(query, lines, sizes, points, within, cells, target_axes, found)
 
 
 def _over_old_cells(target: Target, bounds: Floats) -> Floats:
@@ -178,6 +176,8 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
         )
     if wanted.like is None and wanted.like_var is not None:
         raise CallError("--like-var names a variable of --like; give that too")
+    if wanted.like is None and wanted.like_names:
+        raise CallError("--like-names takes the names of the axes of --like; give that too")
     if options.vector_axes == "target" and wanted.like is None and not any(map(is_true, rules)):
         raise CallError(NO_TARGET_AXES)
     if wanted.cells and all(rule.option != "factor" for rule in rules.values()):
@@ -208,12 +208,26 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     levels = made[query.vertical].nodes if query.vertical else np.empty(0)
     polygons = None
     if points and any(map(query.has_cells, names)):
-        polygons, bounds_of_grid = points.cells()
-        points = points.with_bounds(bounds_of_grid(), grid.dataset)
+        polygons, corners = grid.preparation.kept("new cells", partial(_cells_of, points))
+        points = points.with_bounds(corners, grid.dataset)
     typed = (k for k, r in rules.items() if r.option == "to" and not isinstance(r.value, slice))
-    return Targets(
-        query, axes, points, names, levels, polygons, frozenset({*typed, *query.kept_dims})
-    )
+    listed = frozenset({*typed, *query.kept_dims})
+    return Targets(query, axes, points, names, levels, polygons, listed, _like_names(axes, rules))
+
+
+def _like_names(axes: Mapping[str, Target], rules: Mapping[str, _Rule]) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for dim, target in axes.items():
+        if rules[dim].option == "like":
+            name, variable = rules[dim].value
+            # If the axis and its coordinate have one name, they get the coordinate's.
+            names |= {dim: str((*variable.dims, name)[0]), target.coordinate.name: name}
+    return {old: new for old, new in names.items() if old != new}
+
+
+def _cells_of(grid: TargetGrid) -> tuple[Polygons, dict[str, Floats]]:
+    polygons, bounds = grid.cells()
+    return polygons, bounds()
 
 
 def _warn_of_placed_axes(query: Query, rules: Mapping[str, _Rule]) -> None:
@@ -304,7 +318,7 @@ def _target(query: Query, key: str, rule: _Rule, wanted: TargetOptions) -> Targe
     if splits_cells:
         return maker.cells(cell_edges(query.grid.dataset, c), rule.value)
     if rule.option == "like":
-        return Target(c, maker.like(rule.value))
+        return Target(c, maker.like(rule.value.variable))
     step = maker.round_step if is_true(key) else maker.step
     make = {"factor": maker.factor, "step": step, "size": maker.size, "to": maker.to}
     return Target(c, in_old_type(c, make[rule.option](rule.value), rule.option == "factor"))
@@ -319,8 +333,8 @@ def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: An
     if old:  # a variable that is sampled has values out to the same edges
         c = replace(c, axis=c.axis.bounded(c.axis.outside, old.edges[0], old.edges[-1]))
     if option in ("to", "like"):
-        nodes = maker.like(value) if option == "like" else maker.to(value)
-        bounds = bounds_like(c, like, value, nodes) if option == "like" else None
+        nodes = maker.like(value.variable) if option == "like" else maker.to(value)
+        bounds = bounds_like(c, like, value.variable, nodes) if option == "like" else None
         target = Target(c, nodes, _around(c, nodes, maker.what) if bounds is None else bounds)
         _warn_unless_joined(c, bounds)
     elif old:

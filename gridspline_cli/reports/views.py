@@ -56,7 +56,7 @@ class PlotAxis:
 def plot_axes(resampling: Resampling, name: str) -> list[PlotAxis]:
     """The dimensions of the result of the variable `name`, in its order."""
     targets, query = resampling.targets, resampling.query
-    old, new = resampling.dataset.variables[name], resampling.plan.dataset.variables[name]
+    old, new = resampling.dataset.variables[name], resampling.plan.outputs[name]
     axes = []
     for dim, old_dim in zip(map(str, new.dims), map(str, old.dims), strict=True):
         sizes = old.sizes[old_dim], new.sizes[dim]
@@ -227,7 +227,7 @@ def views(resampling: Resampling) -> tuple[View, View]:
 def _drawn_variable(resampling: Resampling) -> str:
     """The first of those that have the most of the dimensions that are new or resampled."""
     new = {*resampling.targets.new_sizes} or {*resampling.targets.axes}
-    results = resampling.plan.dataset.variables
+    results = resampling.plan.outputs
     return max(resampling.data, key=lambda name: len(new & set(results[name].dims)))
 
 

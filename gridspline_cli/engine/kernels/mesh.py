@@ -1,8 +1,9 @@
 """Locating points on a curvilinear grid, compiled: the twins of `mesh/search` and `mesh/inversion`.
 
-`CompiledInversion`, at the end, is what `Mesh` uses. It packs the grid into plain arrays for two
+`CompiledInversion`, at the end, is what `Mesh` uses. It packs the grid into plain arrays for three
 Numba kernels. `search_points` descends a tree of bounding boxes to the node that a point is on, or
 the cell that it is in. From there `solver` runs Newton's method on the spline of the coordinates.
+`tangent_points` gives that spline's slopes.
 
 A *place* is a vector in three dimensions: a unit vector on the sphere, or (first, second, 0) in a
 plane. Each point also has a *frame*, its unit vectors north and east, in which offsets from it are
@@ -17,8 +18,8 @@ from numba import from_dtype, types
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
 from gridspline_cli.engine.kernels.jit import compiled, inner, kernel
-from gridspline_cli.engine.mesh.cells import FOLDED, UNUSABLE
-from gridspline_cli.engine.mesh.inversion import CONVERGED, MOST_ROUNDS, Inversion, Ladder
+from gridspline_cli.engine.mesh.cells import BESIDE_POLE, FOLDED, UNUSABLE
+from gridspline_cli.engine.mesh.inversion import BILINEAR, CONVERGED, MOST_ROUNDS, Inversion, Ladder
 from gridspline_cli.engine.mesh.search import INSIDE, RESIDUAL, BoxTree, Starts
 from gridspline_cli.engine.mesh.topology import Probes, cross
 
@@ -231,18 +232,24 @@ def _root(a: float, b: float, c: float, slope: float) -> float:
 DIRECTION = np.dtype(
     [("start", "f8")] + [(name, "i8") for name in ("size", "periodic", "lead", "half")]
 )
-_SIGNATURE = types.void(
-    from_dtype(DIRECTION)[::1],
-    types.float64[:, :, ::1],
-    types.float64[:, :, ::1],
-    types.float64[:, :, ::1],
+#: The spline of the places: the directions, `Basis.table(0)` along j and i, `Cells.corners`, and
+#: whether those lie on the sphere.
+_SPLINE = (from_dtype(DIRECTION)[::1], *[types.float64[:, :, ::1]] * 3, types.bool_)
+_SIGNATURE = types.int64(
+    types.Tuple(_SPLINE),
     types.float64,
-    types.bool_,
+    types.UniTuple(types.float64[::1], 2),
+    types.uint8[:, ::1],
     types.float64[:, ::1],
     types.float64[:, :, ::1],
+    types.int64[:, ::1],
     types.float64[:, ::1],
+    types.bool_[::1],
     types.float64[:, ::1],
+    types.uint8[::1],
 )
+#: The step of a point that the kernel leaves to NumPy.
+_LEFT = 255
 
 
 @cache
@@ -250,43 +257,51 @@ def solver(width_j: int, degree_j: int, width_i: int, degree_i: int) -> Any:
     """The kernel for stencils of these widths and degrees, which as constants unroll its loops."""
 
     def solve_points(
-        directions: Array,
-        table_j: Floats,
-        table_i: Floats,
-        corners: Floats,
+        spline: Any,
         handedness: float,
-        on_sphere: bool,
+        lines: tuple[Floats, Floats],
+        cell_steps: Array,
         places: Floats,
         frames: Floats,
-        start: Floats,
-        solved: Floats,
-    ) -> None:
-        """From the positions `start[2, point]`, find those at which the spline gives `places`.
+        leaves: Indices,
+        fractions: Floats,
+        on_node: Mask,
+        positions: Floats,
+        steps: Array,
+    ) -> int:
+        """From what `search_points` found, set `positions[2, point]` and `steps`.
 
-        `solved[2, point]` comes holding NaN. It keeps that if the method does not converge, or does
-        so where the grid is flipped, or on the far side of the sphere. The tables are
-        `Basis.table(0)` along j and i, and the other arrays are as for `search_points`.
+        This is `Inversion.invert`, for the points on a node, in no cell, inside a bilinear cell, or
+        solved on the first step. The others get the step `_LEFT`, and are counted. `lines` are the
+        `Cells`', and `cell_steps` is `Ladder.steps`.
         """
+        directions, table_j, table_i, corners, on_sphere = spline
         weights_j, weights_i = np.empty((2, width_j)), np.empty((2, width_i))
         rows, columns = np.empty(width_j, np.uint64), np.empty(width_i, np.uint64)
-        for p in range(start.shape[1]):
-            j, i = start[0, p], start[1, p]
-            for _ in range(MOST_ROUNDS):
+        left = 0
+        for p in range(len(steps)):
+            row, column, u, v = leaves[0, p], leaves[1, p], fractions[0, p], fractions[1, p]
+            if row < 0:
+                positions[0, p], positions[1, p], steps[p] = np.nan, np.nan, 0
+                continue
+            j, i = lines[0][row], lines[1][column]
+            if on_node[p]:
+                positions[0, p], positions[1, p] = j, i
+                steps[p] = _of_cell(cell_steps, directions, j, i)
+                continue
+            j += (lines[0][row + 1] - j) * min(max(u, 0.0), 1.0)
+            i += (lines[1][column + 1] - i) * min(max(v, 0.0), 1.0)
+            step = cell_steps[row, column]
+            is_solved = step == BILINEAR and 0 <= u <= 1 and 0 <= v <= 1
+            for _ in range(0 if step else MOST_ROUNDS):
                 _stencil(directions[0], table_j, width_j, degree_j, j, rows, weights_j)
                 _stencil(directions[1], table_i, width_i, degree_i, i, columns, weights_i)
                 # The offset, and the slopes a along j and b along i, in the point's frame.
                 offset_0 = offset_1 = a_0 = a_1 = b_0 = b_1 = facing = 0.0
                 for c in range(3 if on_sphere else 2):
-                    value = along_j = along_i = 0.0
-                    for row in range(width_j):
-                        level = slope = 0.0
-                        for column in range(width_i):
-                            node = corners[c, rows[row], columns[column]]
-                            level += weights_i[0, column] * node
-                            slope += weights_i[1, column] * node
-                        value += weights_j[0, row] * level
-                        along_j += weights_j[1, row] * level
-                        along_i += weights_j[0, row] * slope
+                    value, along_j, along_i = _sums(
+                        corners, c, width_j, width_i, rows, columns, weights_j, weights_i
+                    )
                     north, east, offset = frames[0, c, p], frames[1, c, p], value - places[c, p]
                     offset_0, offset_1 = offset_0 + north * offset, offset_1 + east * offset
                     a_0, a_1 = a_0 + north * along_j, a_1 + east * along_j
@@ -299,11 +314,108 @@ def solver(width_j: int, degree_j: int, width_i: int, degree_i: int) -> Any:
                 if not np.isfinite(j + i):
                     break
                 if max(abs(move_j), abs(move_i)) <= CONVERGED:
-                    if jacobian * handedness > 0 and (facing > 0 or not on_sphere):
-                        solved[0, p], solved[1, p] = j, i
+                    is_solved = jacobian * handedness > 0 and (facing > 0 or not on_sphere)
+                    is_solved = is_solved and _of_cell(cell_steps, directions, j, i) == 0
                     break
+            positions[0, p] = np.rint(j) if abs(j - np.rint(j)) <= INSIDE else j
+            positions[1, p] = np.rint(i) if abs(i - np.rint(i)) <= INSIDE else i
+            steps[p] = step if is_solved else _LEFT
+            left += not is_solved
+        return left
 
     return compiled(solve_points, _SIGNATURE, (width_j, degree_j, width_i, degree_i))
+
+
+@kernel(
+    types.int64(
+        types.Tuple(_SPLINE),
+        types.bool_[:, ::1],
+        *[types.Array(types.float64, 1, "A", readonly=True)] * 4,
+        types.Array(types.uint8, 1, "A", readonly=True),
+        types.Array(types.bool_, 1, "A", readonly=True),
+        types.float64[:, :, :],
+    )
+)
+def tangent_points(
+    spline: Any,
+    usable: Mask,
+    j: Floats,
+    i: Floats,
+    first: Floats,
+    second: Floats,
+    steps: Array,
+    outside: Mask,
+    out: Floats,
+) -> int:
+    """`Mesh.tangents`, for points inside the grid on the first step. Counts those that it leaves.
+
+    `out` comes holding NaN, and keeps it for those.
+    """
+    directions, table_j, table_i, corners, on_sphere = spline
+    width_j, width_i, left = table_j.shape[2], table_i.shape[2], 0
+    weights_j, weights_i = np.empty((2, width_j)), np.empty((2, width_i))
+    rows, columns = np.empty(width_j, np.uint64), np.empty(width_i, np.uint64)
+    for p in range(len(j)):
+        if np.isnan(j[p]):
+            continue
+        is_polar = on_sphere and abs(first[p]) > BESIDE_POLE
+        if steps[p] or outside[p] or is_polar or not _of_cell(usable, directions, j[p], i[p]):
+            left += 1
+            continue
+        _stencil(directions[0], table_j, width_j, table_j.shape[1] - 3, j[p], rows, weights_j)
+        _stencil(directions[1], table_i, width_i, table_i.shape[1] - 3, i[p], columns, weights_i)
+        x = _sums(corners, 0, width_j, width_i, rows, columns, weights_j, weights_i)
+        y = _sums(corners, 1, width_j, width_i, rows, columns, weights_j, weights_i)
+        z = _sums(corners, 2, width_j, width_i, rows, columns, weights_j, weights_i)
+        north, east, scale = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), 1.0
+        if on_sphere:
+            lat, lon = np.radians(first[p]), np.radians(second[p])
+            north = -np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)
+            east = -np.sin(lon), np.cos(lon), 0.0
+            scale = np.degrees(1 / np.sqrt(x[0] ** 2 + y[0] ** 2 + z[0] ** 2))
+        for k in range(2):
+            slope = x[k + 1], y[k + 1], z[k + 1]
+            out[0, k, p], out[1, k, p] = _dot(north, slope) * scale, _dot(east, slope) * scale
+        left += np.isnan(out[0, 0, p])
+    return left
+
+
+@inner
+def _of_cell(by_cell: Array, directions: Array, j: float, i: float) -> Any:
+    """The entry of the cell at a finite position, which is found as in `Cells.at`."""
+    row = _cell(directions[0], j, by_cell.shape[0])
+    return by_cell[row, _cell(directions[1], i, by_cell.shape[1])]
+
+
+@inner
+def _cell(direction: Any, x: float, count: int) -> int:
+    cell = np.floor(x) - direction.start + direction.lead
+    return int(cell % count if direction.periodic else min(max(cell, 0.0), count - 1.0))
+
+
+@inner
+def _sums(
+    corners: Floats,
+    component: int,
+    width_j: int,
+    width_i: int,
+    rows: Array,
+    columns: Array,
+    weights_j: Floats,
+    weights_i: Floats,
+) -> tuple[float, float, float]:
+    """One component of the spline of the places, and its slopes along j and along i."""
+    value = along_j = along_i = 0.0
+    for row in range(width_j):
+        level = slope = 0.0
+        for column in range(width_i):
+            node = corners[component, rows[row], columns[column]]
+            level += weights_i[0, column] * node
+            slope += weights_i[1, column] * node
+        value += weights_j[0, row] * level
+        along_j += weights_j[1, row] * level
+        along_i += weights_j[0, row] * slope
+    return value, along_j, along_i
 
 
 @inner
@@ -351,17 +463,18 @@ class CompiledInversion(Inversion):
         super().__init__(ladder, tree)
         cells, bases = ladder.cells, ladder.bases[0]
         self._nodes = tuple(n for d in cells.directions for n in (d.lead, d.lead + len(d.kept)))
-        self._directions = np.array(
+        directions = np.array(
             [
                 (basis.axis.start, basis.axis.size, basis.periodic, d.lead, basis.scheme.g)
                 for basis, d in zip(bases, cells.directions, strict=True)
             ],
             DIRECTION,
         )
-        self._tables = [np.ascontiguousarray(basis.table(0)) for basis in bases]
+        tables = [np.ascontiguousarray(basis.table(0)) for basis in bases]
+        self._spline = directions, *tables, cells.corners, cells.space.on_sphere
+        self._lines = tuple(np.ascontiguousarray(lines, np.float64) for lines in cells.lines)
         self._search = search_points()
-        if ladder.is_curved:
-            self._solve = solver(*(n for basis in bases for n in (basis.width, basis.degree)))
+        self._solve = solver(*(n for basis in bases for n in (basis.width, basis.degree)))
 
     def search(self, probes: Probes) -> Starts:
         cells, tree = self.ladder.cells, self.tree
@@ -370,10 +483,15 @@ class CompiledInversion(Inversion):
         self._search(cells.handedness, self._nodes, *grid, tree.bounds(probes), *probes, *starts)
         return starts
 
-    def solve(self, step: int, probes: Probes, start: Floats) -> Floats:
-        if step or not self.ladder.is_curved:
-            return super().solve(step, probes, start)
-        cells, solved = self.ladder.cells, np.full(start.shape, np.nan)
-        grid = self._directions, *self._tables, cells.corners, cells.handedness
-        self._solve(*grid, cells.space.on_sphere, probes.places, probes.frames, start, solved)
-        return solved
+    def invert(self, probes: Probes) -> tuple[Floats, Array]:
+        ladder, count = self.ladder, probes.places.shape[1]
+        positions, steps = np.empty((2, count)), np.empty(count, np.uint8)
+        grid = self._spline, ladder.cells.handedness, self._lines, ladder.steps
+        points = probes.places, probes.frames, *self.search(probes)
+        if self._solve(*grid, *points, positions, steps):
+            rows = np.flatnonzero(steps == _LEFT)
+            positions[:, rows], steps[rows] = super().invert(probes.chosen(rows))
+        return positions, steps
+
+    def tangents(self, *arrays: Array) -> bool:
+        return not tangent_points()(self._spline, self.ladder.cells.usable, *arrays)

@@ -405,8 +405,9 @@ def _offsets(
             while entry < 0:
                 entry += length
             for k in range(axis.width):
-                if 0 <= entry - held < extent:
-                    offsets[np.uint64(place + k)] = (entry - held) * stride
+                local = entry - held if entry >= held else entry - held + length
+                if local < extent:
+                    offsets[np.uint64(place + k)] = local * stride
                 else:
                     offsets[np.uint64(place + k)] = 0
                     weights[(slot * BATCH + b) * lanes + k] = 0
@@ -492,8 +493,13 @@ class Launcher:
 
     def arranged(self, points: Points) -> ArrangedPoints:
         """The points, sorted by bucket if that will be faster."""
+        if (count := len(points[0])) <= BATCH:  # to copy so few is quicker than to find them
+            rows = np.array([points[a] for a in self._order], np.float64)
+            start = rows.ctypes.data
+            addresses = np.array([(start + 8 * count * k, 1) for k in range(len(rows))], np.int64)
+            return ArrangedPoints([rows], addresses, _UNSORTED)
         coordinates = [np.require(points[a], np.float64, "A") for a in self._order]
-        count, axes, origins = len(points[0]), self._axes[0], _UNSORTED
+        axes, origins = self._axes[0], _UNSORTED
         pays = self._is_large and count >= _SORT_POINTS and is_scattered(axes, coordinates)
         if pays and handover.loaded(sort_by_bucket):
             *coordinates, origins = by_bucket(axes, _addresses(coordinates), count).T

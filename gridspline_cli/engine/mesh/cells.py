@@ -7,6 +7,8 @@ and poles, and gives `Cells`, which says which cells are usable and which wins w
 A *place* is a vector `[3, ...]`: a unit vector on the sphere, or (first, second, 0) in a plane.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask
@@ -101,7 +103,7 @@ _BATCH_NODES = 1 << 14
 #: About this many cells tell the usual size.
 _SAMPLE = 4096
 #: The latitude a metre short of a pole.
-_BESIDE_POLE = 90 - 1e-5
+BESIDE_POLE = 90 - 1e-5
 
 
 class Cells:
@@ -147,12 +149,18 @@ class Cells:
 
         All cells of a cap meet there. A point's longitude, not rounding, is to choose among them.
         """
-        for k, direction in enumerate(self.directions):
-            for end, line in zip(direction.ends, (0, -1), strict=True):
-                if end.kind == "cap":
-                    sign = np.sign(np.nansum(self.corners[2].take(line, axis=k)))
-                    lat = np.where(sign * lat > _BESIDE_POLE, sign * _BESIDE_POLE, lat)
+        for sign in self._capped_poles:
+            lat = np.where(sign * lat > BESIDE_POLE, sign * BESIDE_POLE, lat)
         return lat
+
+    @cached_property
+    def _capped_poles(self) -> list[float]:
+        return [
+            np.sign(np.nansum(self.corners[2].take(line, axis=k)))
+            for k, direction in enumerate(self.directions)
+            for end, line in zip(direction.ends, (0, -1), strict=True)
+            if end.kind == "cap"
+        ]
 
     def usual_widths(self) -> tuple[float, float]:
         """The median extent of a usable cell along each coordinate; on the sphere, in radians."""

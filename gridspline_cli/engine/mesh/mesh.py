@@ -84,10 +84,13 @@ class Mesh:
         self._widths = self._cells.usual_widths()
         self._ladders: dict[Schemes, Ladder] = {}
         self._outlines: dict[Ladder, Outline] = {}
+        self._compiled: dict[Ladder, Inversion] = {}
+        #: The least and the greatest position along j and i that `_settle` leaves as it is.
+        self._least, self._most = np.array([axis.domain for axis in self.axes]).T[..., None]
 
     def __getstate__(self) -> dict[str, Any]:
         """All but what is built on need, which is larger than the rest."""
-        state: dict[str, Any] = self.__dict__ | {"_ladders": {}, "_outlines": {}}
+        state: dict[str, Any] = self.__dict__ | {"_ladders": {}, "_outlines": {}, "_compiled": {}}
         state.pop("_tree", None)
         return state
 
@@ -119,7 +122,7 @@ class Mesh:
         """
         first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
         ladder = self._ladder(schemes)
-        inversion = inversion_for(len(first), ladder, self._tree)
+        inversion = self._inversion(len(first), ladder)
         positions, steps = np.full((2, len(first)), np.nan), np.zeros(len(first), np.uint8)
         lost = ~(np.isnan(first) | np.isnan(second))
 
@@ -180,6 +183,14 @@ class Mesh:
         positions, steps = np.array([points.places[dim] for dim in self.dims]), points.steps
         assert steps is not None
         out = np.full((2, *positions.shape), np.nan)
+        inversion = self._inversion(len(steps), ladder)
+        arrays = *positions, *points.true, steps, points.outside, out
+
+        def are_done(rows: slice) -> bool:
+            return inversion.tangents(*[x[..., rows] for x in arrays])
+
+        if all(in_threads(are_done, ranges(len(steps), inversion.batch), threads)):
+            return out
 
         def work(rows: Indices) -> None:
             place, *slopes = ladder.evaluate(positions[:, rows], steps[rows])
@@ -192,7 +203,7 @@ class Mesh:
             for k, slope in enumerate(slopes):
                 out[:, k, rows] = probes.in_frame(slope) * scale
 
-        _in_batches(work, ~np.isnan(positions[0]), threads)
+        _in_batches(work, ~np.isnan(positions[0]) & np.isnan(out[0, 0]), threads)
         return out
 
     @cached_property
@@ -206,11 +217,27 @@ class Mesh:
             self._ladders[key] = Ladder(self._cells, self.axes, key)
         return self._ladders[key]
 
+    def _inversion(self, count: int, ladder: Ladder) -> Inversion:
+        """The inversion that is quickest for so many points: compiled, or in NumPy."""
+
+        def load() -> Inversion:
+            if ladder not in self._compiled:
+                from gridspline_cli.engine.kernels.mesh import CompiledInversion
+
+                self._compiled[ladder] = CompiledInversion(ladder, self._tree)
+            return self._compiled[ladder]
+
+        key = "mesh", *[(basis.width, basis.degree) for basis in ladder.bases[0]]
+        return handover.load(key, count * _POINT_SECONDS, load) or Inversion(ladder, self._tree)
+
     def _probes(self, first: Floats, second: Floats) -> Probes:
         return self._cells.space.probes(self._cells.beside_caps(first), second, self._widths)
 
     def _settle(self, positions: Floats, probes: Probes, ladder: Ladder) -> Mask:
         """Bring positions into the axes' domains, in place, and say which were too far out."""
+        is_inside = (positions >= self._least) & (positions <= self._most)
+        if np.count_nonzero(is_inside) == is_inside.size:
+            return np.zeros(positions.shape[1], bool)
         excess = np.zeros(positions.shape[1])
         for x, axis in zip(positions, self.axes, strict=True):
             if axis.period:
@@ -244,25 +271,13 @@ class Mesh:
         return positions, np.minimum(steps, BILINEAR)
 
 
-def inversion_for(count: int, ladder: Ladder, tree: BoxTree) -> Inversion:
-    """The inversion that is quickest for so many points: compiled, or in NumPy."""
-
-    def load() -> Inversion:
-        from gridspline_cli.engine.kernels.mesh import CompiledInversion
-
-        return CompiledInversion(ladder, tree)
-
-    key = "mesh", *((basis.width, basis.degree) for basis in ladder.bases[0])
-    return handover.load(key, count * _POINT_SECONDS, load) or Inversion(ladder, tree)
-
-
 def _in_batches(
     work: Callable[[Indices], None], chosen: Mask, threads: int, size: int = Inversion.batch
 ) -> None:
     """Call `work` on the rows of the chosen points. NaN is an ordinary result within it."""
 
     def run(batch: slice) -> None:
-        if (rows := batch.start + np.flatnonzero(chosen[batch])).size:
+        if (rows := batch.start + chosen[batch].nonzero()[0]).size:
             with np.errstate(all="ignore"):
                 work(rows)
 

@@ -10,6 +10,7 @@ since models put what they like on land.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -117,12 +118,19 @@ class Space:
         sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
         frames[0, 0], frames[0, 1], frames[0, 2] = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
         frames[1, 0], frames[1, 1] = -sin_lon, cos_lon
-        # By the largest value, since a longitude may be given in another convention than stored.
-        for k, arc in enumerate((np.radians(1), np.radians(cos_lat))):
-            largest = max(self.largest[k], 1)
-            decade = 10 ** np.floor(np.log10(largest))
-            slack[k] = self._slack(largest * arc, decade * arc, widths[k]) + 16 * _EPS
+        slack[0], slack[1] = 1, cos_lat
+        largest, decade = self._largest_arcs
+        slack = self._slack(largest * slack, decade * slack, widths[0]) + 16 * _EPS
         return Probes(np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]), frames, slack)
+
+    @cached_property
+    def _largest_arcs(self) -> tuple[Floats, Floats]:
+        """In radians, as `[2, 1]`: `largest`, and the power of ten below it.
+
+        Rounding is judged by those, since a longitude may be given in another convention.
+        """
+        largest = np.maximum(self.largest, 1)[:, None]
+        return np.radians(largest), np.radians(10 ** np.floor(np.log10(largest)))
 
     def _slack(self, magnitude: Floats, decade: Floats, width: float) -> Floats:
         """How far a coordinate may be from a node's, by its rounding or by its printed digits."""

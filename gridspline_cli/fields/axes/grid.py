@@ -53,6 +53,7 @@ from gridspline_cli.fields.cf.units import (
     split_since,
     units_of,
 )
+from gridspline_cli.fields.preparation import Preparation
 from gridspline_cli.fields.text import finite_number, reference_date
 from gridspline_cli.notes import note, warn
 from gridspline_cli.options import Options, per_axis
@@ -147,6 +148,8 @@ class Grid:
 
     def __init__(self, dataset: xr.Dataset, options: Options) -> None:
         self.options = options
+        #: Replace it by a lasting one to share the work with other fields on this grid.
+        self.preparation = Preparation()
         dataset, self._given_nodes = _with_coordinates(dataset, options)
         if options.fills:
             roles = Roles(dataset)
@@ -242,6 +245,14 @@ class Grid:
         c = self._stored(dim) if dim in names.coordinate_names else self._stepped(dim)
         c = _with_period(c, self._period(dim))
         return replace(c, axis=c.axis.bounded("missing", *self._poles(c)), between_nodes=refusal)
+
+    def lacks(self, word: str) -> bool:
+        """Whether a word names a variable that only the first of several fields need have."""
+        first, own = (
+            {str(name).casefold() for name in names}
+            for names in (self.preparation.variables, self.dataset.variables)
+        )
+        return word.casefold() in first - own
 
     def is_indexed(self, dim: str) -> bool:
         """Whether nothing gives an axis coordinates."""

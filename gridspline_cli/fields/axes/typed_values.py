@@ -465,6 +465,21 @@ class CoordinateReader:
         return f"{c.name} has no units that tell dates ({c.units or 'none'}); give numbers"
 
 
+def numbers_on(c: Coordinate, values: Array, attrs: Mapping[str, Any] | None) -> Array:
+    """What a new `CoordinateReader` reads of flat values, without making one if they are usual."""
+    kind, time_units = values.dtype.kind, c.time_units
+    if kind == "M" and time_units:
+        return time_units.numbers(values)
+    if kind in "iuf" and not (attrs or c.labels):
+        if not time_units:
+            return values
+        are_counts = c.dtype.kind not in "MO" and not (c.date_code or time_units.zero)
+        # Numbers are never taken for dates if one of them is on the axis.
+        if are_counts and values.size and c.axis.start <= values[0] <= c.axis.stop:
+            return values.astype(np.float64, copy=False)
+    return CoordinateReader(c).read(values, attrs or {})
+
+
 def unmasked(values: Any) -> Array:
     """Values as a plain array, with NaN for any that are masked."""
     if hasattr(values, "recordmask"):  # np.ma is slow to import

@@ -65,6 +65,9 @@ def day_number(calendar: str, year: int, month: int, day: int) -> int:
         return int(cftime.datetime(year, month, day, calendar=calendar).toordinal())
 
 
+_DAY_OF_1970 = float(day_number("proleptic_gregorian", 1970, 1, 1))
+
+
 def date_of_day(calendar: str, number: Any) -> Any:
     """The midnight that begins the day with this `day_number`, as cftime's date; or an array."""
     # cftime walks to a date month by month, which from its own day 0 takes milliseconds.
@@ -212,6 +215,8 @@ class TimeUnits:
         if isinstance(dates, np.ndarray) and dates.dtype.kind == "M":
             midnights = dates.astype("M8[D]")
             nanoseconds = (dates - midnights).astype("m8[ns]").astype(np.int64)
+            if self.calendar == "proleptic_gregorian" and not np.isnat(dates).any():  # NumPy's own
+                return midnights.astype(np.float64) + _DAY_OF_1970, nanoseconds
             unique, index, inverse = np.unique(midnights, return_index=True, return_inverse=True)
             parts = [None if np.isnat(day) else str(day).rsplit("-", 2) for day in unique]
             days = np.array(list(map(self._day_of, parts, index)), float)

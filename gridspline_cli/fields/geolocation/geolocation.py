@@ -59,7 +59,6 @@ class Geolocation:
         self.grid = grid
         lookup, variables = grid.names, grid.dataset.variables
         self._data = [variables[name] for name in lookup.data]
-        self._locators: dict[Georeference, Locator | DataError] = {}
         self._told: set[str] = set()
         self._pairs = sphere_pairs(lookup) if grid.options.crs is None else []
         self._is_plane = False
@@ -107,9 +106,12 @@ class Geolocation:
             is_angle=is_angle,
         )
 
-    @cached_property
+    @property
     def extent_of_cells(self) -> list[tuple[float, float]]:
         """As a locator's `extent`, but out to the corners of the grid's outer cells."""
+        return self.grid.preparation.kept(("extent", self.main_locator), self._extent_of_cells)
+
+    def _extent_of_cells(self) -> list[tuple[float, float]]:
         locator, extent = self.main_locator, []
         for name, ends, x in zip(
             self.names, locator.extent, outer_corners(locator.cells.polygons), strict=True
@@ -145,12 +147,15 @@ class Geolocation:
 
     def locator_of(self, georeference: Georeference) -> Locator:
         """The locator for one of `georeferences`. It is built once, and so is its failure."""
-        if georeference not in self._locators:
+
+        def built() -> Locator | DataError:
             try:
-                self._locators[georeference] = self._built(georeference)
+                return self._built(georeference)
             except DataError as error:
-                self._locators[georeference] = error
-        if isinstance(found := self._locators[georeference], DataError):
+                return error
+
+        found = self.grid.preparation.kept((georeference, *self.names), built)
+        if isinstance(found, DataError):
             raise found
         return found
 
@@ -201,7 +206,7 @@ class Geolocation:
             locator = self.locator(variable.dims, variable)
         except DataError:
             return True
-        return locator is not None and locator.on_sphere and not locator.is_aligned()
+        return locator is not None and locator.on_sphere and not locator.is_aligned
 
     def check_crs(self) -> None:
         """Refuse a ``--crs`` that cannot be read, or that the field has no axes for."""
@@ -288,10 +293,10 @@ class Geolocation:
         pairs = [pair for pair in pairs if len(named & set(pair.variables)) == most]
         return sorted(pairs, key=lambda pair: (pair.point != point, _is_staggered(pair)))
 
-    @cached_property
+    @property
     def spacing(self) -> float:
         """The usual distance between the nodes of the main grid."""
-        return self.main_locator.spacing()
+        return self.main_locator.spacing
 
     def _mappings(self, variables: list[xr.Variable]) -> Iterator[GridMapping]:
         found = (grid_mapping(self.grid.names, v, self.grid.options.crs) for v in variables)

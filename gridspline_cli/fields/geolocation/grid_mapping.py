@@ -34,6 +34,11 @@ class GridMapping:
     #: What ``--crs`` gave instead.
     given: Any = field(compare=False, default=None)
 
+    @property
+    def texts(self) -> list[str]:
+        """The definitions as text among its attributes."""
+        return declared_texts(self.attrs, WKT_KEYS + PROJ_KEYS)
+
     def is_declared_as(self, other: "GridMapping") -> bool:
         """Whether both are declared by the very same attributes, apart from their pixels' sizes."""
         keys = {*self.attrs, *other.attrs} - {"GeoTransform"}

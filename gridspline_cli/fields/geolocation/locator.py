@@ -9,6 +9,7 @@ abstract methods here.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -130,10 +131,14 @@ class Locator(ABC):
         They point toward the greater values of the grid's own coordinates. In a plane, east and
         north stand for its x and y.
         """
-        north, east = self.tangents(located, schemes, threads) * np.array(self.signs)[:, None]
+        tangents = self.tangents(located, schemes, threads)
+        lengths = np.hypot(tangents[0], tangents[1])
+        if self.signs != (1, 1):
+            lengths *= np.array(self.signs)[:, None]
         with np.errstate(all="ignore"):
-            return (np.array([east, north]) / np.hypot(east, north)).transpose(1, 0, 2)[::-1]
+            return (tangents / lengths).transpose(1, 0, 2)[::-1, ::-1]
 
+    @cached_property
     def spacing(self) -> float:
         """The usual distance between neighbouring nodes; degrees of arc on the sphere."""
         steps = np.array([self.coordinates[dim].axis.step for dim in self.dims])
@@ -141,6 +146,7 @@ class Locator(ABC):
         known = widths[np.isfinite(widths)]
         return float(np.median(known)) if known.size else float(np.ptp(self.extent[0]))
 
+    @cached_property
     def is_aligned(self) -> bool:
         """Whether the grid's x points east and its y north, all over it."""
         error = self.directions(*self._sample(), 1) - np.eye(2)[..., None]

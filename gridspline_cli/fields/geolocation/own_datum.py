@@ -54,9 +54,12 @@ class OwnDatum:
         found = (declared_mapping(lookup, v, dims, self._grid.options.crs) for v in on_grid)
         return next(filter(None, found), None)
 
-    @cached_property
+    @property
     def datum(self) -> "CRS | None":
         """The datum, as `datums.py` has it; None if the field has none."""
+        return self._grid.preparation.kept(("datum", self._main), self._declared_datum)
+
+    def _declared_datum(self) -> "CRS | None":
         if (mapping := self.mapping) is None:
             return None
         from gridspline_cli.fields.geolocation.crs import declarations, horizontal, prime_meridian
@@ -121,6 +124,9 @@ class OwnDatum:
 
     def far_from_wgs84(self) -> str | None:
         """The datum's name and its distance from WGS 84, for a message, if that is far."""
+        return self._grid.preparation.kept(("far", self._main), self._far_from_wgs84)
+
+    def _far_from_wgs84(self) -> str | None:
         if self.datum is None:
             return None
         from gridspline_cli.fields.geolocation import datums

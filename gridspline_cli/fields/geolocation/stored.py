@@ -120,17 +120,21 @@ class StoredPair:
             found.append(as_degrees(values, dataset.variables[name]) if self.on_sphere else values)
         return found[0], found[1]
 
-    def _values(self, dataset: xr.Dataset, name: str) -> Array:
+    def layer(self, dataset: xr.Dataset, name: str) -> xr.Variable:
+        """One of the two at the first time, unread. It is refused if it changes."""
         variable = dataset.variables[name]
         others = [str(dim) for dim in variable.dims if dim not in self.dims]
         if not variable.size:
             raise DataError(f"{name} is empty, so the grid has no true places")
         for dim in others:
             self._require_fixed(name, variable, dim, _is_time(dataset, dim))
-        layer = variable.isel(dict.fromkeys(others, 0))
+        return variable.isel(dict.fromkeys(others, 0))
+
+    def _values(self, dataset: xr.Dataset, name: str) -> Array:
+        layer = self.layer(dataset, name)
         values = xr.Variable(layer.dims, coordinate_values(layer))
         array = values.set_dims({dim: dataset.sizes[dim] for dim in self.dims}).values
-        return as_degrees(array, variable) if self.on_sphere else array
+        return as_degrees(array, layer) if self.on_sphere else array
 
     def _require_fixed(self, name: str, variable: xr.Variable, dim: str, is_time: bool) -> None:
         """Refuse a coordinate that changes along `dim`.
@@ -298,7 +302,7 @@ class MeshLocator(Locator):
         }
         self._grid, self._pair = grid, pair
 
-    @property
+    @cached_property
     def signs(self) -> tuple[int, int]:
         """See `Locator`."""
         y, x = (self._grid.coordinate(dim).direction for dim in self.dims)
@@ -360,11 +364,12 @@ class MeshLocator(Locator):
         found = super().directions(located, schemes, threads)
         for shifts in ((_HAIR, 0), (0, _HAIR), (_HAIR, _HAIR)):
             lacking = np.isnan(found[0, 0]) & ~np.isnan(located.places[self.dims[0]])
-            if lacking.any():
-                pairs = zip(self.dims, shifts, strict=True)
-                places = {dim: located.places[dim][lacking] - shift for dim, shift in pairs}
-                beside = self.at_places(places, schemes, threads)
-                found[..., lacking] = super().directions(beside, schemes, threads)
+            if not np.count_nonzero(lacking):
+                break
+            pairs = zip(self.dims, shifts, strict=True)
+            places = {dim: located.places[dim][lacking] - shift for dim, shift in pairs}
+            beside = self.at_places(places, schemes, threads)
+            found[..., lacking] = super().directions(beside, schemes, threads)
         return found
 
     def _indices(self, dim: str, numbers: Floats) -> Floats:

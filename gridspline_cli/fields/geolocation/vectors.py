@@ -138,7 +138,7 @@ def are_swapped(x: str, y: str) -> bool:
     return bool(differences) and differences <= {("v", "u"), ("y", "x")}
 
 
-def turned(u: Array, v: Array, directions: Floats) -> tuple[Array, Array]:
+def turned(u: Array, v: Array, directions: Floats | tuple[Floats, Floats]) -> tuple[Array, Array]:
     """The eastward and northward components of a vector, in the type of the given ones.
 
     `u` and `v` lie along the grid's x and y, and have the points last. `directions` is

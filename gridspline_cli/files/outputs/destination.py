@@ -1,6 +1,7 @@
 """Where an output goes. It is written under a hidden name, and renamed only when it is whole."""
 
 import os
+import re
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,17 @@ from gridspline_cli.files.formats.stamps import InputStamps
 
 #: Other suffixes that people use for the formats that we write.
 _SUFFIXES = {".nc4": ".nc", ".cdf": ".nc", ".grd": ".nc", ".txt": ".csv", ".pq": ".parquet"}
+#: In the name of an output, this asks for one for each input, and stands for that input's name.
+STEM = "{stem}"
+
+
+def stem_of(path: Path) -> str:
+    """A file's name without its suffix. An ending that is a date or a count is no suffix.
+
+    >>> [stem_of(Path(name)) for name in ("a/tos.2001.nc4", "gfs.t00z.f006", "sst.20240101")]
+    ['tos.2001', 'gfs.t00z.f006', 'sst.20240101']
+    """
+    return re.sub(r"(?<=.)\.(?:[A-Za-z]+[0-9]?|[Nn][Cc]4[Cc])$", "", path.absolute().name)
 
 
 class Destination:

@@ -255,12 +255,9 @@ class AtPoints(Stage):
 
     def _prepare(self, region: RegionByDim) -> _PreparedSums:
         source, recipe = self.source, self.recipe
-        points, steps, outside = self.places.placed(source, region)
-        count, live = len(points[0]), None
-        if (is_lost := source.lost(points)).any():
-            live = ~is_lost
-            points = tuple(x[live] for x in points)
-            steps = None if steps is None else steps[live]
+        key = "live", source.locator, *source.summed_dims
+        points, steps, live, outside = self.places.lasting(key, region, partial(self._live, region))
+        count = len(points[0] if live is None else live)
         visits = visits_of(source, points, self.budget)
         is_alone = len(visits) == 1
         sums = [
@@ -286,10 +283,7 @@ class AtPoints(Stage):
             points=points,
             live=live,
             rows=[] if is_alone else [visit.rows for visit in visits],
-            outside=Tally(
-                outside=int(np.count_nonzero(np.any([*outside.values()], 0))),
-                outside_along=frozenset(name for name, mask in outside.items() if mask.any()),
-            ),
+            outside=outside,
         )
         slice_bytes = count * self.dtype.itemsize * len(recipe.nus) * source.components
         if len(visits) > 1:
@@ -298,6 +292,40 @@ class AtPoints(Stage):
         return _PreparedSums(
             visits, sums, total, carried_partition(source, visits, slice_bytes, self.budget)
         )
+
+    def _live(self, region: RegionByDim) -> tuple[Points, Array | None, Mask | None, Tally]:
+        """The points that have an answer, and their steps; and `_Total`'s `live` and `outside`."""
+        points, steps, outside = self.places.placed(self.source, region)
+        tally = Tally(
+            outside=int(np.count_nonzero(np.any([*outside.values()], 0))),
+            outside_along=frozenset(name for name, mask in outside.items() if mask.any()),
+        )
+        if (live := ~self.source.lost(points)).all():
+            return points, steps, None, tally
+        return tuple(x[live] for x in points), None if steps is None else steps[live], live, tally
+
+
+class FromHeldBlocks(AtPoints):
+    """The same results, from the blocks that the places hold. It reads none, and counts nothing."""
+
+    def partition(self) -> Partition:
+        """Few enough points at once that later stages need not divide the carried axes."""
+        slices = prod(self.source.carried_sizes.values()) * len(self.derivatives)
+        partition = {dim: [slice(0, size)] for dim, size in self.sizes.items()}
+        return finer(partition, self.places.point_sizes, self.room // (64 * max(slices, 1)))
+
+    def piece(self, region: RegionByDim) -> Piece:
+        source, held = self.source, self.places.held_blocks
+        assert held
+        points, steps, _ = self.places.placed(source, region)
+        results = held.sums(source, self.recipe, self.dtype)(points, steps)
+        shape = shape_of([region[dim] for dim in self.places.point_sizes])
+        results = results.reshape(len(results), *source.carried_sizes.values(), -1, *shape)
+        results = results[:, *(region[dim] for dim in source.carried_sizes)]
+        results = np.moveaxis(results, -1 - len(shape), -1)  # the components
+        arrays = results if source.components > 1 else results[..., 0]
+        values = Values(dict(zip(self.derivatives, arrays, strict=True)), Tally())
+        return Piece(region, [], lambda _: [values])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

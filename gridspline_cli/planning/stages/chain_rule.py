@@ -71,7 +71,8 @@ class ChainRule:
         points = [region[dim] for dim in places.point_sizes]
         if self._jacobian is None or self._jacobian[0] != points:
             schemes, threads = query.schemes_of(locator), query.options.thread_count
-            jacobian = locator.jacobian(places.located(locator, region), schemes, threads)
+            find = partial(locator.jacobian, places.located(locator, region), schemes, threads)
+            jacobian = places.lasting(("jacobian", locator), region, find)
             self._jacobian = points, places.shaped(jacobian, region)
         kept = self._jacobian[1]
         return Named(kept.dims, kept.array[row, column])

@@ -145,7 +145,7 @@ class Filled(Stage):
         if source.locator:
             found = places.located(source.locator, region).true
             true = [places.shaped(x, region).against(dims[split:]) for x in found]
-        key = tuple((dim, region[dim].start, region[dim].stop) for dim in dims[split:])
+        key = places.identity, *((d, region[d].start, region[d].stop) for d in dims[split:])
         nodes, corners, level = source.of_nodes(on_map), {}, None
         for axis, dim in enumerate(source.dims):
             if dim in on_map:

@@ -81,7 +81,8 @@ class Turned(Stage):
     def piece(self, region: RegionByDim) -> Piece:
         part = [region[dim] for dim in self.horizontal]
         if self._kept is None or self._kept[0] != part:
-            self._kept = part, self._turning(region)
+            key = "turning", self.locator, self._y_locator, self.is_along_grid
+            self._kept = part, self.places.lasting(key, region, partial(self._turning, region))
         directions = self._kept[1].against(self.sizes)
         step = partial(_turned, directions, list(self.y.sizes), list(self.sizes), self._ranges)
         return Piece.together(region, [self.x.piece(region), self.y.piece(region)]).then(step)
@@ -115,7 +116,7 @@ class Turned(Stage):
             # Each component has the axis of its own grid. A place may lie on one side of the
             # first's fold, and on the other side of the second's, where the axes are reversed.
             found = [
-                own.directions(self.places.located(own, region), query.schemes_of(own), threads)
+                query.directions(own, self.places.located(own, region))
                 for own in dict.fromkeys([locator, self._y_locator or locator])
             ]
             return self.places.shaped(np.array([found[0][0], found[-1][1]]), region)

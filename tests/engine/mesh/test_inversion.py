@@ -22,7 +22,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.mesh.inversion import Inversion
-from gridspline_cli.engine.mesh.mesh import inversion_for
 from gridspline_cli.polynomials.scheme import CUBIC, LINEAR, NEAREST, QUINTIC, Scheme
 
 BOTH = (QUINTIC, QUINTIC)
@@ -129,7 +128,7 @@ def test_results_depend_on_neither_order_nor_threads_nor_path(monkeypatch):
     assert set(expected.steps) == {0, 1, 2}
     monkeypatch.setattr(handover, "START_SECONDS", 0)
     monkeypatch.setattr(handover, "LOAD_SECONDS", 0)
-    assert type(inversion_for(1, mesh._ladder(BOTH), mesh._tree)) is not Inversion
+    assert type(mesh._inversion(1, mesh._ladder(BOTH))) is not Inversion
     order = np.lexsort((at[1] % 360, at[0].round()))
     found = locate(pickle.loads(pickle.dumps(mesh)), at[0][order], at[1][order], threads=2)
     assert_allclose(positions(found), np.array(positions(expected))[:, order], rtol=0, atol=1e-9)

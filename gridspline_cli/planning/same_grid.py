@@ -1,0 +1,201 @@
+"""Whether two fields lie on one grid, and so may share what was prepared for it.
+
+A `GridLayout` is a copy of all that says where a field's nodes are. It answers two questions.
+Fields share a `Preparation` only if their layouts are *identical*, so that sharing never
+changes a result. A `Regridder` accepts a field unless they have a *difference*, which forgives the
+rounding and the attributes in which two files of one model may vary.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridspline_cli.engine.arrays import Array
+from gridspline_cli.errors import DataError, listing
+from gridspline_cli.fields.axes.grid import Grid
+from gridspline_cli.fields.cf.attributes import bounds_of
+from gridspline_cli.fields.cf.coordinates import coordinate_kind, nearest_turn
+from gridspline_cli.fields.cf.packing import STORAGE, coordinate_values
+from gridspline_cli.fields.cf.units import same_units, units_of
+from gridspline_cli.fields.geolocation.geolocation import Geolocation
+from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
+from gridspline_cli.fields.geolocation.own_datum import OwnDatum
+from gridspline_cli.fields.geolocation.stored import StoredPair, plane_pairs
+from gridspline_cli.fields.preparation import Preparation
+from gridspline_cli.planning.blocks import stored_values
+
+#: Copies of a coordinate agree to this fraction of its largest value: a few roundings of float32.
+_ROUNDING = 3e-7
+#: What xarray moves from a variable's attributes to its encoding, when it decodes the values.
+_DECODING = (*STORAGE, "dtype", "units", "bounds")
+#: About what is prepared for each byte of a layout.
+_PREPARED_BYTES = 10
+
+
+class GridLayout:
+    """A field's horizontal axes and any others in `also`, with their coordinates and projection."""
+
+    def __init__(self, grid: Grid, also: Collection[str] = ()) -> None:
+        names, dataset, geolocation = grid.names, grid.dataset, Geolocation(grid)
+        found = [*geolocation.georeferences(), *plane_pairs(names), OwnDatum(geolocation).mapping]
+        self.pairs = [pair for pair in dict.fromkeys(found) if isinstance(pair, StoredPair)]
+        self.mappings = [mapping for mapping in found if isinstance(mapping, GridMapping)]
+        dims = [*names.horizontal, *(d for one in found if one for d in one.dims), *also]
+        self.sizes = {dim: dataset.sizes[dim] for dim in dims if dim in dataset.dims}
+        #: The name of each axis' coordinate variable, if it has one.
+        self.axes = {d: names.name_of(d) for d in self.sizes if d in names.coordinate_names}
+        self.variables = {name: dataset.variables[name] for name in self.axes.values()}
+        #: Whether the true coordinates are the same at every time. If not, nothing is shared.
+        self.is_fixed = True
+        for pair in self.pairs:
+            try:
+                self.variables |= {name: pair.layer(dataset, name) for name in pair.variables}
+            except DataError:
+                self.is_fixed = False
+        if any(method.cells for method in grid.options.methods.values()):
+            for name in filter(None, [bounds_of(dataset, name) for name in self.variables]):
+                self.variables[name] = dataset.variables[name]
+        self.variables = {name: _loaded(variable) for name, variable in self.variables.items()}
+        self._scans = {v.attrs.get("GRIB_jScansPositively") for v in dataset.variables.values()}
+
+    def detach(self) -> None:
+        """Copy the values, which until now may be the field's own, so that they can be kept."""
+        self.variables = {name: v.copy(deep=True) for name, v in self.variables.items()}
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the values take."""
+        return sum(variable.nbytes for variable in self.variables.values())
+
+    def is_identical(self, other: "GridLayout") -> bool:
+        """Whether nothing that could change a result tells two grids apart."""
+        ours, theirs = (
+            (d.sizes, d.axes, d.pairs, d.mappings, [*d.variables], d._scans) for d in (self, other)
+        )
+        return (
+            self.is_fixed
+            and other.is_fixed
+            and ours == theirs
+            and all(map(_is_declared_alike, self.mappings, other.mappings))
+            and all(map(_is_copy, self.variables.values(), other.variables.values()))
+        )
+
+    def difference(self, other: "GridLayout") -> str | None:
+        """In words, why another grid is not this one, or one of its staggered parts; else None."""
+        return next(self._differences(other), None)
+
+    def _differences(self, other: "GridLayout") -> Iterator[str]:
+        if not other.sizes.keys() <= self.sizes.keys() or (self.sizes and not other.sizes):
+            yield f"the grid's axes are {listing(other.sizes)}, and not {listing(self.sizes)}"
+        for dim, size in other.sizes.items():
+            if size != self.sizes[dim]:
+                yield f"{dim} has {size:,} nodes, and not {self.sizes[dim]:,}"
+        ours, theirs = (d._coordinates(other.sizes) for d in (self, other))
+        if not theirs.keys() <= ours.keys() or bool(self.pairs) != bool(other.pairs):
+            yield f"the coordinates are {listing(theirs)}, and not {listing(ours)}"
+        for dim in other.sizes.keys() & self.axes.keys() - other.axes.keys():
+            if not other.pairs:
+                yield f"{dim} has no coordinates"
+        for name, variable in theirs.items():
+            yield from _differences_of_nodes(name, variable, ours[name])
+        if self.mappings and other.mappings:
+            yield from _differences_of_systems(other.mappings[0], self.mappings[0])
+
+    def _coordinates(self, dims: Collection[str]) -> dict[str, xr.Variable]:
+        names = [*self.axes.values(), *(name for pair in self.pairs for name in pair.variables)]
+        found = {name: self.variables[name] for name in names if name in self.variables}
+        return {name: v for name, v in found.items() if set(v.dims) <= set(dims)}
+
+
+class Preparations:
+    """The preparations for the grids that were met last, as many as fit in `memory` or else one."""
+
+    def __init__(self, memory: int, variables: Collection[str] = ()) -> None:
+        self._memory, self._variables = memory, variables
+        self._known: list[tuple[GridLayout, Preparation]] = []
+        self._lock = Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Preparations, (self._memory, self._variables)
+
+    def find(self, layout: GridLayout) -> Preparation | None:
+        """The preparation of an identical grid, if there is one."""
+        return next((p for known, p in self._known if known.is_identical(layout)), None)
+
+    def add(self, layout: GridLayout) -> Preparation:
+        """A new preparation for a grid, which may displace the oldest."""
+        layout.detach()
+        with self._lock:
+            known = [(layout, Preparation(True, self._variables)), *self._known[:3]]
+            while known[1:] and sum(d.nbytes for d, _ in known) * _PREPARED_BYTES > self._memory:
+                known.pop()
+            self._known = known
+        return known[0][1]
+
+
+def _loaded(variable: xr.Variable) -> xr.Variable:
+    encoding = {key: variable.encoding[key] for key in _DECODING if key in variable.encoding}
+    return xr.Variable(variable.dims, stored_values(variable), variable.attrs, encoding)
+
+
+def _is_copy(a: xr.Variable, b: xr.Variable) -> bool:
+    is_alike = (a.dims, a.shape, a.dtype) == (b.dims, b.shape, b.dtype)
+    if not (is_alike and _are_equal(a.attrs, b.attrs) and _are_equal(a.encoding, b.encoding)):
+        return False
+    return np.array_equal(_bits(a.values), _bits(b.values))
+
+
+def _bits(values: Array) -> Array:
+    """Floats as integers, among which NaN equals itself."""
+    return values.view(f"u{values.itemsize}") if values.dtype.kind == "f" else values
+
+
+def _are_equal(a: Mapping[Any, Any], b: Mapping[Any, Any]) -> bool:
+    return a.keys() == b.keys() and all(
+        np.array_equal(_bits(np.asarray(a[key])), _bits(np.asarray(b[key]))) for key in a
+    )
+
+
+def _is_declared_alike(a: GridMapping, b: GridMapping) -> bool:
+    # A projection that is declared among the global attributes stands beside a file's own history.
+    return _are_equal(a.attrs, b.attrs) if a.name else a.texts == b.texts
+
+
+def _differences_of_nodes(name: str, given: xr.Variable, known: xr.Variable) -> Iterator[str]:
+    if set(given.dims) != set(known.dims):
+        yield f"{name} lies on {listing(given.dims)}, and not on {listing(known.dims)}"
+    if not same_units(units_of(given), units_of(known)):
+        yield f"{name} is in {units_of(given)}, and not in {units_of(known)}"
+    a, b = coordinate_values(given.transpose(*known.dims)), coordinate_values(known)
+    differs = a != b
+    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
+        a, b = a.astype(float), b.astype(float)
+        gaps = (
+            nearest_turn(a - b, 0)
+            if b.ndim > 1 and coordinate_kind(name, known) == "lon"
+            else a - b
+        )
+        # A node that either lacks is not judged: models leave out those of land as they please.
+        differs = np.abs(gaps) > _ROUNDING * np.fmax.reduce(np.abs(b), None, initial=0)
+    if differs.any():
+        at = np.unravel_index(differs.argmax(), differs.shape)
+        index = ", ".join(map(str, at))
+        yield f"{name}[{index}] is {a[at]}, and not {b[at]}"
+
+
+def _differences_of_systems(given: GridMapping, known: GridMapping) -> Iterator[str]:
+    if _is_declared_alike(given, known):
+        return
+    from gridspline_cli.fields.geolocation.crs import declarations
+
+    with suppress(DataError):  # a mapping that cannot be read is refused where it is needed
+        a, b = (next(declarations(mapping, 1.0)).crs for mapping in (given, known))
+        if not a.equals(b, ignore_axis_order=True):
+            keys = [
+                k for k in known.attrs if not np.array_equal(given.attrs.get(k, ()), known.attrs[k])
+            ]
+            yield f"the projection differs in {listing(keys or given.attrs)}"
