@@ -32,6 +32,7 @@ def are_direct(
     pairs = ([treatments[name] for name in pair] for pair in vectors)
     return all(t.source.components == 1 for t in treatments.values()) and all(
         query.true
+        and query.of(x.name) is query.of(y.name)
         and [*x.source.carried_sizes] == [*y.source.carried_sizes]
         and x.derivatives == y.derivatives
         for x, y in pairs

@@ -124,14 +124,15 @@ class HeldSums:
         return BlockAtPoints(self._recipe, block, tuple(held)), 0 if is_view else block.nbytes
 
     def _tiles(self, points: Points) -> Indices:
-        """Each point's tile, or -1 if it has no place. Beyond the grid it is the nearest."""
-        tiles, total = np.zeros(len(points[0]), np.int64), np.zeros(1)
+        """Each point's tile. One with no answer gets -1, as a tile would sum none of its nodes."""
+        tiles, is_lost = np.zeros(len(points[0]), np.int64), np.zeros(1, bool)
         for k, edges in self._edges.items():
             x, axis = points[k], self._recipe.bases[k].axis
-            with np.errstate(invalid="ignore"):
-                x = (x - axis.start) % axis.period + axis.start if axis.period else x
-            tiles, total = tiles * self._counts[k] + edges.searchsorted(x), total + np.abs(x)
-        return np.where(np.isnan(total), -1, tiles)
+            is_lost = is_lost | axis.is_lost(x)
+            if axis.period:
+                x = (np.where(is_lost, 0, x) - axis.start) % axis.period + axis.start
+            tiles = tiles * self._counts[k] + edges.searchsorted(x)
+        return np.where(is_lost, -1, tiles)
 
 
 def _is_in_memory(source: Source) -> bool:

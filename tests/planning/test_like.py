@@ -118,3 +118,42 @@ def test_refusals():
         target(indexed(on(bent)).reset_coords(drop=True), indexed(on(bent, 6, 6)))
     with pytest.raises(DataError, match="missing or equal at every node"):
         target(globe(), on(bent).assign_coords(lat=0 * on(bent).lat, lon=0 * on(bent).lon))
+
+
+# --- The template's names
+
+
+def long_names():
+    return globe(np.arange(-60.0, 61, 5), np.arange(0.0, 360, 5)).rename(
+        lat="latitude", lon="longitude"
+    )
+
+
+def test_axes_keep_their_names_with_a_warning_unless_the_templates_are_asked_for(caplog):
+    kept = resample(globe(), like=long_names())
+    assert kept.t.dims == ("lat", "lon")
+    assert "keeps the names lat, lon, where `like` has latitude, longitude" in caplog.text
+    caplog.clear()
+    named = resample(globe(), like=long_names(), like_names=True)
+    resample(globe(), like=long_names().rename(latitude="lat", longitude="lon"))
+    assert not caplog.text
+    assert abs(named.t - long_names().t).max() < 1e-7
+
+
+def test_bounds_and_staggered_axes_follow_the_templates_names(cli):
+    field = globe()
+    field["u"] = globe(np.arange(-88.5, 90, 3)).t.rename(lat="slat")
+    field.to_netcdf("in.nc")
+    long_names().to_netcdf("like.nc")
+    cli("resample in.nc --like like.nc --like-names --method average -o out.nc")
+    found = xr.load_dataset("out.nc")
+    assert found.t.dims == found.u.dims == ("latitude", "longitude")
+    assert found.latitude.attrs["bounds"] == "latitude_bnds"
+    assert set(found.data_vars) == {"t", "u", "latitude_bnds", "longitude_bnds"}
+
+
+def test_a_templates_name_that_is_taken_is_refused():
+    with pytest.raises(ValueError, match="the field has another longitude"):
+        resample(globe().assign(longitude=7), like=long_names(), like_names=True)
+    with pytest.raises(ValueError, match="`like_names` takes the names"):
+        resample(globe(), factor=2, like_names=True)
