@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context, copy_context
+from copy import copy, deepcopy
 from functools import partial
 from inspect import signature
 from typing import Any, NamedTuple
@@ -35,7 +36,8 @@ def _arguments(owner: str, function: Callable[..., Any], options: dict[str, Any]
         raise TypeError(
             f"{owner} has no option {unknown[0]!r}; it takes those of {function.__name__}"
         )
-    return defaults | options
+    # Copied, so that what the caller does to them later changes nothing. A template may be large.
+    return defaults | {k: copy(v) if k == "like" else deepcopy(v) for k, v in options.items()}
 
 
 def _in_context(warned: set[str], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -94,7 +96,8 @@ class Interpolator:
     Attributes
     ----------
     names : tuple of str
-        The results of a call, in order: each variable, and after it any derivatives.
+        The results of a call, in order: each variable, and after it any derivatives. The variables
+        follow `var` or else the field, but for a `vector`'s x coming before its y.
 
     Examples
     --------
@@ -111,7 +114,9 @@ class Interpolator:
         self, field: xr.Dataset | xr.DataArray, coordinates: Sequence[str], **options: Any
     ) -> None:
         self._arguments = _arguments("Interpolator", api.interpolate, options)
-        self._field, self._options = field, options
+        self._field, self._options = field, {name: self._arguments[name] for name in options}
+        if isinstance(coordinates, set | frozenset):
+            raise CallError("a set gives the coordinates no order; give a tuple")
         self._words = [coordinates] if isinstance(coordinates, str) else list(map(str, coordinates))
         self._warned: set[str] = set()
         # Entering a context that stands ready is ten times as quick as setting it up.
@@ -207,7 +212,7 @@ class Regridder:
 
     Most of the time of `resample` on a curvilinear or projected grid goes on locating the new
     nodes, or on cutting the old cells by the new ones. A `Regridder` does that once. It keeps
-    nothing of the values or the mask, so each call gives just what `resample` would.
+    nothing of the values or the mask, so each call gives what `resample` would.
 
     It may be called from several threads. A pickle holds the two grids and not what was prepared,
     which the first call after loading finds again.
@@ -250,6 +255,16 @@ class Regridder:
 
     def __repr__(self) -> str:
         return f"<Regridder: {self._text}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds one slice of the template, and so needs neither its data nor its file."""
+        like = self._arguments["like"]
+        if isinstance(like, xr.Dataset | xr.DataArray):
+            names = Grid(api.as_dataset(like), Options()).names
+            if self._layout.horizontal and names.horizontal:
+                like = like.isel({d: slice(1) for d in names.dims if d not in names.horizontal})
+            like = like.compute()
+        return self.__dict__ | {"_arguments": self._arguments | {"like": like}}
 
     def _prepare(self, field: Any) -> str:
         """Find all that depends only on the grids. Gives their sizes, in words."""

@@ -148,6 +148,17 @@ def test_results_have_the_shape_of_the_points_and_then_the_other_axes():
     assert np.isnan(function(np.ma.array([20.0, 20.0], mask=[0, 1]), 3)[1]).all()
 
 
+def test_a_vectors_x_comes_first_unless_var_gives_the_order():
+    field = currents()[["v", "t", "u"]]
+    assert Interpolator(field, PLACE, vector="u,v").names == ("u", "t", "v")
+    assert Interpolator(field, PLACE, vector="u,v", var=["v", "u"]).names == ("v", "u")
+
+
+def test_a_masked_date_is_a_gap():
+    dates = np.ma.array([START + np.timedelta64(36, "h")] * 2, mask=[0, 1])
+    assert_allclose(Interpolator(xr.decode_cf(series([0, 1, 2])), "time")(dates), [1.5, np.nan])
+
+
 def test_units_of_an_argument_are_honoured():
     height = Interpolator(line([0.0, 1, 2], xr.Variable("x", [0.0, 1e3, 2e3], {"units": "m"})), "x")
     assert_allclose(height(xr.DataArray(1.5, attrs={"units": "km"})), 1.5)
@@ -205,5 +216,7 @@ def test_wrong_calls_are_refused():
         Interpolator(moving_globe(), ("time", *PLACE))(3, 0, 0)
     with pytest.raises(ValueError, match="name each only once"):
         Interpolator(globe(), ("lat", "lat"))
+    with pytest.raises(ValueError, match="no order"):
+        Interpolator(globe(), set(PLACE))
     with pytest.raises(TypeError, match="no option 'like'"):
         Interpolator(globe(), PLACE, like="r10x10")

@@ -118,10 +118,26 @@ def with_attrs(field, name, **attrs):
     return field.assign({name: field[name].assign_attrs(attrs)})
 
 
+def with_fills():
+    field = ocean()
+    field.lat.values[-4:, -4:] = field.lon.values[-4:, -4:] = 9.97e36
+    return field
+
+
+def metres():
+    return grids.projected(y=2e6 + np.arange(8) / 4)
+
+
 OTHER_GRIDS = [
     (ocean, lambda f: f.isel(j=slice(1, None)), "j has 19 nodes, and not 20"),
     (ocean, lambda f: moved(f, "lon", 0.01), r"lon\[3, 3\] is 166.\d+, and not 166"),
-    (ocean, lambda f: f.drop_vars(["lat", "lon"]), "coordinates are none, and not lat, lon"),
+    (
+        ocean,
+        lambda f: f.drop_vars(["lat", "lon"]),
+        "only one of the two has the 2-D coordinates lat, lon",
+    ),
+    (with_fills, lambda f: moved(f, "lat", 0.01), r"lat\[3, 3\]"),
+    (metres, lambda f: f.assign_coords(y=f.y.copy(data=f.y + 0.25)), r"y\[0\] is 2000000.25"),
     (ocean, lambda f: globe(), "axes are lat, lon, and not j, i"),
     (globe, lambda f: moved(f, "lat", 1), r"lat\[3\] is -80.0, and not -81.0"),
     (globe, lambda f: f.isel(lat=slice(None, None, -1)), r"lat\[0\] is 90.0, and not -90.0"),
@@ -149,6 +165,35 @@ def test_a_grid_that_was_changed_in_place_is_another():
         regrid(field)
 
 
+def test_a_projection_that_was_changed_in_place_is_another():
+    field = grids.rotated(dict(grids.POLE_CF))
+    regrid = Regridder(field, like=EUROPE)
+    field.pole.attrs["grid_north_pole_latitude"] = 30.0
+    with pytest.raises(ValueError, match="differs in grid_north_pole_latitude"):
+        regrid(field)
+    assert regrid(grids.rotated()).t.notnull().any()
+
+
+def test_editing_an_option_or_a_result_changes_no_later_result():
+    lat = np.arange(20.0, 30)
+    regrid = Regridder(ocean(), to={"lat": lat, "lon": [175, 180]})
+    lat += 3
+    assert_allclose(regrid(ocean()).lat, np.arange(20.0, 30))
+    regrid = Regridder(globe(), like=ocean())
+    regrid(globe()).lon.values[:] = 0
+    assert_allclose(regrid(globe()).lon, ocean().lon)
+
+
+def test_a_pickle_needs_neither_the_templates_file_nor_all_its_data(tmp_path):
+    later(ocean(), 50).to_netcdf(path := tmp_path / "like.nc")
+    with xr.open_dataset(path) as like:
+        regrid = Regridder(globe(), like=like)
+        stored = pickle.dumps(regrid)
+    assert len(stored) < path.stat().st_size / 10
+    path.unlink()
+    xr.testing.assert_identical(pickle.loads(stored)(globe()), regrid(globe()))
+
+
 def test_resampled_levels_belong_to_the_grid_but_times_do_not():
     regrid, field = Regridder(hybrid(), size={"lev": 5}, step={"time": "2h"}, var="t"), hybrid()
     assert regrid(field.assign_coords(time=field.time.copy(data=[24, 36]))).sizes["time"] == 7
@@ -173,10 +218,19 @@ def with_corners(field, rise):
     return field
 
 
+def with_places():
+    field = grids.projected()
+    lat, lon = grids.unprojected(grids.LAMBERT, field.y, field.x)
+    return field.assign_coords(grids.curvilinear(lat, lon, ("y", "x")).coords)
+
+
 SAME_GRIDS = [
     (ocean, lambda f: f.assign_coords(lat=f.lat.astype("f4"), lon=f.lon.astype("f4"))),
     (ocean, lambda f: f.assign_coords(lon=f.lon.copy(data=f.lon % 360))),
     (ocean, lambda f: f.transpose()),
+    (ocean, lambda f: f.rename(lat="latitude", lon="longitude").assign_coords(j=np.arange(20))),
+    (with_places, lambda f: f.drop_vars(["lat", "lon"])),
+    (lambda: grids.wrf()[["T2", "XLAT", "XLONG"]], lambda f: grids.wrf()),
     (lambda: with_corners(ocean(), 0), lambda f: with_corners(f, 0.1)),
     (lambda: with_corners(ocean(), 0), lambda f: f.t),
     (grids.projected, lambda f: with_attrs(f, "crs", comment="the same")),

@@ -10,7 +10,7 @@ import click
 
 from gridspline_cli.commands.console import SUBJECT, reason_of, say, shows_traces
 from gridspline_cli.commands.request import Request
-from gridspline_cli.errors import CallError, DataError
+from gridspline_cli.errors import CallError, GridsplineError
 from gridspline_cli.files.cluster import cluster
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
 from gridspline_cli.files.outputs.destination import STEM
@@ -62,16 +62,15 @@ class Jobs:
             if not self._is_by_input:
                 return work(self._request, *self._jobs[0][1])
             _ = self.client  # its failure is no input's
-            count, failed = len(self._jobs), 0
-            while self._jobs:
-                failed += not self._succeeds(work)
-        if failed and self.are_several:
-            raise DataError(f"{failed:,} of {count:,} inputs gave no result")
-        if failed:
-            raise click.exceptions.Exit(1)
+            codes = [self._exit_code(work) for _ in range(len(self._jobs))]
+        if failed := len(codes) - codes.count(0):
+            if self.are_several:
+                say(f"Error: {failed:,} of {len(codes):,} inputs gave no result")
+            # The call itself is wrong only if it suits no input.
+            raise click.exceptions.Exit(max(min(codes), 1))
         return None
 
-    def _succeeds(self, work: Callable[..., None]) -> bool:
+    def _exit_code(self, work: Callable[..., None]) -> int:
         """Do the next job, and let go of its field."""
         request, destinations = self._jobs.pop(0)
         (path,) = request.paths
@@ -83,10 +82,10 @@ class Jobs:
                 raise
             reason = reason_of(error)
             say(f"Error: {reason}" if reason.startswith(str(path)) else f"Error: {path}: {reason}")
-            return False
+            return error.exit_code if isinstance(error, GridsplineError) else 1
         finally:
             close_all_handles()
-        return True
+        return 0
 
     def _refuse_clashes(self) -> None:
         """Refuse two results of one name, and a result that would replace another job's input."""

@@ -18,6 +18,7 @@ from gridspline_cli.commands.options import (
     parse_policies,
     parse_words,
 )
+from gridspline_cli.errors import CallError
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.vertical.levels import with_computed
 from gridspline_cli.files.formats.netcdf.handles import close_all_handles
@@ -119,6 +120,8 @@ class Request:
         self, name: str, formats: Collection[str], *also_read: str | None
     ) -> Destination:
         """An output that is none of the inputs. ``{stem}`` in its name stands for the input's."""
+        if STEM in name and not self._preparations:
+            raise CallError(f"{STEM} is for resample and interpolate; give this command one input")
         name = name.replace(STEM, stem_of(self.paths[0]))
         read = [*self.paths, *self._coord_files.values(), *map(Path, filter(None, also_read))]
         return Destination(Path(name), formats, self.overwrite, read)

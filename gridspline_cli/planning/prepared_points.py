@@ -1,6 +1,6 @@
 """An `Interpolation` that holds its field's blocks, for many calls on a few points each."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
 
@@ -30,7 +30,8 @@ class PreparedPoints:
 
     def __init__(self, query: Query) -> None:
         self._interpolation = interpolation = Interpolation(query, {})
-        self._treatments = {n: _with_gaps(query, t) for n, t in interpolation.treatments.items()}
+        found = interpolation.treatments
+        self._treatments = {name: _with_gaps(query, found[name]) for name in _ordered(query, found)}
         #: By key, what reads the numbers that are given.
         self.coordinates = interpolation.given.coordinates()
         sources = {t.source for t in self._treatments.values()}
@@ -85,6 +86,16 @@ def _by_neighbourhood(first: Array, second: Array) -> Indices:
         with np.errstate(all="ignore"):  # a point without a place may go anywhere
             keys = keys << 8 | ((x - low) * (255 / (high - low))).astype(np.uint8)
     return np.argsort(keys, kind="stable")
+
+
+def _ordered(query: Query, names: Collection[str]) -> list[str]:
+    """Unless --var gives the order, a vector's x comes before its y, as ``u, v = ...`` expects."""
+    order = list(names)
+    for words in () if query.options.var else query.options.vectors:
+        pair = [name for name in query.grid.names.roles.asked(list(words)) if name in order]
+        for place, name in zip(sorted(map(order.index, pair)), pair, strict=True):
+            order[place] = name
+    return order
 
 
 def _with_gaps(query: Query, t: Treatment) -> Treatment:

@@ -62,6 +62,8 @@ class NewCoordinates:
         query, grid = targets.query, targets.grid
         self._grid, self._old_places = grid, query.lookup.geolocation.stored_names
         self.variables = dict(grid.variables) if grid else {}
+        if query.grid.preparation.is_lasting:  # a caller may edit one result's in place
+            self.variables = {name: v.copy(deep=True) for name, v in self.variables.items()}
         #: Those of them that each result on the new grid names as its coordinates.
         self.auxiliaries = grid.links.get("coordinates", "").split() if grid else []
         if key := query.vertical:

@@ -8,13 +8,15 @@ rounding and the attributes in which two files of one model may vary.
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from threading import Lock
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.arrays import Array, Mask
+from gridspline_cli.engine.axis import MOST_STRAY
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.attributes import bounds_of
@@ -30,6 +32,8 @@ from gridspline_cli.planning.blocks import stored_values
 
 #: Copies of a coordinate agree to this fraction of its largest value: a few roundings of float32.
 _ROUNDING = 3e-7
+#: Only fill values, such as NetCDF's 9.97e36, are this large.
+_FILL = np.float64(1e19)
 #: What xarray moves from a variable's attributes to its encoding, when it decodes the values.
 _DECODING = (*STORAGE, "dtype", "units", "bounds")
 #: About what is prepared for each byte of a layout.
@@ -44,8 +48,8 @@ class GridLayout:
         found = [*geolocation.georeferences(), *plane_pairs(names), OwnDatum(geolocation).mapping]
         self.pairs = [pair for pair in dict.fromkeys(found) if isinstance(pair, StoredPair)]
         self.mappings = [mapping for mapping in found if isinstance(mapping, GridMapping)]
-        dims = [*names.horizontal, *(d for one in found if one for d in one.dims), *also]
-        self.sizes = {dim: dataset.sizes[dim] for dim in dims if dim in dataset.dims}
+        self.horizontal = [*names.horizontal, *(dim for one in found if one for dim in one.dims)]
+        self.sizes = {d: dataset.sizes[d] for d in (*self.horizontal, *also) if d in dataset.dims}
         #: The name of each axis' coordinate variable, if it has one.
         self.axes = {d: names.name_of(d) for d in self.sizes if d in names.coordinate_names}
         self.variables = {name: dataset.variables[name] for name in self.axes.values()}
@@ -63,8 +67,9 @@ class GridLayout:
         self._scans = {v.attrs.get("GRIB_jScansPositively") for v in dataset.variables.values()}
 
     def detach(self) -> None:
-        """Copy the values, which until now may be the field's own, so that they can be kept."""
+        """Copy what until now may be the field's own, so that it can be kept."""
         self.variables = {name: v.copy(deep=True) for name, v in self.variables.items()}
+        self.mappings = deepcopy(self.mappings)
 
     @property
     def nbytes(self) -> int:
@@ -85,30 +90,53 @@ class GridLayout:
         )
 
     def difference(self, other: "GridLayout") -> str | None:
-        """In words, why another grid is not this one, or one of its staggered parts; else None."""
+        """In words, why another grid is not this one, or else None. Either may lack some parts."""
         return next(self._differences(other), None)
 
     def _differences(self, other: "GridLayout") -> Iterator[str]:
-        if not other.sizes.keys() <= self.sizes.keys() or (self.sizes and not other.sizes):
+        shared = [dim for dim in other.sizes if dim in self.sizes]
+        ours, theirs = set(self.horizontal), set(other.horizontal)
+        if not (ours <= theirs or theirs <= ours) or (self.sizes and not shared):
             yield f"the grid's axes are {listing(other.sizes)}, and not {listing(self.sizes)}"
-        for dim, size in other.sizes.items():
-            if size != self.sizes[dim]:
-                yield f"{dim} has {size:,} nodes, and not {self.sizes[dim]:,}"
-        ours, theirs = (d._coordinates(other.sizes) for d in (self, other))
-        if not theirs.keys() <= ours.keys() or bool(self.pairs) != bool(other.pairs):
-            yield f"the coordinates are {listing(theirs)}, and not {listing(ours)}"
-        for dim in other.sizes.keys() & self.axes.keys() - other.axes.keys():
-            if not other.pairs:
-                yield f"{dim} has no coordinates"
-        for name, variable in theirs.items():
-            yield from _differences_of_nodes(name, variable, ours[name])
+        for dim in shared:
+            if other.sizes[dim] != self.sizes[dim]:
+                yield f"{dim} has {other.sizes[dim]:,} nodes, and not {self.sizes[dim]:,}"
+        if bool(self.pairs) != bool(other.pairs) and not (self.mappings and other.mappings):
+            names = listing((self.pairs or other.pairs)[0].variables)
+            yield f"only one of the two has the 2-D coordinates {names}"
+        for dim in shared:
+            if dim in self.axes and dim in other.axes:
+                yield from self._differences_of(other, other.axes[dim], self.axes[dim])
+            elif (dim in self.axes or dim in other.axes) and not (self.pairs and other.pairs):
+                yield f"only one of the two has coordinates for {dim}"
+        for pair in other.pairs if self.is_fixed and other.is_fixed else ():
+            rivals = (p for p in self.pairs if (p.dims, p.on_sphere) == (pair.dims, pair.on_sphere))
+            found = [
+                [
+                    text
+                    for names in zip(pair.variables, rival.variables, strict=True)
+                    for text in self._differences_of(other, *names)
+                ]
+                for rival in rivals
+            ]
+            if found and all(found):
+                yield found[0][0]
         if self.mappings and other.mappings:
             yield from _differences_of_systems(other.mappings[0], self.mappings[0])
 
-    def _coordinates(self, dims: Collection[str]) -> dict[str, xr.Variable]:
-        names = [*self.axes.values(), *(name for pair in self.pairs for name in pair.variables)]
-        found = {name: self.variables[name] for name in names if name in self.variables}
-        return {name: v for name, v in found.items() if set(v.dims) <= set(dims)}
+    def _differences_of(self, other: "GridLayout", name: str, own_name: str) -> Iterator[str]:
+        """How one of the other grid's coordinates differs from one of ours."""
+        given, known = other.variables[name], self.variables[own_name]
+        if set(given.dims) != set(known.dims):
+            yield f"{name} lies on {listing(given.dims)}, and not on {listing(known.dims)}"
+        elif not same_units(units_of(given), units_of(known)):
+            yield f"{name} is in {units_of(given)}, and not in {units_of(known)}"
+        else:
+            a, b = coordinate_values(given.transpose(*known.dims)), coordinate_values(known)
+            wraps = b.ndim > 1 and coordinate_kind(own_name, known) == "lon"
+            if (differs := _are_apart(a, b, wraps)).any():
+                at = np.unravel_index(differs.argmax(), differs.shape)
+                yield f"{name}[{', '.join(map(str, at))}] is {a[at]}, and not {b[at]}"
 
 
 class Preparations:
@@ -165,26 +193,18 @@ def _is_declared_alike(a: GridMapping, b: GridMapping) -> bool:
     return _are_equal(a.attrs, b.attrs) if a.name else a.texts == b.texts
 
 
-def _differences_of_nodes(name: str, given: xr.Variable, known: xr.Variable) -> Iterator[str]:
-    if set(given.dims) != set(known.dims):
-        yield f"{name} lies on {listing(given.dims)}, and not on {listing(known.dims)}"
-    if not same_units(units_of(given), units_of(known)):
-        yield f"{name} is in {units_of(given)}, and not in {units_of(known)}"
-    a, b = coordinate_values(given.transpose(*known.dims)), coordinate_values(known)
-    differs = a != b
-    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
-        a, b = a.astype(float), b.astype(float)
-        gaps = (
-            nearest_turn(a - b, 0)
-            if b.ndim > 1 and coordinate_kind(name, known) == "lon"
-            else a - b
-        )
-        # A node that either lacks is not judged: models leave out those of land as they please.
-        differs = np.abs(gaps) > _ROUNDING * np.fmax.reduce(np.abs(b), None, initial=0)
-    if differs.any():
-        at = np.unravel_index(differs.argmax(), differs.shape)
-        index = ", ".join(map(str, at))
-        yield f"{name}[{index}] is {a[at]}, and not {b[at]}"
+def _are_apart(a: Array, b: Array, wraps: bool) -> Mask:
+    """Which nodes of two coordinates differ by more than rounding.
+
+    A node that either lacks is not judged, since models leave out those of land as they please.
+    """
+    if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
+        return np.asarray(a.astype(object) != b.astype(object))
+    a, b = (np.where(np.abs(x) < _FILL, x, np.nan).astype(float) for x in (a, b))
+    steps = (np.abs(np.diff(b, axis=axis)) for axis in range(b.ndim))
+    step = max((np.median(x[x > 0]) for x in steps if (x > 0).any()), default=np.inf)
+    allowed = min(_ROUNDING * np.fmax.reduce(np.abs(b), None, initial=0), MOST_STRAY * step)
+    return np.asarray(np.abs(nearest_turn(a - b, 0) if wraps else a - b) > allowed)
 
 
 def _differences_of_systems(given: GridMapping, known: GridMapping) -> Iterator[str]:

@@ -71,3 +71,8 @@ def test_points_in_each_input(cli):
         assert Path(f"{name}.csv").read_text().split() == alone.split()
     piped = cli("interpolate globe.nc curved.nc --points - -o {stem}_2.csv", code=2, stdin="")
     assert "not a pipe" in piped.err
+
+
+def test_a_call_that_suits_no_input_is_a_wrong_call(cli):
+    assert "which grid" in cli("resample globe.nc curved.nc -o {stem}_new.nc", code=2).err
+    assert "for resample and interpolate" in cli("info globe.nc -o {stem}.txt", code=2).err

@@ -481,8 +481,10 @@ def numbers_on(c: Coordinate, values: Array, attrs: Mapping[str, Any] | None) ->
 
 
 def unmasked(values: Any) -> Array:
-    """Values as a plain array, with NaN for any that are masked."""
+    """Values as a plain array, with NaN or NaT for any that are masked."""
     if hasattr(values, "recordmask"):  # np.ma is slow to import
+        if values.dtype.kind in "Mm":
+            return values.filled(np.array("NaT", values.dtype))
         return values.astype(np.float64).filled(np.nan)
     return np.asarray(values)
 
