@@ -23,6 +23,7 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum
+from gridspline_cli.fields.preparation import Preparation
 from gridspline_cli.notes import warn
 from gridspline_cli.options import PerAxis, per_axis
 from gridspline_cli.planning.blocks import Region
@@ -169,6 +170,9 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     warn_of_columns(grid, {w: key for w, key in found.items() if key in grid.names.dims}, [])
     rules, points = _rules(lookup, wanted)
     names = _grid_names(lookup, points) if points else {}
+    if not all(is_true(key) or key in grid.names.horizontal for key in names):
+        # Fields that share a preparation may differ along these axes.
+        grid.preparation = Preparation(variables=grid.preparation.variables)
     if clash := [k for k in rules if points and (is_true(k) or k in grid.names.horizontal)]:
         raise CallError(
             f"--like sets the whole horizontal grid here, so --{rules[clash[0]].option} cannot set "

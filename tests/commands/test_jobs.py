@@ -76,3 +76,16 @@ def test_points_in_each_input(cli):
 def test_a_call_that_suits_no_input_is_a_wrong_call(cli):
     assert "which grid" in cli("resample globe.nc curved.nc -o {stem}_new.nc", code=2).err
     assert "for resample and interpolate" in cli("info globe.nc -o {stem}.txt", code=2).err
+
+
+def test_places_on_axes_that_are_not_horizontal_are_not_shared(cli):
+    j, i = np.mgrid[:4, :5]
+    places = {"b": (("j", "i"), 1 + i + j / 4), "a": (("j", "i"), 1.0 + j)}
+    xr.Dataset({"f": (("j", "i"), 0 * j)}, places).to_netcdf("like.nc")
+    for name, start in (("first", 3.0), ("second", 0.0)):
+        nodes = start + np.arange(8)
+        field = xr.DataArray(np.add.outer(nodes, 2 * nodes), {"a": nodes, "b": nodes}, name="f")
+        field.to_netcdf(f"{name}.nc")
+    cli("resample first.nc second.nc --like like.nc -o {stem}_new.nc")
+    found = xr.load_dataset("second_new.nc")
+    assert_allclose(found.f, found.a + 2 * found.b)
