@@ -1,6 +1,6 @@
 """Locating points on a curvilinear grid, compiled: the twins of `mesh/search` and `mesh/inversion`.
 
-`CompiledInversion`, at the end, is what `Mesh` uses. It packs the grid into plain arrays for three
+`Mesh` uses `CompiledInversion` and `tangent_kernel`, at the end, which pack the grid for three
 Numba kernels. `search_points` descends a tree of bounding boxes to the node that a point is on, or
 the cell that it is in. From there `solver` runs Newton's method on the spline of the coordinates.
 `tangent_points` gives that spline's slopes.
@@ -10,7 +10,8 @@ plane. Each point also has a *frame*, its unit vectors north and east, in which 
 measured. So the equations are two, and poles and the date line are nothing special.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -463,15 +464,7 @@ class CompiledInversion(Inversion):
         super().__init__(ladder, tree)
         cells, bases = ladder.cells, ladder.bases[0]
         self._nodes = tuple(n for d in cells.directions for n in (d.lead, d.lead + len(d.kept)))
-        directions = np.array(
-            [
-                (basis.axis.start, basis.axis.size, basis.periodic, d.lead, basis.scheme.g)
-                for basis, d in zip(bases, cells.directions, strict=True)
-            ],
-            DIRECTION,
-        )
-        tables = [np.ascontiguousarray(basis.table(0)) for basis in bases]
-        self._spline = directions, *tables, cells.corners, cells.space.on_sphere
+        self._spline = _packed_spline(ladder)
         self._lines = tuple(np.ascontiguousarray(lines, np.float64) for lines in cells.lines)
         self._search = search_points()
         self._solve = solver(*(n for basis in bases for n in (basis.width, basis.degree)))
@@ -493,5 +486,18 @@ class CompiledInversion(Inversion):
             positions[:, rows], steps[rows] = super().invert(probes.chosen(rows))
         return positions, steps
 
-    def tangents(self, *arrays: Array) -> bool:
-        return not tangent_points()(self._spline, self.ladder.cells.usable, *arrays)
+
+def tangent_kernel(ladder: Ladder) -> Callable[..., int]:
+    """`tangent_points` on a ladder's grid, so that it takes the arguments from `j` on."""
+    return partial(tangent_points(), _packed_spline(ladder), ladder.cells.usable)
+
+
+def _packed_spline(ladder: Ladder) -> tuple[Any, ...]:
+    """The first step of a ladder, as `_SPLINE` describes it."""
+    cells, bases = ladder.cells, ladder.bases[0]
+    directions = [
+        (basis.axis.start, basis.axis.size, basis.periodic, d.lead, basis.scheme.g)
+        for basis, d in zip(bases, cells.directions, strict=True)
+    ]
+    tables = [np.ascontiguousarray(basis.table(0)) for basis in bases]
+    return np.array(directions, DIRECTION), *tables, cells.corners, cells.space.on_sphere

@@ -184,14 +184,6 @@ class Inversion:
         steps[in_cell] = taken
         return positions, steps
 
-    def tangents(self, *arrays: Array) -> bool:
-        """Do what can be done at once of `Mesh.tangents`, and say whether that was all.
-
-        The arrays are j, i, both true coordinates, the steps, which points are outside, and the
-        results, which hold NaN. Only the compiled twin does any.
-        """
-        return False
-
     def descend(self, probes: Probes, start: Floats, steps: Array, last: int) -> Floats:
         """Solve from `start`, on each point's step or a later one up to `last`, updating `steps`.
 

@@ -85,12 +85,14 @@ class Mesh:
         self._ladders: dict[Schemes, Ladder] = {}
         self._outlines: dict[Ladder, Outline] = {}
         self._compiled: dict[Ladder, Inversion] = {}
+        self._tangents: dict[Ladder, Callable[..., int]] = {}
         #: The least and the greatest position along j and i that `_settle` leaves as it is.
         self._least, self._most = np.array([axis.domain for axis in self.axes]).T[..., None]
 
     def __getstate__(self) -> dict[str, Any]:
         """All but what is built on need, which is larger than the rest."""
-        state: dict[str, Any] = self.__dict__ | {"_ladders": {}, "_outlines": {}, "_compiled": {}}
+        by_ladder = "_ladders", "_outlines", "_compiled", "_tangents"
+        state: dict[str, Any] = self.__dict__ | {name: {} for name in by_ladder}
         state.pop("_tree", None)
         return state
 
@@ -183,14 +185,12 @@ class Mesh:
         positions, steps = np.array([points.places[dim] for dim in self.dims]), points.steps
         assert steps is not None
         out = np.full((2, *positions.shape), np.nan)
-        inversion = self._inversion(len(steps), ladder)
-        arrays = *positions, *points.true, steps, points.outside, out
-
-        def are_done(rows: slice) -> bool:
-            return inversion.tangents(*[x[..., rows] for x in arrays])
-
-        if all(in_threads(are_done, ranges(len(steps), inversion.batch), threads)):
-            return out
+        if kernel := self._tangent_kernel(len(steps), ladder):
+            arrays = *positions, *points.true, steps, points.outside, out
+            spans = ranges(len(steps), Inversion.batch)
+            batches = [[x[..., rows] for x in arrays] for rows in spans]
+            if not any(in_threads(lambda batch: kernel(*batch), batches, threads)):
+                return out  # it has left no point to NumPy
 
         def work(rows: Indices) -> None:
             place, *slopes = ladder.evaluate(positions[:, rows], steps[rows])
@@ -229,6 +229,18 @@ class Mesh:
 
         key = "mesh", *[(basis.width, basis.degree) for basis in ladder.bases[0]]
         return handover.load(key, count * _POINT_SECONDS, load) or Inversion(ladder, self._tree)
+
+    def _tangent_kernel(self, count: int, ladder: Ladder) -> Callable[..., int] | None:
+        """The compiled twin of `tangents`, if it pays for so many points."""
+
+        def load() -> Callable[..., int]:
+            if ladder not in self._tangents:
+                from gridspline_cli.engine.kernels.mesh import tangent_kernel
+
+                self._tangents[ladder] = tangent_kernel(ladder)
+            return self._tangents[ladder]
+
+        return handover.load("tangents", count * _POINT_SECONDS, load)
 
     def _probes(self, first: Floats, second: Floats) -> Probes:
         return self._cells.space.probes(self._cells.beside_caps(first), second, self._widths)
