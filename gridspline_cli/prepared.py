@@ -53,7 +53,7 @@ def _in_context(warned: set[str], function: Callable[..., Any], *arguments: Any)
 
 
 def _shown(options: Mapping[str, Any]) -> str:
-    """The options that were given, for a `repr`; arrays and fields only by their kind."""
+    """The options that were given, for a `repr`; long ones, such as arrays, as dots."""
     texts = {name: repr(value) for name, value in options.items()}
     return "".join(
         f", {name}={text if len(text) < 70 and chr(10) not in text else '...'}"
@@ -74,12 +74,12 @@ class Interpolator:
     """A field as a function of its coordinates, for the inner loop of a solver.
 
     `interpolate` works out what a field means on every call. An `Interpolator` does that once, so
-    that a call on one point takes some tens of microseconds, however large the grid. It gives
-    `interpolate`'s values, but as plain arrays, and says nothing of points that are outside or
-    missing: they get NaN.
+    that a call on one point takes 0.05 to 0.3 ms, or about 2 ms on model levels, however large the
+    grid. It gives `interpolate`'s values, but as plain arrays, and says nothing of points that are
+    outside or missing: they get NaN.
 
-    A field that fits in `memory` is read when the object is made. Of a larger one, the blocks that
-    were used last are kept. Do not change the field's values afterwards; make another object.
+    A field that fits in a third of `memory` is read when the object is made. Of a larger one, the
+    blocks used last are kept. Do not change the field's values afterwards; make another object.
 
     It may be called from several threads. A pickle holds the field, and is prepared again when it
     is loaded.
@@ -119,7 +119,7 @@ class Interpolator:
             raise CallError("a set gives the coordinates no order; give a tuple")
         self._words = [coordinates] if isinstance(coordinates, str) else list(map(str, coordinates))
         self._warned: set[str] = set()
-        # Entering a context that stands ready is ten times as quick as setting it up.
+        # Made once, so that a call need only enter a copy of it.
         self._context = Context()
         settings = {AT_ONCE: True, QUIET: True, KEYWORDS: api.KEYWORDS, WARNED: self._warned}
         for variable, value in settings.items():
@@ -271,15 +271,16 @@ class Regridder:
         grid = api.grid_of(field, self._arguments)
         variables = list(map(str, grid.dataset.variables))
         self._preparations = Preparations(grid.options.memory_bytes, variables)
-        grid.preparation = self._preparations.add(GridLayout(grid))
+        grid.preparation = self._preparations.add(layout := GridLayout(grid))
         job = api.resampling_of(grid, self._arguments)
         job.prepare()
         names, old = job.grid.names, job.dataset.sizes
         changed = [dim for dim in names.dims if dim in job.query.replaced_dims]
         #: The grid that each field must have: the axes that are resampled, but for time.
         self._axes = [dim for dim in changed if not names.is_dated(dim)]
-        self._layout = GridLayout(grid, self._axes)
-        self._layout.detach()
+        self._layout = layout.including(grid, self._axes)
+        if self._layout is not layout:
+            self._layout.detach()
         new = {dim: len(t.nodes) for dim, t in job.targets.axes.items()} | job.targets.new_sizes
         sides = ({dim: old[dim] for dim in changed}, new)
         return " -> ".join(f"({listing(f'{d}: {n}' for d, n in s.items())})" for s in sides)
@@ -287,11 +288,10 @@ class Regridder:
     def _resampled(self, field: Any) -> Any:
         grid = api.grid_of(field, self._without_absent_vectors(api.as_dataset(field)))
         layout = GridLayout(grid)
-        preparation = self._preparations.find(layout)
-        if not preparation or not layout.sizes.keys() >= set(self._axes):
-            difference = self._layout.difference(GridLayout(grid, self._axes))
-            if difference:
-                raise DataError(f"the field is not on the Regridder's grid: {difference}")
+        preparation, whole = self._preparations.find(layout), layout.including(grid, self._axes)
+        is_known = preparation and whole is layout  # an identical grid was accepted before
+        if not is_known and (difference := self._layout.difference(whole)):
+            raise DataError(f"the field is not on the Regridder's grid: {difference}")
         grid.preparation = preparation or self._preparations.add(layout)
         return api.resampled(api.resampling_of(grid, self._arguments), field)
 

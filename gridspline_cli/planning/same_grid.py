@@ -66,6 +66,10 @@ class GridLayout:
         self.variables = {name: _loaded(variable) for name, variable in self.variables.items()}
         self._scans = {v.attrs.get("GRIB_jScansPositively") for v in dataset.variables.values()}
 
+    def including(self, grid: Grid, dims: Collection[str]) -> "GridLayout":
+        """This layout of a grid, or a new one if it lacks some of these axes."""
+        return self if self.sizes.keys() >= set(dims) else GridLayout(grid, dims)
+
     def detach(self) -> None:
         """Copy what until now may be the field's own, so that it can be kept."""
         self.variables = {name: v.copy(deep=True) for name, v in self.variables.items()}
