@@ -43,6 +43,10 @@ def tune_process() -> None:
     gc.set_threshold(200_000, 20, 20)
     if sys.platform == "linux" and not any(key.startswith("MALLOC_") for key in os.environ):
         _share_one_heap()
+    # xarray spends half a second on importing Dask if it can, though only these two use it. None
+    # is Python's mark of a module that is absent, and xarray works without it.
+    if not any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv[1:]):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _share_one_heap() -> None:

@@ -58,31 +58,53 @@ def compiled(function: Callable[..., Any], signature: Any, variant: object = Non
     if numba.config.DISABLE_JIT:  # as plain Python, a kernel cannot follow an address
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     name = f"{function.__name__}_{digest((variant, _COMPILER))}"
-    compiler = partial(numba.njit, nogil=True)
     with _lock:
         if name not in _kernels:
             function.__qualname__ = name
-            _kernels[name] = _through_cache(function, partial(compiler, signature, **_OPTIONS))
+            _kernels[name] = _through_cache(function, signature)
         return _kernels[name]
 
 
-def _through_cache(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
+def _through_cache(function: Callable[..., Any], signature: Any) -> Any:
     """Load the function if its files are whole, or else compile it and try to save it.
 
     Numba would run damaged code, and crash or give other numbers. So a *seal* beside its files has
     their hash, and files that do not match it are removed unread.
     """
+    compiler = partial(numba.njit, nogil=True, **_OPTIONS)
     with suppress(Exception):  # there may be nowhere to write
         seal = Path(FunctionCache(function).cache_path, f"{function.__qualname__}.sha256")
         if not _is_whole(seal):
             for path in _sealed_files(seal):
                 path.unlink(missing_ok=True)
-        dispatcher = compiler(cache=True)(function)
+        elif dispatcher := _only_loaded(compiler(cache=True)(function), signature):
+            return dispatcher
+        dispatcher = compiler(signature, cache=True)(function)
         if not dispatcher.stats.cache_hits:
             with suppress(OSError):
                 seal.write_bytes(_files_hash(seal))
         return dispatcher
-    return compiler()(function)
+    return compiler(signature)(function)
+
+
+def _only_loaded(dispatcher: Any, signature: Any) -> Any:
+    """The dispatcher with its code from the disk; None if Numba must be asked in the usual way.
+
+    That way first imports all that Numba can compile, which is two thirds of its time to start.
+    Code that is compiled already needs only Numba's allocator.
+    """
+    with suppress(Exception):  # these names are Numba's own, and may change
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.runtime import rtsys
+
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)
+            dispatcher.add_overload(
+                dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+            )
+        dispatcher.disable_compile()
+        return dispatcher
+    return None
 
 
 def _is_whole(seal: Path) -> bool:

@@ -20,7 +20,7 @@ def load(tmp_path, monkeypatch):
         monkeypatch.setattr(jit, "_kernels", {})
         kernel = jit.compiled(tripled, numba.float64(numba.float64))
         assert kernel(0.5) == 1.5
-        return bool(kernel.stats.cache_hits)
+        return not kernel.stats.cache_misses
 
     return load
 
