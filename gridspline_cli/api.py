@@ -268,6 +268,7 @@ def resample(
     like: xr.Dataset | xr.DataArray | str | None = None,
     like_var: str | None = None,
     like_names: bool = False,
+    to_crs: Any = None,
     cells: bool = False,
     cover: bool = False,
     min_cover: float | None = None,
@@ -320,6 +321,10 @@ def resample(
         Take the grid of this variable of `like`, such as its u points.
     like_names : bool
         Give the new axes the names that `like` has for them, so that the two align.
+    to_crs : str or pyproj.CRS, optional
+        Reproject to even pixels in this system, which cover the field. `step` is their size, with
+        edges on its multiples; the default keeps about the field's resolution. `size` gives their
+        number instead, and `to` their centres along ``x`` and ``y``, or ``lon`` and ``lat``.
     cells : bool
         With `factor`, split each node's cell instead of keeping the node.
     method : str, per axis or variable
@@ -370,7 +375,8 @@ def resampled(job: Resampling, field: Field) -> Field:
     """A job's result, in the type of its field."""
     options, result = job.grid.options, _computed(job.plan, job.grid)
     has_cells = any(own.cells for own in options.methods.values())
-    is_plain = isinstance(field, xr.DataArray) and has_cells and not options.cover
+    is_plain = (has_cells or job.is_reprojection) and not options.cover
+    is_plain &= isinstance(field, xr.DataArray)
     return as_given(_without_bounds(result) if is_plain else result, field)
 
 

@@ -70,6 +70,8 @@ def _as_keyword(flag: re.Match[str]) -> str:
 
 def _literal(value: str) -> str:
     """A value as Python code has it: numbers and PLACEHOLDERS bare, and text in quotes."""
+    if value == "FIRST/LAST/STEP":
+        return "slice(FIRST, LAST, STEP)"
     return value if re.fullmatch(rf"{_NUMBER}|[A-Z]+", value) else f'"{value}"'
 
 

@@ -27,7 +27,7 @@ ORDER = {
         *("blocks", "cdo_grids", "checks", "metadata", "tallies", "keys", "query", "derivatives"),
         *("codecs", "poles", "sources", "treatments", "variables", "cells", "nearest", "donors"),
         *("held", "places", "plan", "stages", "chains", "target_grid"),
-        *("runner", "dask_tasks", "like", "new_nodes", "targets", "point_places"),
+        *("runner", "dask_tasks", "like", "new_nodes", "to_crs", "targets", "point_places"),
         *("interpolation", "direct", "prepared_points", "same_grid", "resampling"),
     ],
     "files": ["cluster", "formats", "inputs", "tables", "outputs"],

@@ -1,5 +1,6 @@
 """``gridspline resample``: a field on another grid, as a file or a picture."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,6 +17,7 @@ Examples:
   gridspline resample precip_*.nc --like global_1 --method conservative -o precip.nc
   gridspline resample era5.nc --to level=925,700 --step time=30min -o new.nc
   gridspline resample nemo.nc --like global_0.25 -o regular.nc
+  gridspline resample dem.tif --to-crs EPSG:32632 --step 30 -o utm.tif
   gridspline resample tos_*.nc --like global_1 -o 'regular/{stem}.nc'
   gridspline resample cam.nc --to pressure=850hPa,500hPa --log pressure -o levels.nc
   gridspline resample U.nc V.nc --like roms_grid.nc --vector uo,vo \\
@@ -34,6 +36,7 @@ Examples:
     ("--like", "FILE|NAME", "Another file's grid, a CDO description, or r360x180, global_1, n80."),
     ("--like-var", "NAME", "Take the grid of this variable of --like, such as its u points."),
     ("--like-names", None, "Give the new axes the names that --like has for them."),
+    ("--to-crs", "TEXT", "Reproject to this system, such as EPSG:32632. --step is its pixel."),
 )
 @options.FIELD
 @options.SCHEME
@@ -46,7 +49,7 @@ Examples:
 @options.RESOURCES
 @options.section(
     "Output",
-    ("-o --output", "FILE", "A .nc, .npy, .npz or .zarr. With {stem}, one for each input."),
+    ("-o --output", "FILE", "A .nc, .tif, .npy, .npz or .zarr. With {stem}, one for each input."),
     ("--compress", None, "Compress it, without loss."),
     options.DTYPE,
     ("--plot", "FILE", "Draw the first variable before and after: .png, .pdf or .svg."),
@@ -62,6 +65,7 @@ def resample(
     like: str | None,
     like_var: str | None,
     like_names: bool,
+    to_crs: str | None,
     output: str | None,
     compress: bool,
     plot: str | None,
@@ -74,12 +78,15 @@ def resample(
     axis but time. AXIS may also be the true lat or lon, or pressure, altitude, height or depth.
     """
     if not output and not plot:
-        raise CallError("say where the result goes: -o FILE, ending in .nc, .npy, .npz or .zarr")
+        raise CallError(
+            "say where the result goes: -o FILE, ending in .nc, .tif, .npy, .npz or .zarr"
+        )
     if plot:
         require_extra("plot", "--plot", "matplotlib")
 
     from gridspline_cli.commands.jobs import Jobs
     from gridspline_cli.commands.request import Request
+    from gridspline_cli.files.formats.detect import format_of
     from gridspline_cli.files.inputs import field
     from gridspline_cli.files.outputs import on_grid
     from gridspline_cli.planning import tallies, targets
@@ -92,6 +99,8 @@ def resample(
     jobs = Jobs(request, [(output, on_grid.FORMATS), (plot, PICTURES)], like)
     if jobs.format == ".zarr":
         require_extra("dask", "Zarr", "zarr", "dask")
+    if jobs.format == ".tif":
+        require_extra("geotiff", "GeoTIFF", "rasterio")
     target_options = targets.TargetOptions(
         factor=parse_per_axis("--factor", factor),
         step=parse_per_axis("--step", step),
@@ -100,14 +109,18 @@ def resample(
         like=None if like is None else field.open_like(like, request.axis_names),
         like_var=like_var,
         like_names=like_names,
+        to_crs=to_crs,
         cells=cells,
     )
+    # A result is to match a GeoTIFF pixel for pixel, even if that runs from 0 to 360.
+    is_like_raster = bool(like and Path(like).exists() and format_of(Path(like)) == "geotiff")
 
     def run(own: Request, destination: Destination | None, picture: Destination | None) -> None:
         job = Resampling(own.grid_with_computed, target_options)
         if destination:
             add_history(job.plan.dataset, own.command)
-            on_grid.save(job.plan, destination, compress, own.options.threads, jobs.client)
+            threads = own.options.threads
+            on_grid.save(job.plan, destination, compress, threads, jobs.client, is_like_raster)
             tallies.report(job.plan.tallies)
         if picture:
             from gridspline_cli.files.outputs.plots import plot_views

@@ -8,13 +8,14 @@ one projection, and `matching_axes` then pairs their axes. Any other target is a
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.overlaps.corners import moved
+from gridspline_cli.engine.overlaps.corners import ToTrue, moved
 from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.axes.cells import holding_bounds, stored_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate
@@ -43,7 +44,6 @@ from gridspline_cli.fields.geolocation.locator import (
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum, Shift
 from gridspline_cli.fields.geolocation.stored import StoredPair
 from gridspline_cli.options import Options
-from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cdo_grids import EXAMPLES, named_grid
 from gridspline_cli.planning.target_grid import (
     BLANK,
@@ -135,18 +135,26 @@ def bounds_like(c: Coordinate, like: Any, other: xr.Variable, nodes: Array) -> F
 # --- What ``--like`` means: new nodes for each axis, or a grid of true places.
 
 
+class Template(NamedTuple):
+    """What another grid gives to the results."""
+
+    #: Its coordinate for each of the field's axes that is to follow one, if that is enough.
+    nodes: dict[str, LikeAxis] | TargetGrid
+    #: What declares its system, if the results would otherwise not say the same.
+    mapping: xr.Variable | None = None
+
+
 def like_target(
-    grid: Grid, geolocation: Geolocation, like: Any, var: str | None = None
-) -> dict[str, LikeAxis] | TargetGrid:
+    grid: Grid, geolocation: Geolocation, like: Any, var: str | None = None, is_given: bool = False
+) -> Template:
     """The grid of `like`, which is a Dataset, a DataArray or one of CDO's names.
 
-    It comes as the other grid's coordinate for each of the field's axes that is to follow one, if
-    that is enough, and otherwise as a `TargetGrid`. Of several grids, `var` names one's variable.
+    Of several grids, `var` names one's variable. The system `is_given` if ``--to-crs`` names it.
     """
     preparation = grid.preparation
     other = preparation.kept("like", partial(_as_dataset, like))
     other = other if var is None else _on_axes_of(var, other)
-    find = partial(_target_on, grid, geolocation, other, var)
+    find = partial(_target_on, grid, geolocation, other, var, is_given)
     if not grid.names.horizontal:
         return find()
     # The names of the target's variables avoid the field's dimensions of another length.
@@ -162,8 +170,8 @@ def _vertex_dims(other: xr.Dataset) -> set[Hashable]:
 
 
 def _target_on(
-    grid: Grid, geolocation: Geolocation, other: xr.Dataset, var: str | None
-) -> dict[str, LikeAxis] | TargetGrid:
+    grid: Grid, geolocation: Geolocation, other: xr.Dataset, var: str | None, is_given: bool
+) -> Template:
     every_axis = on_every_axis(other)
     options = Options(var=var, threads=grid.options.threads)
     theirs = Geolocation(Grid(other, options), geolocation.names)
@@ -177,41 +185,49 @@ def _target_on(
         if not _has_same_axes(grid.names, theirs.grid.names):
             geolocation.warn_of_nominal_axes()
             theirs.warn_of_nominal_axes()
-        if _answered_units(geolocation, list(LAT_LON)):
+        if is_given:
+            shift = own_datum.shift_from_system(their_datum.datum, "the new pixels")
+        elif _answered_units(geolocation, list(LAT_LON)):
             shift = own_datum.shift_from_grid(their_datum)
+    mapping = None
+    if (declared := their_datum.mapping) and declared.name:
+        mapping = xr.Variable((), np.int32(0), dict(declared.attrs))
+    # Where the field's own axes get the new nodes, its mapping stays if it has the same datum.
+    instead = mapping if is_given or their_datum.datum not in (None, own_datum.datum) else None
     try:
         target = None
         if theirs.names:
             if not shift and (paired := _axes_in_one_projection(geolocation, theirs)):
-                return matching_axes(grid, every_axis.names, paired)
-            if units := _answered_units(geolocation, theirs.names):
-                target = georeferenced_target(theirs, units, grid.dataset)
+                axes = matching_axes(grid, every_axis.names, paired)
+                units = [(grid.coordinate(d).units, units_of(a.variable)) for d, a in axes.items()]
+                return Template(axes, instead if all(starmap(same_units, units)) else None)
+            if answered := _answered_units(geolocation, theirs.names):
+                target = georeferenced_target(theirs, answered, grid.dataset)
         elif geolocation.names or shift:
             target = rectilinear_target(geolocation, every_axis.names)
         if target:
-            return _shifted(target, shift, their_datum.mapping) if shift else target
+            target = _shifted(target, shift, their_datum.mapping) if shift else target
+            return Template(target, mapping if their_datum.datum and not target.links else None)
     except DataError as error:
         raise DataError(f"--like: {error}") from None
     shared = matching_axes(grid, every_axis.names, {})
     if theirs.names and isinstance(theirs.georeferences()[0], StoredPair):
         _require_true_axes(grid, shared, theirs)
-    return shared
+    return Template(shared, instead if grid.names.has_true_axes and not theirs.names else None)
 
 
 def _shifted(target: TargetGrid, shift: Shift, mapping: GridMapping | None) -> TargetGrid:
     """A target whose places are on the field's datum. Its coordinates stay, and say their own."""
-    places = partial(_shifted_nodes, target.places, shift)
-    target = replace(target, places=places, cells=partial(_shifted_cells, target.cells, shift))
+    to_true = partial(_shifted_nodes, target.to_true, shift) if target.to_true else shift
+    target = replace(target, to_true=to_true, cells=partial(_shifted_cells, target.cells, shift))
     if "grid_mapping" in target.links or not mapping or not mapping.name:
         return target
     variables = target.variables | {mapping.name: xr.Variable((), np.int32(0), dict(mapping.attrs))}
     return replace(target, variables=variables, links=target.links | {"grid_mapping": mapping.name})
 
 
-def _shifted_nodes(
-    places: Callable[[Region], tuple[Floats, Floats]], shift: Shift, region: Region
-) -> tuple[Floats, Floats]:
-    return shift(*places(region))
+def _shifted_nodes(to_true: ToTrue, shift: Shift, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+    return shift(*to_true(y, x))
 
 
 def _shifted_cells(cells: Callable[[], GridCells], shift: Shift) -> GridCells:

@@ -90,7 +90,7 @@ class NodeMaker:
         """
         if option == "factor":
             return self._split(old[:: self.direction], whole_number(self.what, value))
-        first, last = (_as_meant(end, slack) for end in old[[0, -1]][:: self.direction])
+        first, last = (as_meant(end, slack) for end in old[[0, -1]][:: self.direction])
         if option == "size":
             return np.linspace(first, last, self._fitting(whole_number(self.what, value)) + 1)
         if self.c.time_units and (months := _MONTHS.fullmatch(str(value).strip())):
@@ -238,7 +238,7 @@ class NodeMaker:
         return floor(size)
 
 
-def _as_meant(number: float, slack: float) -> float:
+def as_meant(number: float, slack: float) -> float:
     """The number with the fewest decimals within `slack` of this one."""
     rounded = (round(float(number), decimals) for decimals in range(10))
     return next((x for x in rounded if abs(x - number) <= slack), number)

@@ -1,12 +1,13 @@
 """Where a request's results lie, and their positions on the field's grid."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
 from math import prod
 from typing import NamedTuple, TypeVar
 
 from gridspline_cli.engine.arrays import Array, Floats, Mask, Points
 from gridspline_cli.engine.mesh.mesh import Located
-from gridspline_cli.fields.geolocation.locator import Locator
+from gridspline_cli.fields.geolocation.locator import Locator, OverNodes
 from gridspline_cli.fields.preparation import Preparation
 from gridspline_cli.notes import note
 from gridspline_cli.planning.blocks import Region, RegionByDim, laid_out, shape_of
@@ -56,7 +57,8 @@ class Places:
     `within` is the part of the carried axes that the sources have been cut down to. `cells` are
     those around the places, if they are a grid. `target_axes` gives the directions of that grid's
     axes in a region of the points, as `Locator.directions` does, if vectors are to lie along them.
-    If other requests have the same points, they share what is `found`.
+    If other requests have the same points, they share what is `found`. If the points are a grid of
+    two axes, `over_nodes` gives the quick way to apply a projection to a region of them.
     """
 
     def __init__(
@@ -69,9 +71,11 @@ class Places:
         cells: NewCells | None = None,
         target_axes: Callable[[Region], Floats] | None = None,
         found: Preparation | None = None,
+        over_nodes: Callable[[Region], OverNodes] | None = None,
     ) -> None:
         self.query, self.lines, self.within, self.cells = query, lines, within, cells
         self.point_sizes, self._points, self.target_axes = point_sizes, points, target_axes
+        self._over_nodes = over_nodes
         #: Where the engine is to evaluate along each of the field's own axes that is separable.
         self.on_axes = {d: query.place(d, x) for d, (_, x) in lines.items() if d in query.dims}
         self.all_points = {dim: slice(0, size) for dim, size in point_sizes.items()}
@@ -95,7 +99,9 @@ class Places:
         if query not in self._variants:
             arguments = self.lines, self.point_sizes, self._points, self.within, self.cells
             found = self._shared.part(self.query.own_methods[name])
-            self._variants[query] = Places(query, *arguments, self.target_axes, found)
+            self._variants[query] = Places(
+                query, *arguments, self.target_axes, found, self._over_nodes
+            )
             self._variants[query].held_blocks = self.held_blocks
         return self._variants[query]
 
@@ -125,14 +131,31 @@ class Places:
 
     def located(self, locator: Locator, region: RegionByDim) -> Located:
         """The points' true coordinates on a locator's grid, flat."""
+        found = self._on_grid_of(locator, region)
+        true = self._found.kept(locator, partial(self._locate, locator))[3]
+        first, second = true or (self._numbers[key] for key in self.query.true)
+        return Located(*found, (self._part(first, region), self._part(second, region)))
+
+    def _on_grid_of(
+        self, locator: Locator, region: RegionByDim
+    ) -> tuple[dict[str, Floats], Mask, Array | None]:
+        """As `located`, but for the true coordinates, which a projection need never find."""
         self._keep(region)
-        found = self._found.kept(locator, lambda: self.query.located(locator, self._numbers))
-        return Located(
-            {dim: self._part(x, region) for dim, x in found.places.items()},
-            self._part(found.outside, region),
-            None if found.steps is None else self._part(found.steps, region),
-            (self._part(found.true[0], region), self._part(found.true[1], region)),
+        places, outside, steps, _ = self._found.kept(locator, partial(self._locate, locator))
+        return (
+            {dim: self._part(x, region) for dim, x in places.items()},
+            self._part(outside, region),
+            None if steps is None else self._part(steps, region),
         )
+
+    def _locate(
+        self, locator: Locator
+    ) -> tuple[dict[str, Floats], Mask, Array | None, tuple[Floats, Floats] | None]:
+        query, over_nodes = self.query, self._over_nodes
+        is_plain = over_nodes and query.outside(query.true[0]) == "missing"
+        if is_plain and over_nodes and (found := locator.locate_nodes(over_nodes(self._region))):
+            return *found, None, None
+        return query.located(locator, self._numbers)
 
     def placed(
         self, source: Source, region: RegionByDim
@@ -142,11 +165,10 @@ class Places:
         It gives their positions along each summed axis; how far each one's scheme steps down on a
         curvilinear grid, if any does; and which are outside, by the name of the coordinate.
         """
-        positions, outside, steps = {}, {}, None
+        positions, outside, steps = dict[str, Floats](), {}, None
         if source.locator:
-            located = self.located(source.locator, region)
-            positions, steps = dict(located.places), located.steps
-            outside["/".join(source.locator.names)] = located.outside
+            positions, off, steps = self._on_grid_of(source.locator, region)
+            outside["/".join(source.locator.names)] = off
         for c, dim in zip(source.coordinates.values(), source.summed_dims, strict=True):
             if dim not in positions:
                 positions[dim] = self.positions(dim, region).array.reshape(-1)

@@ -16,13 +16,12 @@ from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.units import conversion_factor
 from gridspline_cli.fields.geolocation.locator import LAT_LON
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum, Shift
-from gridspline_cli.notes import note
 from gridspline_cli.planning.keys import QueryLookup
 from gridspline_cli.planning.new_nodes import NodeMaker
 from gridspline_cli.planning.query import Query
 
 if TYPE_CHECKING:
-    from gridspline_cli.fields.geolocation.point_system import PointSystem
+    from gridspline_cli.fields.geolocation.given_system import GivenSystem
 
 
 class PointPlaces:
@@ -71,25 +70,18 @@ class PointPlaces:
 
     @cached_property
     def _shift(self) -> Shift | None:
-        from gridspline_cli.fields.geolocation.datums import WGS84, datum_shift
-
         assert self.system
         own = OwnDatum(self._query.lookup.geolocation)
-        if own.datum is not None:
-            return own.shift_from(self.system.datum)
-        # A model's latitudes are matched with those of GPS, and not with an old survey's.
-        if shift := datum_shift(self.system.datum, WGS84):
-            note("the field declares no datum, so the points are taken to it as to WGS 84")
-        return shift
+        return own.shift_from_system(self.system.datum, "the points")
 
 
-def _point_system(given: Any) -> "PointSystem | None":
+def _point_system(given: Any) -> "GivenSystem | None":
     """The system that ``--points-crs`` gives, if it does. Only then is pyproj imported."""
     if given is None:
         return None
-    from gridspline_cli.fields.geolocation.point_system import PointSystem
+    from gridspline_cli.fields.geolocation.given_system import GivenSystem
 
-    return PointSystem(given)
+    return GivenSystem(given, "--points-crs")
 
 
 class PointsLookup(QueryLookup):

@@ -7,6 +7,7 @@ the new grid brings its own, and otherwise with a note.
 
 from collections import deque
 from collections.abc import Collection, Mapping
+from itertools import count
 
 import numpy as np
 import xarray as xr
@@ -238,6 +239,7 @@ class Resampling:
         self.query, self.grid = targets.query, targets.query.grid
         self.dataset, self.places = self.grid.dataset, targets.places({})
         self._new = NewCoordinates(targets)
+        self.is_reprojection = wanted.to_crs is not None
         #: The dimensions that the result lacks, since new ones stand in their place.
         self._gone = self.query.replaced_dims - set(targets.axes)
         self._changed = self._gone | {dim for dim in targets.axes if not self._keeps_nodes(dim)}
@@ -297,7 +299,7 @@ class Resampling:
         dataset, query, asked = self.dataset, self.query, self.grid.names.asked
         roles = self.grid.names.roles
         names = roles.with_support(asked) if asked else list(map(str, dataset.variables))
-        replaced = outdated_support(query, leaves_grid=bool(self.targets.grid))
+        replaced = outdated_support(query, leaves_grid=self.targets.has_new_system)
         if asked:  # the surfaces came only for the sake of the formula
             replaced |= set(formula_terms_of(dataset, outdated_support(query, leaves_grid=False)))
         replaced |= {self.grid.names.name_of(dim) for dim in self._gone}
@@ -353,7 +355,19 @@ class Resampling:
         drop_old_geometry(result, changed, replaced=targets.grid is not None)
         for name, variable in new.variables.items():  # theirs is the new geometry
             result.variables[name].attrs = dict(variable.attrs)
-        return result
+        return result if targets.mapping is None else self._with_mapping(result, targets.mapping)
+
+    def _with_mapping(self, result: xr.Dataset, mapping: xr.Variable) -> xr.Dataset:
+        """The result, whose maps name this mapping. As a coordinate, it fits in a DataArray."""
+        grid, names = self.targets.grid, self.grid.names
+        found = self.query.lookup.geolocation.georeferences()
+        dims = set(grid.dims) if grid else {*names.horizontal, *(d for g in found for d in g.dims)}
+        name = next(n for n in ("crs" + "_" * k for k in count()) if n not in result.variables)
+        for variable in result.data_vars.variables.values():
+            if len(dims.intersection(variable.dims)) > 1:
+                drop_grid_mapping(variable)
+                variable.attrs["grid_mapping"] = name
+        return result.assign_coords({name: mapping.copy(deep=True)})
 
     def _tell_sizes(self) -> None:
         sizes = [

@@ -64,7 +64,8 @@ class GridLayout:
             for name in filter(None, [bounds_of(dataset, name) for name in self.variables]):
                 self.variables[name] = dataset.variables[name]
         self.variables = {name: _loaded(variable) for name, variable in self.variables.items()}
-        self._scans = {v.attrs.get("GRIB_jScansPositively") for v in dataset.variables.values()}
+        scans = {v.attrs.get("GRIB_jScansPositively") for v in dataset.variables.values()}
+        self._marks = scans, grid.has_area_pixels
 
     def including(self, grid: Grid, dims: Collection[str]) -> "GridLayout":
         """This layout of a grid, or a new one if it lacks some of these axes."""
@@ -83,7 +84,7 @@ class GridLayout:
     def is_identical(self, other: "GridLayout") -> bool:
         """Whether nothing that could change a result tells two grids apart."""
         ours, theirs = (
-            (d.sizes, d.axes, d.pairs, d.mappings, [*d.variables], d._scans) for d in (self, other)
+            (d.sizes, d.axes, d.pairs, d.mappings, [*d.variables], d._marks) for d in (self, other)
         )
         return (
             self.is_fixed

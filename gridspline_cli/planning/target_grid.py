@@ -8,13 +8,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array, Floats
-from gridspline_cli.engine.overlaps.corners import cells_of_axes, moved, vertices
+from gridspline_cli.engine.lattice import Mapped, at_nodes
+from gridspline_cli.engine.overlaps.corners import ToTrue, cells_of_axes, moved, vertices
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.axes.cells import bounds_in_stored_order
 from gridspline_cli.fields.axes.grid import Grid
@@ -42,10 +43,6 @@ from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.metadata import fresh_attributes, vertex_dim
 from gridspline_cli.polynomials.scheme import QUINTIC
 
-if TYPE_CHECKING:
-    from gridspline_cli.fields.geolocation.projection import Projection
-
-
 #: The name of a variable that is added to a grid which has no data.
 BLANK = " "
 
@@ -59,16 +56,18 @@ class TargetGrid:
     shape: tuple[int, int]
     #: The true coordinates: ("lat", "lon"), or a plane's (y, x).
     names: tuple[str, str]
-    #: Gives those two for the nodes in a region, as `points` describes.
-    places: Callable[[Region], tuple[Floats, Floats]]
+    #: The nodes' (y, x): along two axes, or of a curvilinear grid two arrays of its whole shape.
+    nodes: Sequence[Array]
     #: Loaded, and ready for the result: axes, 2-D coordinates, their bounds and the grid mapping.
     variables: dict[str, xr.Variable]
     #: The `coordinates` and `grid_mapping` attributes of each variable on the grid.
     links: dict[str, str]
-    #: Gives its cells, in the same coordinates as `places`.
+    #: Gives its cells, in the true coordinates.
     cells: Callable[[], GridCells]
     #: If it `is_curved`, gives the `Locator.directions` of its axes at the nodes in a region.
     directions: Callable[[Region], Floats] | None = None
+    #: Takes `nodes` to the true coordinates, unless they are those.
+    to_true: ToTrue | None = None
 
     @property
     def is_curved(self) -> bool:
@@ -98,6 +97,33 @@ class TargetGrid:
             variables[own] = xr.Variable(dims, values, {}, {"_FillValue": None})
         return replace(self, variables=variables)
 
+    def places(self, region: Region) -> tuple[Floats, Floats]:
+        """The true coordinates of the nodes in a region, as `points` describes them."""
+        if self.has_axes:
+            y, x = nodes_of_axes(self.nodes, region)
+        else:
+            y, x = (array[region].astype(np.float64).ravel() for array in self.nodes)
+        return self.to_true(y, x) if self.to_true else (y, x)
+
+    @property
+    def has_axes(self) -> bool:
+        """Whether its nodes lie along two axes, over which their true places are smooth."""
+        return self.nodes[0].ndim == 1
+
+    def mapped(
+        self, region: Region, threads: int, then: Mapped | None, tolerances: Sequence[float]
+    ) -> Floats:
+        """The `places` of a grid that `has_axes`, or a smooth function of them, by a lattice."""
+        steps = [step for step in (self.to_true, then) if step]
+
+        def composed(y: Floats, x: Floats) -> tuple[Floats, Floats]:
+            for step in steps:
+                y, x = step(y, x)
+            return y, x
+
+        axes = [np.asarray(a[span], np.float64) for a, span in zip(self.nodes, region, strict=True)]
+        return at_nodes(composed, axes, tolerances, threads)
+
     def points(self, region: Region = (slice(None), slice(None))) -> dict[str, Floats]:
         """The nodes in a part of `shape`, by `names`: flat, in C order, and NaN if placeless.
 
@@ -117,9 +143,9 @@ def regular_target(
         )
         for name, letter in ((y, "Y"), (x, "X"))
     }
-    places = partial(nodes_of_axes, (nodes[y], nodes[x]))
+    axes = nodes[y], nodes[x]
     cells = partial(_rectilinear_cells, {y: bounds.get(y), x: bounds.get(x)}, (y, x) == LAT_LON)
-    return TargetGrid((y, x), (len(nodes[y]), len(nodes[x])), (y, x), places, variables, {}, cells)
+    return TargetGrid((y, x), (len(nodes[y]), len(nodes[x])), (y, x), axes, variables, {}, cells)
 
 
 def _rectilinear_cells(bounds: dict[str, Any], on_sphere: bool) -> GridCells:
@@ -192,10 +218,9 @@ def rectilinear_target(ours: Geolocation, theirs: AxisLookup) -> TargetGrid | No
         dims.append(name)
         axes.append(nodes)
     y, x = names
-    places = partial(nodes_of_axes, axes)
     shape = len(axes[0]), len(axes[1])
     cells = partial(_cells_of_copies, copies.variables, dims, (y, x) == LAT_LON)
-    return TargetGrid((dims[0], dims[1]), shape, (y, x), places, copies.variables, {}, cells)
+    return TargetGrid((dims[0], dims[1]), shape, (y, x), axes, copies.variables, {}, cells)
 
 
 def georeferenced_target(
@@ -211,7 +236,7 @@ def georeferenced_target(
     for name in (lookup.name_of(dim) for dim in main.dims if dim in lookup.coordinate_names):
         copies.add(name, copies.unpacked(name), {})
     mapping = main if isinstance(main, GridMapping) else theirs.mapping_beside(main)
-    links = {}
+    links, to_true = {}, None
     if mapping and mapping.name:
         # Some files store a character here, which is no use and which not every format holds.
         copies.variables[mapping.name] = xr.Variable((), np.int32(0), dict(mapping.attrs))
@@ -220,14 +245,14 @@ def georeferenced_target(
         on_pair = (other.variables[name] for name in lookup.data)
         if first_data := [v for v in on_pair if theirs.georeference(v.dims, v) == main][:1]:
             theirs.warn_of_rival_pairs(first_data[0])
-        if arrays := _stored_places(main, copies, list(units.values())):
-            places = partial(_nodes_of_arrays, arrays)
+        if nodes := _stored_places(main, copies, list(units.values())):
             links["coordinates"] = " ".join(main.variables[::-1])
         elif mapping:
             main = mapping
         else:
             raise DataError(f"{' and '.join(main.variables)} are missing or equal at every node")
     if isinstance(main, GridMapping):
+        from gridspline_cli.fields.geolocation.crs import mapping_of
         from gridspline_cli.fields.geolocation.projection import ProjectionLocator
 
         locator = theirs.locator_of(main)
@@ -238,10 +263,10 @@ def georeferenced_target(
             axis.attrs.setdefault("standard_name", standard_name)
         if not main.name or "grid_mapping_name" not in main.attrs:  # CDO reads only CF's form
             name = links.setdefault("grid_mapping", "crs")
-            copies.variables[name] = xr.Variable((), np.int32(0), projection.crs.to_cf())
+            copies.variables[name] = mapping_of(projection.crs)
         if named := [lookup.name_of(dim) for dim in main.dims if lookup.name_of(dim) != dim]:
             links["coordinates"] = " ".join(named)
-        places = partial(_nodes_of_projection, projection, [axis.values for axis in axes])
+        nodes, to_true = [axis.values for axis in axes], projection.inverse
     first, second = units
     shape = other.sizes[main.dims[0]], other.sizes[main.dims[1]]
     cells = partial(_cells_of_locator, theirs, main, list(units.values()))
@@ -249,11 +274,12 @@ def georeferenced_target(
         main.dims,
         shape,
         (first, second),
-        places,
+        nodes,
         copies.variables,
         links,
         cells,
         partial(_directions, theirs, main),
+        to_true,
     )
 
 
@@ -327,14 +353,3 @@ def _factor(name: str, variable: xr.Variable, units: str) -> float:
     if (factor := conversion_factor(units_of(variable), units)) is None:
         raise DataError(f"{name} is in {units_of(variable)}, but the field's is in {units}")
     return factor
-
-
-def _nodes_of_arrays(arrays: Sequence[Array], region: Region) -> tuple[Floats, Floats]:
-    first, second = (array[region].astype(np.float64).ravel() for array in arrays)
-    return first, second
-
-
-def _nodes_of_projection(
-    projection: "Projection", axes: Sequence[Array], region: Region
-) -> tuple[Floats, Floats]:
-    return projection.inverse(*nodes_of_axes(axes, region))

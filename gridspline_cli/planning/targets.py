@@ -4,7 +4,7 @@
 nodes of that option's value.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -21,7 +21,7 @@ from gridspline_cli.fields.axes.cells import axis_cells, midway_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate, stored_rounding
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
-from gridspline_cli.fields.geolocation.locator import LAT_LON
+from gridspline_cli.fields.geolocation.locator import LAT_LON, tolerance
 from gridspline_cli.fields.geolocation.own_datum import OwnDatum
 from gridspline_cli.fields.preparation import Preparation
 from gridspline_cli.notes import warn
@@ -30,7 +30,7 @@ from gridspline_cli.planning.blocks import Region
 from gridspline_cli.planning.cells import NewCells
 from gridspline_cli.planning.checks import warn_of_columns
 from gridspline_cli.planning.keys import QueryLookup, is_true, is_vertical, with_one_axis_for
-from gridspline_cli.planning.like import bounds_like, like_target
+from gridspline_cli.planning.like import Template, bounds_like, like_target
 from gridspline_cli.planning.new_nodes import NodeMaker, Target, cell_edges, in_old_type
 from gridspline_cli.planning.places import Named, Places
 from gridspline_cli.planning.query import NO_TARGET_AXES, Query
@@ -48,6 +48,7 @@ class TargetOptions:
     like: xr.Dataset | xr.DataArray | str | None = None
     like_var: str | None = None
     like_names: bool = False
+    to_crs: Any = None
     cells: bool = False
 
 
@@ -69,6 +70,8 @@ class Targets:
     listed: frozenset[str] = frozenset()
     #: What the grid of --like calls the `axes` and their coordinates, where that is not the same.
     like_names: dict[str, str] = field(default_factory=dict)
+    #: What declares the results' system, if neither the field's own mapping nor `grid` does.
+    mapping: xr.Variable | None = None
 
     @property
     def new_sizes(self) -> dict[str, int]:
@@ -77,6 +80,11 @@ class Targets:
         if key := self.query.vertical:
             sizes[self.query.lookup.name_of(key)] = len(self.levels)
         return sizes
+
+    @property
+    def has_new_system(self) -> bool:
+        """Whether the field's own grid mapping says nothing of the results."""
+        return self.grid is not None or self.mapping is not None
 
     @property
     def takes_vectors(self) -> bool:
@@ -120,8 +128,16 @@ class Targets:
 
         def points(region: Region) -> dict[str, Array]:
             assert grid
-            nodes = grid.points(of_grid(region))
+            if grid.to_true and grid.has_axes:
+                found = over_nodes(region)(None, [self._tolerance] * 2)
+                nodes = dict(zip(grid.names, found, strict=True))
+            else:
+                nodes = grid.points(of_grid(region))
             return {key: nodes[name] for key, name in self.grid_names.items()}
+
+        def over_nodes(region: Region) -> Callable[..., Floats]:
+            assert grid
+            return partial(grid.mapped, of_grid(region), query.options.thread_count)
 
         def axes(region: Region) -> Floats:
             assert grid and grid.directions
@@ -138,7 +154,14 @@ class Targets:
         sizes = {dim: len(span) for dim, span in picked.items()}
         target_axes = axes if grid and self.takes_vectors else None
         found = None if picks else query.grid.preparation.part("places")
-        return Places(query, lines, sizes, points, within, cells, target_axes, found)
+        smooth = over_nodes if grid and grid.has_axes else None
+        return Places(query, lines, sizes, points, within, cells, target_axes, found, smooth)
+
+    @property
+    def _tolerance(self) -> float:
+        """How many degrees the true places of the new grid may be off."""
+        steps = (self.query.coordinates[key].axis.step for key in self.grid_names)
+        return tolerance(min(steps), np.degrees(1))
 
 
 def _over_old_cells(target: Target, bounds: Floats) -> Floats:
@@ -162,21 +185,27 @@ _KEEP = _Rule("factor", 1)
 
 def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     """The new grid of a field."""
+    if wanted.to_crs is not None:
+        wanted = _with_grid_in_system(grid, wanted)
     samples = {w: v for option in (wanted.step, wanted.to) for w, v in per_axis(option).items()}
     samples.pop(BARE, None)
     grid = with_one_axis_for(grid, samples).queried_by(samples)
     lookup, options = QueryLookup(grid, samples), grid.options
     found = {word: lookup.find(word) for word in per_axis(wanted.to)}
     warn_of_columns(grid, {w: key for w, key in found.items() if key in grid.names.dims}, [])
-    rules, points = _rules(lookup, wanted)
+    rules, template = _rules(lookup, wanted)
+    points = template.nodes if isinstance(template.nodes, TargetGrid) else None
     names = _grid_names(lookup, points) if points else {}
     if not all(is_true(key) or key in grid.names.horizontal for key in names):
         # Fields that share a preparation may differ along these axes.
         grid.preparation = Preparation(variables=grid.preparation.variables)
-    if clash := [k for k in rules if points and (is_true(k) or k in grid.names.horizontal)]:
+    named = [key for key, rule in rules.items() if rule.option != "like"]
+    clash = [key for key in named if is_true(key) or key in grid.names.horizontal]
+    if clash and (points or wanted.to_crs is not None):
         raise CallError(
-            f"--like sets the whole horizontal grid here, so --{rules[clash[0]].option} cannot set "
-            f"{lookup.name_of(clash[0])}; give one of them"
+            f"{'--like' if wanted.to_crs is None else '--to-crs'} sets the whole horizontal grid "
+            f"here, so --{rules[clash[0]].option} cannot set {lookup.name_of(clash[0])}; give one "
+            "of them"
         )
     if wanted.like is None and wanted.like_var is not None:
         raise CallError("--like-var names a variable of --like; give that too")
@@ -191,7 +220,9 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
         kept += grid.names.default_dims
     rules = {k: _KEEP for k in kept if k in grid.names.dims and k not in names} | rules
     if not rules and not points:
-        raise CallError("say which grid is wanted, with --factor, --step, --size, --to or --like")
+        raise CallError(
+            "say which grid is wanted, with --factor, --step, --size, --to, --like or --to-crs"
+        )
 
     keys = [*rules, *names]
     own = [dim for dim in grid.names.dims if dim in keys]
@@ -216,7 +247,50 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
         points = points.with_bounds(corners, grid.dataset)
     typed = (k for k, r in rules.items() if r.option == "to" and not isinstance(r.value, slice))
     listed = frozenset({*typed, *query.kept_dims})
-    return Targets(query, axes, points, names, levels, polygons, listed, _like_names(axes, rules))
+    like_names = _like_names(axes, rules) if wanted.to_crs is None else {}
+    mapping = _own_mapping(lookup, points) if template.mapping is None else template.mapping
+    return Targets(query, axes, points, names, levels, polygons, listed, like_names, mapping)
+
+
+def _with_grid_in_system(grid: Grid, wanted: TargetOptions) -> TargetOptions:
+    """The options with the grid of --to-crs as `like`, and without the values that lay it out."""
+    from gridspline_cli.fields.geolocation.given_system import GivenSystem
+    from gridspline_cli.planning.to_crs import grid_in_system
+
+    if wanted.like is not None or wanted.like_var is not None or wanted.like_names:
+        raise CallError("--to-crs and --like both give the new grid; give one of them")
+    if BARE in per_axis(wanted.factor) or BARE in per_axis(wanted.to):
+        raise CallError("with --to-crs, the pixels are set by --step, by --size or by --to AXIS=")
+    system = grid.preparation.kept("system", partial(GivenSystem, wanted.to_crs, "--to-crs"))
+    rules, rest = dict[str, _Rule](), dict[str, Any]()
+    for option in ("step", "size", "to"):
+        rest[option] = {}
+        for word, value in per_axis(getattr(wanted, option)).items():
+            name = BARE if word == BARE else (system.meaning(word) or [None])[0]
+            if name is None:
+                rest[option][word] = value
+            elif name in rules:
+                raise CallError(
+                    f"--{rules[name].option} and --{option} both set the pixels of --to-crs; give "
+                    "one of them"
+                )
+            else:
+                rules[name] = _Rule(option, value)
+    rules = dict.fromkeys(LAT_LON, rules[BARE]) | rules if BARE in rules else rules
+    like = grid.preparation.kept("pixels", partial(grid_in_system, grid, system, rules))
+    return replace(wanted, like=like, **rest)
+
+
+def _own_mapping(lookup: QueryLookup, points: TargetGrid | None) -> xr.Variable | None:
+    """The field's system, for results on its latitudes and longitudes, or if --crs gave it."""
+    grid = lookup.grid
+    if points and points.names == LAT_LON and not points.is_curved and not points.links:
+        return grid.preparation.kept("degrees", OwnDatum(lookup.geolocation).mapping_of_degrees)
+    if points or grid.options.crs is None:
+        return None
+    from gridspline_cli.fields.geolocation.crs import given_crs, mapping_of
+
+    return mapping_of(given_crs(grid.options.crs))
 
 
 def _like_names(axes: Mapping[str, Target], rules: Mapping[str, _Rule]) -> dict[str, str]:
@@ -243,10 +317,8 @@ def _warn_of_placed_axes(query: Query, rules: Mapping[str, _Rule]) -> None:
                 query.lookup.geolocation.warn_of_nominal_axes()
 
 
-def _rules(
-    lookup: QueryLookup, wanted: TargetOptions
-) -> tuple[dict[str, _Rule], TargetGrid | None]:
-    """The rule of each key, and the grid of --like if that is a set of points.
+def _rules(lookup: QueryLookup, wanted: TargetOptions) -> tuple[dict[str, _Rule], Template]:
+    """The rule of each key, and what --like gives.
 
     An option that names its axis wins over one that does not.
     """
@@ -267,13 +339,14 @@ def _rules(
                 )
             rules[key] = _Rule(option, value)
     if (bare := rules.pop(BARE, None)) is None:
-        return rules, None
+        return rules, Template({})
     if bare.option != "like":
-        return _bare_rules(lookup, bare, rules, wanted.cells) | rules, None
-    target = like_target(lookup.grid, lookup.geolocation, bare.value, wanted.like_var)
-    if isinstance(target, TargetGrid):
-        return rules, target
-    return {dim: _Rule("like", nodes) for dim, nodes in target.items()} | rules, None
+        return _bare_rules(lookup, bare, rules, wanted.cells) | rules, Template({})
+    is_given = wanted.to_crs is not None
+    template = like_target(lookup.grid, lookup.geolocation, bare.value, wanted.like_var, is_given)
+    if isinstance(template.nodes, TargetGrid):
+        return rules, template
+    return {dim: _Rule("like", nodes) for dim, nodes in template.nodes.items()} | rules, template
 
 
 def _bare_rules(

@@ -28,7 +28,7 @@ from gridspline_cli.planning.target_grid import TargetGrid
 
 def target(field, like, **options):
     found = geolocation(field, **options)
-    return like_target(found.grid, found, like)
+    return like_target(found.grid, found, like).nodes
 
 
 def indexed(field):

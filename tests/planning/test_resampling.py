@@ -34,8 +34,10 @@ def stereographic():
 @pytest.mark.parametrize("field", [on(bent), on(polar), rotated(), projected()])
 def test_onto_a_regular_grid(field):
     result = resample(field, like="global_2")
-    assert (result.t.dims, set(result.variables)) == (("lat", "lon"), {"t", "lat", "lon"})
-    assert "grid_mapping" not in result.t.attrs
+    declared = {"crs"} if "grid_mapping" in field.t.attrs else set()
+    assert (result.t.dims, set(result.data_vars)) == (("lat", "lon"), {"t"})
+    assert set(result.coords) == {"lat", "lon", *declared}
+    assert result.t.attrs.get("grid_mapping") == next(iter(declared), None)
     error = (result.t - smooth(result.lat, result.lon)).values
     assert np.isfinite(error).sum() > 30
     assert np.nanmax(np.abs(error)) < 1e-5

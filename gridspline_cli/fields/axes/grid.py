@@ -29,6 +29,7 @@ from gridspline_cli.fields.axes.lookup import (
     BY_OTHER_DATES,
     AxisLookup,
     as_time_coordinate,
+    axis_letter,
     is_plain_number,
 )
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
@@ -134,6 +135,9 @@ def _year(axis: Axis, time_units: TimeUnits) -> float | None:
 
 # --- The grid
 
+#: The attributes, and their values, by which a raster says that its pixels are areas.
+_AREA_PIXELS = {"AREA_OR_POINT": "area", "GDAL_AREA_OR_POINT": "area", "node_offset": "1"}
+
 
 class Grid:
     """A dataset together with the options that describe its axes and its missing values.
@@ -143,7 +147,8 @@ class Grid:
     axes.
 
     `coordinate` gives one of those as the engine needs it: ascending, with its period, and reaching
-    to the poles if it is global. It is made only on demand, so a fault in another does no harm.
+    to the poles if it is global, or to the outer edges of a raster's pixels. It is made only on
+    demand, so a fault in another does no harm.
     """
 
     def __init__(self, dataset: xr.Dataset, options: Options) -> None:
@@ -244,7 +249,18 @@ class Grid:
             raise DataError(refusal)
         c = self._stored(dim) if dim in names.coordinate_names else self._stepped(dim)
         c = _with_period(c, self._period(dim))
-        return replace(c, axis=c.axis.bounded("missing", *self._poles(c)), between_nodes=refusal)
+        axis = c.axis.bounded("missing", *self._poles(c)).bounded("missing", *self._pixel_edges(c))
+        return replace(c, axis=axis, between_nodes=refusal)
+
+    @cached_property
+    def has_area_pixels(self) -> bool:
+        """Whether the field is a raster that says that its pixels are areas, as GDAL or GMT do."""
+        described = [self.dataset.attrs, *(v.attrs for v in self.dataset.variables.values())]
+        return any(
+            str(attrs.get(key)).lower() == value
+            for key, value in _AREA_PIXELS.items()
+            for attrs in described
+        )
 
     def lacks(self, word: str) -> bool:
         """Whether a word names a variable that only the first of several fields need have."""
@@ -351,6 +367,14 @@ class Grid:
                 f"{c.name} runs from {' to '.join(c.texts(c.ends))}, so it is not a latitude in "
                 "degrees; it is taken as it is, and --coord can replace its nodes"
             )
+
+    def _pixel_edges(self, c: Coordinate) -> tuple[float, float]:
+        """The outer edges of a raster's pixels, if those are areas, for `Axis.bounded`."""
+        is_even = c.axis.size > 1 and c.axis.knots is None and not c.axis.period
+        if not (is_even and self.has_area_pixels and axis_letter(self.names, c.dim)):
+            return np.inf, -np.inf
+        low, high = c.axis.start - c.axis.step / 2, c.axis.stop + c.axis.step / 2
+        return (max(low, -POLE), min(high, POLE)) if c.kind in ("lat", "rlat") else (low, high)
 
     def _poles(self, c: Coordinate) -> tuple[float, float]:
         """The poles within one step of a global grid's last latitudes, for `Axis.bounded`."""

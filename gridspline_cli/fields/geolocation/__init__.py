@@ -5,6 +5,6 @@ Start with `geolocation.py`, which finds what a dataset offers and gives each va
 projection (`projection.py`), which `grid_mapping.py` finds, and `crs.py` and `cf_parameters.py`
 read. `vectors.py` turns components to east and north.
 
-Places may come in another system, from `point_system.py` or another grid. `own_datum.py` finds a
+Places may be in another system, from `given_system.py` or another grid. `own_datum.py` finds a
 field's datum, and `datums.py` shifts between two.
 """

@@ -3,11 +3,14 @@
 Importing this module imports pyproj, so others do so only on need.
 """
 
+import re
 import warnings
 from collections.abc import Iterator
 from math import degrees
 from typing import Any, NamedTuple
 
+import numpy as np
+import xarray as xr
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
@@ -19,6 +22,9 @@ from gridspline_cli.fields.geolocation.grid_mapping import (
     GridMapping,
     declared_texts,
 )
+
+#: What PROJ and GDAL call a datum or a system that has no name.
+UNNAMED = re.compile(r"undefined|unknown|unnamed|not.specified", re.IGNORECASE)
 
 
 class Declaration(NamedTuple):
@@ -48,11 +54,30 @@ def given_crs(crs: Any, option: str = "--crs") -> CRS:
     return found
 
 
+def mapping_of(crs: CRS) -> xr.Variable:
+    """The grid mapping that declares a system, to CDO by CF's attributes and to GDAL by WKT."""
+    with warnings.catch_warnings(action="ignore"):  # of what CF cannot say, and crs_wkt does
+        try:
+            return xr.Variable((), np.int32(0), crs.to_cf())
+        except KeyError:  # a parameter that PROJ takes by default
+            return xr.Variable((), np.int32(0), {"crs_wkt": crs.to_wkt()})
+
+
 def horizontal(crs: CRS) -> CRS:
     """A CRS without its vertical part, and without any shift to another datum."""
     while crs.is_bound or crs.is_compound:
         crs = crs.source_crs if crs.is_bound and crs.source_crs else crs.sub_crs_list[0]
     return crs
+
+
+def registered_base(crs: CRS) -> CRS | None:
+    """The geographic CRS that a system is built on, if it is in degrees and has a name.
+
+    PROJ finds the shifts and projections of a known CRS much sooner than those of a bare datum.
+    """
+    base = crs.geodetic_crs
+    is_plain = base and not base.is_derived and base.axis_info[0].unit_name == "degree"
+    return base if base and is_plain and not UNNAMED.match(base.name) else None
 
 
 def prime_meridian(crs: CRS) -> float:

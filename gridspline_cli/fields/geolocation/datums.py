@@ -15,12 +15,19 @@ from contextlib import contextmanager
 import numpy as np
 from pyproj import CRS, Transformer, network
 from pyproj.crs import BoundCRS, GeographicCRS
+from pyproj.crs.datum import CustomDatum
 from pyproj.exceptions import ProjError
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.errors import DataError
 from gridspline_cli.fields.cf.coordinates import nearest_turn
-from gridspline_cli.fields.geolocation.crs import Declaration, horizontal, prime_meridian
+from gridspline_cli.fields.geolocation.crs import (
+    UNNAMED,
+    Declaration,
+    horizontal,
+    prime_meridian,
+    registered_base,
+)
 from gridspline_cli.notes import warn
 
 WGS84 = CRS("EPSG:4326")
@@ -28,7 +35,6 @@ WGS84 = CRS("EPSG:4326")
 #: move with their plates, are within 3.
 FAR = 10.0
 _METRES_PER_DEGREE = 111_195.0
-_UNNAMED = re.compile(r"undefined|unknown|unnamed|not.specified", re.IGNORECASE)
 #: The semi-major axes of ellipsoids that are centred as WGS 84 is, whatever their datum is called:
 #: its own, and those of the polar orbiters' and of Meteosat's grids.
 _CENTRED_AXES = (6378137.0, 6378273.0, 6378169.0)
@@ -45,13 +51,16 @@ def datum_of(declared: Iterable[Declaration]) -> CRS | None:
             continue
         if ellipsoid.semi_minor_metre == ellipsoid.semi_major_metre:
             break
-        datum: CRS = GeographicCRS(_name(horizontal(crs)), horizontal(crs).datum)
         if first and abs(_major_axis(first) - ellipsoid.semi_major_metre) > 1:
             continue
+        name = _name(horizontal(crs))
+        if not (crs.is_bound or UNNAMED.match(name)) and (base := registered_base(crs)):
+            return base
+        datum: CRS = GeographicCRS(name, horizontal(crs).datum)
         if crs.is_bound:
             return BoundCRS(datum, crs.target_crs, crs.coordinate_operation)
-        if not _UNNAMED.match(datum.name):
-            return _registered(horizontal(crs)) or datum
+        if not UNNAMED.match(name):
+            return datum
         first = first or datum
     return WGS84 if first and _is_centred(first) else first
 
@@ -104,7 +113,7 @@ def datum_shift(source: CRS | None, target: CRS | None) -> DatumShift | None:
     if shift.is_known:
         return shift
     # A bare ellipsoid is taken for the datum of the other system, if that has the same one.
-    are_named = not any(_UNNAMED.match(horizontal(datum).name) for datum in (source, target))
+    are_named = not any(UNNAMED.match(horizontal(datum).name) for datum in (source, target))
     is_doubtful = are_named or abs(_major_axis(source) - _major_axis(target)) > 1
     if is_doubtful and not (_is_centred(source) and _is_centred(target)):
         warn(
@@ -135,10 +144,20 @@ def metres_from_wgs84(datum: CRS, lat: Floats, lon: Floats) -> float:
         return 0.0
 
 
+def from_greenwich(datum: CRS) -> CRS:
+    """A datum as a system whose longitudes count from Greenwich, as ours all do."""
+    own = horizontal(datum).datum
+    if not prime_meridian(datum) or own is None:
+        return datum
+    # The register calls the two "Name (Paris)" and "Name".
+    name = re.sub(r" \(\w+\)$", "", own.name)
+    return GeographicCRS(name, CustomDatum(name, horizontal(datum).ellipsoid))
+
+
 def datum_name(datum: CRS) -> str:
     """What a datum is called in a message."""
     crs = horizontal(datum)
-    if _UNNAMED.match(crs.name):
+    if UNNAMED.match(crs.name):
         return f"an unnamed datum of radius {_major_axis(crs):.0f} m"
     return crs.name
 
@@ -146,16 +165,6 @@ def datum_name(datum: CRS) -> str:
 def _name(crs: CRS) -> str:
     """The name of a CRS's datum."""
     return crs.datum.name if crs.datum else "unknown"
-
-
-def _registered(crs: CRS) -> CRS | None:
-    """The geographic CRS that a system is built on, if it is in degrees and has a name.
-
-    PROJ finds the shifts of a known CRS much sooner than those of a bare datum.
-    """
-    base = crs.geodetic_crs
-    is_plain = base and not base.is_derived and base.axis_info[0].unit_name == "degree"
-    return base if base and is_plain and not _UNNAMED.match(base.name) else None
 
 
 def _is_centred(datum: CRS) -> bool:

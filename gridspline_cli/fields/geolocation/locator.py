@@ -8,14 +8,15 @@ abstract methods here.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridspline_cli.choices import Outside
-from gridspline_cli.engine.arrays import Floats
+from gridspline_cli.engine.arrays import Floats, Mask
+from gridspline_cli.engine.lattice import Mapped
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.overlaps.polygons import Polygons
@@ -40,6 +41,17 @@ _SAMPLE = 12
 #: Axes within this many radians of east and north are taken to lie along them. float32
 #: coordinates blur the bearing of a fine grid by about this much.
 _ALIGNED = 2e-3
+
+#: Applies a smooth function of true coordinates to a new grid's nodes, within two tolerances.
+OverNodes = Callable[[Mapped, Sequence[float]], Floats]
+
+
+def tolerance(step: float, radius: float) -> float:
+    """How far a place may be off, along an axis with this step and this `radius` of the Earth.
+
+    That is a tenth of what would take it off a node, unless PROJ's own rounding is more.
+    """
+    return max(1e-7 * step, 2e-14 * radius)
 
 
 class GridCells(NamedTuple):
@@ -76,6 +88,13 @@ class Locator(ABC):
 
         A point off the grid is marked and never refused, even if `outside` is "error".
         """
+
+    def locate_nodes(self, over_nodes: OverNodes) -> tuple[dict[str, Floats], Mask] | None:
+        """The `places` and `outside` of a new grid's nodes, if a smooth formula gives them.
+
+        It is quicker than `locate`, and gives what that does if `outside` is "missing".
+        """
+        return None
 
     @abstractmethod
     def at_places(

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from gridspline_cli.engine.arrays import Floats
 from gridspline_cli.errors import DataError
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 Shift = Callable[[Floats, Floats], tuple[Floats, Floats]]
 #: A shift of fewer metres is only rounding.
 _NO_SHIFT = 1e-3
-_LIKE_REMEDY = "they are shifted if --like gives a grid that declares its own system"
+_LIKE_REMEDY = "--to-crs EPSG:4326 shifts them, and so does --like if its grid declares a system"
 #: About this many nodes stand for a curvilinear grid, when a shift is measured.
 _SAMPLED_PLACES = 100
 
@@ -106,6 +107,23 @@ class OwnDatum:
         shift = datum_shift(datum, self.datum)
         return shift if shift and shift.metres(*self.places) > _NO_SHIFT else None
 
+    def shift_to(self, datum: "CRS | None") -> Shift | None:
+        """What takes the field's places to another datum. With none of its own, it is on WGS 84."""
+        from gridspline_cli.fields.geolocation.datums import WGS84, datum_shift
+
+        return datum_shift(self.datum or WGS84, datum)
+
+    def shift_from_system(self, datum: "CRS | None", what: str) -> Shift | None:
+        """As `shift_from`, for places in a system that was given outright, called `what`."""
+        from gridspline_cli.fields.geolocation.datums import WGS84, datum_shift
+
+        if self.datum is not None:
+            return self.shift_from(datum)
+        # A model's latitudes are matched with those of GPS, and not with an old survey's.
+        if shift := datum_shift(datum, WGS84):
+            note(f"the field declares no datum, so {what} are taken to it as to WGS 84")
+        return shift
+
     def shift_from_grid(self, other: "OwnDatum") -> Shift | None:
         """As `shift_from`, for another grid's places. It tells if only one grid has a datum."""
         if self.datum is None and (far := other.far_from_wgs84()):
@@ -116,6 +134,15 @@ class OwnDatum:
         elif other.datum is None:
             self.warn_of_plain_places()
         return self.shift_from(other.datum)
+
+    def mapping_of_degrees(self) -> xr.Variable | None:
+        """What declares the field's latitudes and longitudes as axes, if it declares a system."""
+        if self.mapping is None:
+            return None
+        from gridspline_cli.fields.geolocation.crs import mapping_of
+        from gridspline_cli.fields.geolocation.datums import WGS84, from_greenwich
+
+        return mapping_of(from_greenwich(self.datum or WGS84))
 
     def warn_of_plain_places(self, remedy: str = _LIKE_REMEDY) -> None:
         """Warn if latitudes and longitudes in no declared system may be meant as WGS 84's."""

@@ -5,9 +5,11 @@
 Importing this module imports pyproj, so others do so only on need.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from math import degrees
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -17,19 +19,30 @@ from pyproj.exceptions import ProjError
 
 from gridspline_cli.choices import Outside
 from gridspline_cli.engine.arrays import Floats, Mask
+from gridspline_cli.engine.lattice import at_points
 from gridspline_cli.engine.mesh.mesh import Located
 from gridspline_cli.engine.mesh.outline import Extent
 from gridspline_cli.engine.overlaps.corners import cells_of_axes
-from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.axes.cells import bounds_in_stored_order
-from gridspline_cli.fields.axes.coordinate import Coordinate
+from gridspline_cli.fields.axes.coordinate import POLE, Coordinate
 from gridspline_cli.fields.axes.grid import Grid
 from gridspline_cli.fields.cf.coordinates import TURN, nearest_turn
 from gridspline_cli.fields.cf.units import conversion_factor
-from gridspline_cli.fields.geolocation.crs import declarations, horizontal, prime_meridian
+from gridspline_cli.fields.geolocation.crs import (
+    declarations,
+    horizontal,
+    prime_meridian,
+    registered_base,
+)
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
-from gridspline_cli.fields.geolocation.locator import LAT_LON, GridCells, Locator
+from gridspline_cli.fields.geolocation.locator import (
+    LAT_LON,
+    GridCells,
+    Locator,
+    OverNodes,
+    tolerance,
+)
 from gridspline_cli.options import Options
 from gridspline_cli.polynomials.scheme import Scheme
 
@@ -60,7 +73,7 @@ class Projection:
         self._radius = ellipsoid.semi_major_metre if self.kind == "projected" else 1.0
         self._meridian = prime_meridian(crs)
         try:
-            true = GeographicCRS(datum=crs.datum)
+            true = registered_base(crs) or GeographicCRS(datum=crs.datum)
             self._transformer = Transformer.from_crs(true, crs, always_xy=True, force_over=True)
         except ProjError:
             raise DataError(
@@ -74,8 +87,7 @@ class Projection:
         past its own date line.
         """
         lon = nearest_turn(lon, centre)
-        x, y = self._transformer.transform(lon - self._meridian, lat)
-        y, x = y / self.scales[0], x / self.scales[1]
+        y, x = self.drawn(lat, lon)
         if self.kind == "projected":
             back_lat, back_lon = self.inverse(y, x)
             east = (nearest_turn(back_lon, lon) - lon) * np.cos(np.radians(lat))
@@ -89,8 +101,60 @@ class Projection:
         lon, lat = self._transformer.transform(
             x * self.scales[1], y * self.scales[0], direction="INVERSE"
         )
-        shown = np.isfinite(lat) & np.isfinite(lon)
-        return np.where(shown, lat, np.nan), np.where(shown, lon + self._meridian, np.nan)
+        lon, shown = lon + self._meridian, np.isfinite(lat) & np.isfinite(lon)
+        if self.outline == "oval":  # beyond it, PROJ would draw the world again
+            shown &= np.abs(lon - self.central_meridian) <= TURN / 2 + 1e-9
+        return np.where(shown, lat, np.nan), np.where(shown, lon, np.nan)
+
+    def inverse_of_corners(self, is_cut: bool, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """As `inverse`, but a place off a map of the world moves onto its `outline`.
+
+        The cells along that then cover their part of the Earth, and no more. A rectangle may run
+        on past its date line, unless it `is_cut` there.
+        """
+        if self.outline is None:
+            return self.inverse(y, x)
+        centre = self.central_meridian
+        poles, middles = self.drawn(np.array([-POLE, POLE, 0]), np.full(3, centre))
+        is_beyond = np.abs(y - poles[:2].mean()) >= np.ptp(poles[:2]) / 2
+        lat, lon = self.inverse(y, x)
+        off = np.isnan(lat) & ~np.isnan(y + x)
+        y, x, is_beyond = y[off], x[off], is_beyond[off]
+        pole = np.where((y > poles[2]) == (poles[1] > poles[0]), POLE, -POLE)
+        lat[off] = np.where(is_beyond, pole, self.inverse(y, np.full(len(y), middles[2]))[0])
+        east = self.drawn(lat[off], np.full(len(y), centre + TURN / 4))[1] - middles[2]
+        with np.errstate(all="ignore"):
+            lon[off] = centre + np.nan_to_num((x - middles[2]) / east).clip(-2, 2) * TURN / 4
+        lon = lon.clip(centre - TURN / 2, centre + TURN / 2) if is_cut else lon
+        return lat.clip(-POLE, POLE), lon
+
+    @cached_property
+    def outline(self) -> Literal["rectangle", "oval"] | None:
+        """The shape of the world, on a map whose parallels are straight and evenly divided."""
+        if self.kind != "projected":
+            return None
+        lat, lon = np.meshgrid([-20.0, 50.0], self.central_meridian + np.array([-150, 10, 170]))
+        y, x = self.drawn(lat, lon)
+        slack = 1e-9 * abs(self.earth_radii[0])
+        with np.errstate(invalid="ignore"):
+            if not (np.abs([*np.ptp(y, axis=0), *np.diff(x, 2, axis=0)[0]]) < slack).all():
+                return None
+        return "rectangle" if np.ptp(x[0]) < slack else "oval"
+
+    def drawn(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
+        """Where PROJ draws points, whether or not they could be read back from there."""
+        x, y = self._transformer.transform(lon - self._meridian, lat)
+        return y / self.scales[0], x / self.scales[1]
+
+    @cached_property
+    def central_meridian(self) -> float:
+        """The longitude that lies opposite the map's own date line."""
+        operation = self.crs.coordinate_operation if self.kind == "projected" else None
+        for parameter in operation.params if operation else ():
+            if parameter.name.lower().startswith("longitude of"):
+                radians = float(parameter.value) * parameter.unit_conversion_factor
+                return self._meridian + degrees(radians)
+        return self._meridian
 
     @property
     def earth_radii(self) -> Floats:
@@ -135,8 +199,6 @@ _ON_EDGE = 1e-3
 _DIFFERENCE = 1e-5
 #: The most nodes along each side, and each way through the inside, from which the extent is found.
 _OUTLINE_NODES, _INNER_NODES = 4000, 150
-#: Points in one call of PROJ: enough to hide the call, and few enough to share among threads.
-_BATCH = 1 << 16
 
 
 class ProjectionLocator(Locator):
@@ -179,12 +241,27 @@ class ProjectionLocator(Locator):
             places[:, off] = np.nan
         return Located(dict(zip(self.dims, places, strict=True)), off, None, (lat, lon))
 
+    def locate_nodes(self, over_nodes: OverNodes) -> tuple[dict[str, Floats], Mask]:
+        """See `Locator`."""
+        axes = [self.coordinates[dim].axis for dim in self.dims]
+        radii = self.projection.earth_radii
+        y, x = over_nodes(self._on_map, list(map(tolerance, (a.step for a in axes), radii)))
+        x = self.coordinates[self.dims[1]].place(x)
+        off = self._is_off(y, x)
+        y[off] = x[off] = np.nan
+        return dict(zip(self.dims, (y, x), strict=True)), off
+
+    def _on_map(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
+        """The (y, x) of places. For one that the projection does not show, y is infinite."""
+        y, x = self.projection.forward(lat, lon, self._centre)
+        return np.where(np.isnan(y) & ~(np.isnan(lat) | np.isnan(lon)), np.inf, y), x
+
     def at_places(
         self, places: Mapping[str, Floats], schemes: Mapping[str, Scheme], threads: int
     ) -> Located:
         """See `Locator`."""
         y, x = (np.asarray(places[dim], np.float64) for dim in self.dims)
-        lat, lon = _in_batches(self.projection.inverse, y, x, threads)
+        lat, lon = at_points(self.projection.inverse, y, x, threads)
         off = self._is_off(y, x) | (np.isnan(lat) & ~np.isnan(y + x))
         return Located(dict(zip(self.dims, (y, x), strict=True)), off, None, (lat, lon))
 
@@ -204,7 +281,7 @@ class ProjectionLocator(Locator):
         for k, half in enumerate(_DIFFERENCE * self.projection.earth_radii):
             for shift in (half, -half):
                 y, x = places + shift * np.eye(2)[k][:, None]
-                lat, lon = np.radians(_in_batches(self.projection.inverse, y, x, threads))
+                lat, lon = np.radians(at_points(self.projection.inverse, y, x, threads))
                 north = np.sin(lat) * cos_phi - np.cos(lat) * sin_phi * np.cos(lon - lam)
                 east = np.cos(lat) * np.sin(lon - lam)
                 out[:, k] += np.degrees([north, east]) / (2 * shift)
@@ -245,13 +322,19 @@ class ProjectionLocator(Locator):
         """See `Locator`."""
         axes = [self.coordinates[dim] for dim in self.dims]
         y, x = (bounds_in_stored_order(self._dataset, c) for c in axes)
-        polygons = cells_of_axes((y, x), True, self.projection.inverse, axes[1].is_angle)
+        ends = self.projection.inverse(
+            np.full(2, np.nanmean(y)), np.array([np.nanmin(x), np.nanmax(x)])
+        )
+        goes_round = np.abs(ends[1] - self.projection.central_meridian).min() > TURN / 2
+        is_cut = bool(goes_round and np.ptp(ends[1]) > TURN)
+        to_true = partial(self.projection.inverse_of_corners, is_cut)
+        polygons = cells_of_axes((y, x), True, to_true, axes[1].is_angle)
         return GridCells(polygons, {axes[0].name: y, axes[1].name: x}.copy)
 
     def _placed(self, lat: Floats, lon: Floats, threads: int) -> tuple[Floats, Mask]:
         """The places as `[y or x, point]`, and which points are off the grid."""
         with np.errstate(invalid="ignore"):
-            places = _in_batches(
+            places = at_points(
                 lambda a, b: self.projection.forward(a, b, self._centre), lat, lon, threads
             )
         places[1] = self.coordinates[self.dims[1]].place(places[1])
@@ -263,26 +346,14 @@ class ProjectionLocator(Locator):
         return along_y.is_outside(y) | along_x.is_outside(x)
 
 
-def _in_batches(
-    convert: Callable[[Floats, Floats], tuple[Floats, Floats]], a: Floats, b: Floats, threads: int
-) -> Floats:
-    out = np.empty((2, len(a)))
-
-    def work(rows: slice) -> None:
-        with np.errstate(invalid="ignore"):
-            out[:, rows] = convert(a[rows], b[rows])
-
-    in_threads(work, ranges(len(a), _BATCH), threads)
-    return out
-
-
 def _as_angles(grid: Grid, dims: tuple[str, str]) -> Grid:
     """The two axes relabelled as angles, so that they get a period and poles."""
     coords = {}
     for dim, name in zip(dims, ("grid_latitude", "grid_longitude"), strict=True):
         coords[dim] = xr.Variable(dim, grid.nodes_in_stored_order(dim), {"standard_name": name})
     blank = np.broadcast_to(0, [grid.dataset.sizes[dim] for dim in dims])
-    return Grid(xr.Dataset({"blank": (dims, blank)}, coords), Options())
+    attrs = {"node_offset": int(grid.has_area_pixels)}
+    return Grid(xr.Dataset({"blank": (dims, blank)}, coords, attrs), Options())
 
 
 def _tolerant(c: Coordinate) -> Coordinate:

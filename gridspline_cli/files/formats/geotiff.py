@@ -1,10 +1,10 @@
 """Opening GeoTIFF files as CF datasets, through rasterio. Each band is a variable, left unread."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gridspline_cli.engine.arrays import Array
 from gridspline_cli.errors import DataError, listing
 from gridspline_cli.fields.cf.attributes import numbers_in
 from gridspline_cli.fields.cf.units import DEGREES_EAST, DEGREES_NORTH, conversion_factor
+from gridspline_cli.fields.geolocation.crs import mapping_of
 from gridspline_cli.files.formats.declared_sizes import check_variable
 from gridspline_cli.files.formats.detect import format_of
 from gridspline_cli.files.formats.lazy_array import LazyArray
@@ -26,22 +27,27 @@ from gridspline_cli.planning.blocks import Region
 
 #: Blocks follow the TIFF's tiles, so GDAL's usual cache, 5% of all memory, would be wasted.
 _CACHE_BYTES = 16 << 20
+#: GDAL has one cache for all files. A thread that reads may flush a tile that another is filling.
+_LOCK = RLock()
 #: Corners that differ by less than this fraction of a pixel are the same, as nodes are in a join.
 _SAME_PIXEL = 1e-3
 #: The tags that mean what CF's attributes of these names do.
-_TEXT_TAGS = ("units", "long_name", "standard_name", "cell_methods", "flag_meanings")
+TEXT_TAGS = ("units", "long_name", "standard_name", "cell_methods", "flag_meanings")
 _RANGE_TAGS = ("valid_range", "valid_min", "valid_max")
 _NUMBER_TAGS = (*_RANGE_TAGS, "missing_value", "_FillValue", "flag_values", "flag_masks")
+#: The attribute that holds the colours of categories, as ESA's land cover has it.
+COLOURS = "flag_colors"
 
 #: A raster's transform and its shape.
 _Pixels = tuple[Any, tuple[int, int]]
 
 
-def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
+def open_geotiffs(paths: Sequence[Path], threads: int) -> dict[Path, xr.Dataset]:
     """Each file's dataset, with names under which the files can be joined.
 
     A band is named after its description, or else its file or its number. Files that lie in
     different places are tiles of one field, so their own names are not used.
+    Up to `threads` inflate a compressed file.
     """
     places, projections = [], []
     for path in paths:
@@ -61,10 +67,14 @@ def open_geotiffs(paths: Sequence[Path]) -> dict[Path, xr.Dataset]:
             if are_tiles or (len(paths) == 1 and raster.count > 1):
                 stem = "band"
             bands = _band_names(raster, stem, [*dims, *coords])
-            data = {name: _variable(raster, path, k, dims, coords) for k, name in bands.items()}
+            data = {
+                name: _variable(raster, _Band(raster, path, k, threads), path, dims, coords)
+                for k, name in bands.items()
+            }
             if raster.subdatasets:
                 note(f"{path} holds {len(raster.subdatasets)} images; the first is used")
-        datasets[path] = xr.Dataset(data, xr.Coordinates(coords, indexes={}))
+            attrs = {"AREA_OR_POINT": raster.tags().get("AREA_OR_POINT", "Area")} if coords else {}
+        datasets[path] = xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)
     return datasets
 
 
@@ -93,8 +103,9 @@ def _alpha_bands(raster: Any) -> list[int]:
 class _Band(LazyArray):
     """One band. The file is opened anew for each read, as GDAL's handles cannot be shared."""
 
-    def __init__(self, raster: Any, path: Path, number: int) -> None:
+    def __init__(self, raster: Any, path: Path, number: int, threads: int) -> None:
         self.path, self.number, self.shape = path.resolve(), number, raster.shape
+        self.threads = threads if raster.compression else 1
         stored = _stored_type(raster, number)
         flags = raster.mask_flag_enums[number - 1]
         # A float's no-data value is often written with too few digits, which GDAL allows for.
@@ -107,7 +118,7 @@ class _Band(LazyArray):
 
     def read(self, region: Region) -> Array:
         ends = tuple((span.start, span.stop) for span in region)
-        with _opened(self.path) as raster:
+        with _opened(self.path, self.threads) as raster:
             values: Array = raster.read(self.number, window=ends, out_dtype=self.dtype)
             if self.is_masked:
                 values[raster.read_masks(self.number, window=ends) == 0] = np.nan
@@ -117,14 +128,21 @@ class _Band(LazyArray):
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def using_gdal(**settings: Any) -> Iterator[None]:
+    """The context of every call into GDAL: one thread at a time, under these settings."""
+    with _LOCK, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **settings):
+        yield
+
+
+@contextmanager
+def _opened(path: Path, threads: int = 1) -> Iterator[Any]:
     # GDAL would open a mask beside the file with any driver, even one that fetches other data.
     for mask in (path.with_name(path.name + suffix) for suffix in (".msk", ".MSK")):
         if mask.exists() and format_of(mask) != "geotiff":
             raise DataError(f"{mask} is not the TIFF mask that its name says; remove it")
     try:
         with (
-            rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES),
+            using_gdal(GDAL_NUM_THREADS=threads),
             rasterio.open(path.resolve(), driver="GTiff") as raster,
         ):
             yield raster
@@ -167,8 +185,7 @@ def _coordinates(raster: Any, path: Path) -> tuple[list[str], dict[str, xr.Varia
             for letter, nodes in (("y", y), ("x", x))
         }
     coords = {name: xr.Variable(name, *axis) for name, axis in axes.items()}
-    with warnings.catch_warnings(action="ignore"):  # of what CF cannot say, and crs_wkt does
-        return list(axes), coords | {"crs": xr.Variable((), np.int32(0), crs.to_cf())}
+    return list(axes), coords | {"crs": mapping_of(crs)}
 
 
 def _band_names(raster: Any, stem: str, taken: list[str]) -> dict[int, str]:
@@ -188,7 +205,7 @@ def _tagged(raster: Any, path: Path, number: int) -> dict[str, Any]:
         of_file.pop("long_name", None)  # rioxarray lists those of all the bands here
     tags = of_file | raster.tags(number)
     stored = _stored_type(raster, number)
-    attrs: dict[str, Any] = {key: tags[key] for key in _TEXT_TAGS if tags.get(key)}
+    attrs: dict[str, Any] = {key: tags[key] for key in TEXT_TAGS if tags.get(key)}
     for key in (key for key in (*_NUMBER_TAGS, "scale_factor", "add_offset") if key in tags):
         if (numbers := _numbers(tags[key], stored)).size:
             attrs[key] = numbers
@@ -224,8 +241,8 @@ def _numbers(text: str, stored: np.dtype[Any]) -> Array:
     return whole.astype(stored) if np.array_equal(whole.astype(stored), whole) else whole
 
 
-def _variable(raster: Any, path: Path, number: int, dims: list[str], coords: Any) -> xr.Variable:
-    band, index = _Band(raster, path, number), number - 1
+def _variable(raster: Any, band: _Band, path: Path, dims: list[str], coords: Any) -> xr.Variable:
+    number, index = band.number, band.number - 1
     attrs: dict[str, Any] = {
         "long_name": raster.descriptions[index],
         "units": raster.units[index],
@@ -237,12 +254,16 @@ def _variable(raster: Any, path: Path, number: int, dims: list[str], coords: Any
         attrs["_FillValue"] = band.dtype.type(fill)
     if (raster.scales[index], raster.offsets[index]) != (1, 0):
         attrs |= {"scale_factor": raster.scales[index], "add_offset": raster.offsets[index]}
-    elif has_palette and "flag_values" not in attrs and "scale_factor" not in attrs:
-        # A table is padded with black up to the size of its type.
-        coloured = [code for code, rgba in raster.colormap(number).items() if any(rgba[:3])]
-        codes = [code for code in range(max(coloured, default=0) + 1) if code != fill]
-        attrs["flag_values"] = np.array(codes, band.dtype)
-        attrs["flag_meanings"] = " ".join(f"class_{code}" for code in codes)
+    elif has_palette and "scale_factor" not in attrs:
+        table = raster.colormap(number)
+        if "flag_values" not in attrs:
+            # A table is padded with black up to the size of its type.
+            coloured = [code for code, rgba in table.items() if any(rgba[:3])]
+            codes = [code for code in range(max(coloured, default=0) + 1) if code != fill]
+            attrs["flag_values"] = np.array(codes, band.dtype)
+            attrs["flag_meanings"] = " ".join(f"class_{code}" for code in codes)
+        colours = (table.get(code, (0, 0, 0))[:3] for code in attrs["flag_values"].tolist())
+        attrs[COLOURS] = " ".join(f"#{bytes(rgb).hex()}" for rgb in colours)
     encoding = {
         "preferred_chunks": dict(zip(dims, raster.block_shapes[index], strict=True)),
         "compressors": (raster.compression.name,) if raster.compression else (),

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, DataError, listing, require_extra
 from gridspline_cli.fields.cf.coordinates import bare_name, kind_from_name
 from gridspline_cli.fields.cf.packing import coordinate_values
@@ -146,7 +147,8 @@ def _datasets(
                 require_extra("geotiff", f"{path} is TIFF, which", "rasterio")
                 from gridspline_cli.files.formats.geotiff import open_geotiffs
 
-                datasets |= open_geotiffs([p for p in formats if formats[p] == "geotiff"])
+                tiffs = [p for p in formats if formats[p] == "geotiff"]
+                datasets |= open_geotiffs(tiffs, thread_count(threads))
             case _:
                 raise not_a_field(path, file_format)
         formats_seen.add(file_format)

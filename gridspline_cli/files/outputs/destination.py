@@ -14,6 +14,9 @@ from gridspline_cli.files.formats.stamps import InputStamps
 
 #: Other suffixes that people use for the formats that we write.
 _SUFFIXES = {".nc4": ".nc", ".cdf": ".nc", ".grd": ".nc", ".txt": ".csv", ".pq": ".parquet"}
+_SUFFIXES |= {".tiff": ".tif"}
+#: What GDAL keeps beside a GeoTIFF, and would take for true of the file that replaces it.
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
 #: In the name of an output, this asks for one for each input, and stands for that input's name.
 STEM = "{stem}"
 
@@ -96,6 +99,8 @@ class Destination:
         if not (scratch.is_dir() and self._real.exists()):
             if self._real.exists():
                 shutil.copymode(self._real, scratch)
+                for ending in _SIDECARS if self.format == ".tif" else ():
+                    Path(f"{self._real}{ending}").unlink(missing_ok=True)
             scratch.replace(self._real)
             return
         # A folder cannot be replaced in one step. The old one is kept until the new one is there.

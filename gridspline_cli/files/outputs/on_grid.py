@@ -5,6 +5,7 @@ import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any
@@ -13,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from gridspline_cli.engine.arrays import Array
+from gridspline_cli.engine.threads import thread_count
 from gridspline_cli.errors import CallError, listing
 from gridspline_cli.fields.cf.packing import STORAGE, Packing, coordinate_values
 from gridspline_cli.fields.cf.roles import data_names
@@ -48,7 +50,7 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-FORMATS = (".nc", ".npy", ".npz", ".zarr")
+FORMATS = (".nc", ".tif", ".npy", ".npz", ".zarr")
 #: How much of a kept variable is copied at a time.
 _COPY_BYTES = 16 << 20
 #: Fields seldom shrink more than this; one that would still not fit is refused.
@@ -59,10 +61,20 @@ Regions = Iterator[tuple[str, Region, Array]]
 
 
 def save(
-    plan: Plan, destination: Destination, compress: bool, threads: int | None, client: Any = None
+    plan: Plan,
+    destination: Destination,
+    compress: bool,
+    threads: int | None,
+    client: Any = None,
+    keeps_turn: bool = False,
 ) -> None:
-    """Compute a plan, here or on a cluster's `client`, and write all of its dataset."""
+    """Compute a plan, here or on a cluster's `client`, and write all of its dataset.
+
+    A GeoTIFF that `keeps_turn` has its longitudes as they are, and not from -180.
+    """
     kind = destination.format
+    if kind == ".tif":
+        return _save_geotiff(plan, destination, compress, threads, client, keeps_turn)
     names = list(map(str, plan.dataset.variables))
     if kind == ".npy":
         data = [name for name in data_names(plan.dataset) if name in plan.outputs]
@@ -90,6 +102,26 @@ def save(
             _write_arrays(plan, {names[0]: path}, values)
         else:
             _write_npz(plan, path, compress, values)
+    return None
+
+
+def _save_geotiff(
+    plan: Plan,
+    destination: Destination,
+    compress: bool,
+    threads: int | None,
+    client: Any,
+    keeps_turn: bool,
+) -> None:
+    from gridspline_cli.files.formats.geotiff_writer import Raster, write_geotiff
+
+    raster = Raster(plan.dataset, plan.outputs, keeps_turn)
+    plan.pieces = {ns: p for ns, p in plan.pieces.items() if raster.first_bands.keys() & set(ns)}
+    destination.require_room(raster.nbytes + compress * raster.nbytes // _BEST_COMPRESSION)
+    size = sum(plan.outputs[name].nbytes for names in plan.pieces for name in names)
+    with destination.writing() as path, progress(size, "B") as advance:
+        values = _counted(plan.values(runner_of(client, threads)), advance)
+        write_geotiff(raster, path, compress, thread_count(threads), chain(copies(plan), values))
 
 
 def only_output(names: list[str]) -> str:

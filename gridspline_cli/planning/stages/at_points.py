@@ -9,15 +9,16 @@ neighbours. The carried axes are then divided into spans, and the same visits se
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
+from math import isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridspline_cli.engine import handover
-from gridspline_cli.engine.arrays import Array, Indices, Mask, Points
+from gridspline_cli.engine.arrays import Array, Floats, Indices, Mask, Points
 from gridspline_cli.engine.points import BlockAtPoints, PartialSums, chosen
 from gridspline_cli.engine.recipe import Bases, Clip, Recipe, Tally, value_counts
+from gridspline_cli.engine.weights import Basis
 from gridspline_cli.planning.blocks import (
     MOST_CHUNKS,
     Budget,
@@ -28,6 +29,7 @@ from gridspline_cli.planning.blocks import (
     grown,
     is_compressed,
     shape_of,
+    split,
 )
 from gridspline_cli.planning.derivatives import Derivative
 from gridspline_cli.planning.places import FEW_POINTS, LOCATED_BYTES, POINT_BYTES, Places
@@ -47,6 +49,9 @@ _SMALL_BLOCK = 32
 #: finds the points' weights again, which costs as much as summing two slices, so it takes up to 12.
 _NODES_A_POINT = 16
 _SHARING_SLICES = 12
+#: The points in a square of a large grid, whose arrays then stay in the processor's cache or near
+#: it. A side is a multiple of the second, and so fills whole tiles of a GeoTIFF.
+_SQUARE_POINTS, _SQUARE_UNIT = 1 << 20, 256
 
 
 class Visit(NamedTuple):
@@ -72,17 +77,31 @@ def visits_of(source: Source, points: Points, budget: Budget) -> list[Visit]:
         return [block_edges(variable, a, shape[a], c.order) for a, c in source.coordinates.items()]
 
     large = source.block_shape(budget)
-    nodes = prod(basis.axis.size for basis in bases)
+    region = tuple(map(_span_around, bases, points))
+    nodes = prod(shape_of(region))
     is_one_block = all(len(along) == 2 for along in edges(large))
-    if is_one_block and count * prod(basis.width for basis in bases) > nodes:
-        # Finding the points' region would cost more than it could save.
-        return [Visit(np.arange(count), tuple(slice(0, basis.axis.size) for basis in bases))]
+    fits = not source.is_lazy and nodes <= prod(large[axis] for axis in source.coordinates)
+    if (is_one_block or fits) and count * prod(basis.width for basis in bases) > nodes:
+        # The points fill their region, so finding each one's stencil would save nothing.
+        return [Visit(np.arange(count), region)]
     stencils, slices = PointStencils(bases, points), prod(source.carried_sizes.values())
     one_by_one = count * (_BLOCK_COST + _ROW_COST * prod(stencils.widths[:-1]) * slices)
     if one_by_one < stencils.spanned * slices * source.node_bytes:
         small = [-(-_SMALL_BLOCK // chunk) * chunk for chunk in chunk_shape(variable)]
         return stencils.visits(edges(list(map(min, small, large))))
     return stencils.visits(edges(large))
+
+
+def _span_around(basis: Basis, x: Floats) -> slice:
+    """The nodes from the lowest point's stencil to the highest's; all, if a seam is between."""
+    axis, ends = basis.axis, np.array([x.min(), x.max()])
+    low, high = (basis.first(basis.locate(ends)[0]) // basis.entries).tolist()
+    stop = high + basis.width // basis.entries
+    if axis.period and not (
+        np.ptp(ends) < axis.period / 2 and 0 <= low <= high < stop <= axis.size
+    ):
+        return slice(0, axis.size)
+    return slice(low, stop)
 
 
 def carried_partition(
@@ -219,16 +238,40 @@ class AtPoints(Stage):
         self._last: tuple[list[slice], _PreparedSums] | None = None
 
     def partition(self) -> Partition:
-        """The points in as few regions as fit, since each reads the field again; then the spans."""
+        """The points in as few regions as fit, or a large grid in squares; then the spans."""
         widths, points = tuple(basis.width for basis in self.recipe.bases), self.places.point_sizes
         nodes = prod(widths) * prod(self.source.carried_sizes.values()) * len(self.derivatives)
         handover.expect(handover.point_seconds(prod(points.values()), widths, nodes))
         most = max(self.options.memory_bytes // point_bytes(self.source, self.recipe), FEW_POINTS)
-        partition = finer({d: [rows] for d, rows in self.places.all_points.items()}, points, most)
+        side, whole = self._side_of_square(most), self.places.all_points
+        partition = {dim: split(span, side) if side else [span] for dim, span in whole.items()}
+        partition = finer(partition, points, most)
         return (
             partition
             | self._prepared({dim: slices[0] for dim, slices in partition.items()}).partition
         )
+
+    def _side_of_square(self, most: int) -> int | None:
+        """How a large grid of points is divided, so that each part needs one block of the field.
+
+        None if it is best not to: a list's points lie anywhere, and so each region of them reads
+        the whole field again. So it does if the field's maps are compressed in large chunks.
+        """
+        source, count = self.source, prod(self.places.point_sizes.values())
+        if len(self.places.point_sizes) != 2 or count < 2 * _SQUARE_POINTS or source.is_lazy:
+            return None
+        chunk, block, nodes = (
+            prod(shape[axis] for axis in source.coordinates)
+            for shape in (
+                chunk_shape(source.variable),
+                source.block_shape(self.budget),
+                source.variable.shape,
+            )
+        )
+        if source.is_costly and chunk > _SQUARE_POINTS // 4:
+            return None
+        fitting = min(_SQUARE_POINTS, most, count * block // (3 * nodes))
+        return max(isqrt(fitting) // _SQUARE_UNIT, 1) * _SQUARE_UNIT
 
     def piece(self, region: RegionByDim) -> Piece:
         prepared = self._prepared(region)

@@ -1,9 +1,8 @@
-"""Points whose places are in a declared system: that of ``--points-crs``, or GeoJSON's.
+"""A system that is given outright: by ``--points-crs`` or ``--to-crs``, or as GeoJSON's.
 
 Importing this module imports pyproj, so others do so only on need.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from gridspline_cli.engine.axis import Axis
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.cf.coordinates import CoordinateKind, bare_name, sphere_kind
 from gridspline_cli.fields.cf.units import conversion_factor
-from gridspline_cli.fields.geolocation.crs import given_crs, horizontal, prime_meridian
+from gridspline_cli.fields.geolocation.crs import given_crs, horizontal, mapping_of, prime_meridian
 from gridspline_cli.fields.geolocation.datums import datum_of
 from gridspline_cli.fields.geolocation.grid_mapping import GridMapping
 from gridspline_cli.fields.geolocation.locator import CF_ATTRIBUTES, LAT_LON, STANDARD_NAMES
@@ -24,19 +23,18 @@ from gridspline_cli.fields.geolocation.projection import Projection
 _MAP_WORDS = {"lat": ("y", "northing", "rlat"), "lon": ("x", "easting", "rlon")}
 
 
-class PointSystem:
-    """The system of some points. Its y stands in the place of "lat", and its x in that of "lon"."""
+class GivenSystem:
+    """What an `option` names. Its y stands in the place of "lat", and its x in that of "lon"."""
 
-    def __init__(self, given: Any) -> None:
-        self._crs = crs = given_crs(given, "--points-crs")
-        self._projection = Projection(GridMapping(("y", "x"), None, given=crs), ("", ""))
-        self.datum = datum_of([self._projection.declaration])
-        self.kind = self._projection.kind
-        self._unit = horizontal(crs).axis_info[0].unit_name.replace(" ", "_")
+    def __init__(self, given: Any, option: str) -> None:
+        self._crs = crs = given_crs(given, option)
+        self.projection = Projection(GridMapping(("y", "x"), None, given=crs), ("", ""))
+        self.datum = datum_of([self.projection.declaration])
+        self.kind = self.projection.kind
+        self.unit = horizontal(crs).axis_info[0].unit_name.replace(" ", "_")
+        self.has_degrees = self.unit == "degree"
         #: Whether its coordinates are true latitudes and longitudes, in degrees from Greenwich.
-        self.is_true = (
-            self.kind == "geographic" and self._unit == "degree" and not prime_meridian(crs)
-        )
+        self.is_true = self.kind == "geographic" and self.has_degrees and not prime_meridian(crs)
 
     def meaning(self, word: str) -> tuple[str, int] | None:
         """In the place of which of "lat" and "lon" a word stands, and how loosely, from 0."""
@@ -63,7 +61,7 @@ class PointSystem:
         """The CF attributes of the coordinate in the place of "lat" or "lon"."""
         if self.is_true:
             return dict(CF_ATTRIBUTES[name])
-        units = {"metre": "m", "degree": "degrees"}.get(self._unit, self._unit)
+        units = {"metre": "m", "degree": "degrees"}.get(self.unit, self.unit)
         attrs = {"units": units} if conversion_factor(units, "m") or units == "degrees" else {}
         if self.kind == "geographic":
             return attrs
@@ -71,14 +69,13 @@ class PointSystem:
 
     def mapping(self) -> xr.Variable:
         """The grid mapping that declares the system in a result."""
-        with warnings.catch_warnings(action="ignore"):  # of what CF cannot say, and crs_wkt does
-            return xr.Variable((), np.int32(0), self._crs.to_cf())
+        return mapping_of(self._crs)
 
     def true(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
         """The points' (lat, lon) on `datum`. One that is off the Earth is outside any grid."""
         y, x = np.asarray(y, np.float64), np.asarray(x, np.float64)
         if self.is_true:
             return y, x
-        lat, lon = self._projection.inverse(y, x)
+        lat, lon = self.projection.inverse(y, x)
         is_off = np.isnan(lat) & ~np.isnan(y) & ~np.isnan(x)
         return np.where(is_off, np.inf, lat), np.where(is_off, np.inf, lon)
