@@ -41,8 +41,10 @@ def write_globe(path: Path, rows: int, times: int = 0) -> None:
     field.to_netcdf(path)
 
 
-def pair(folder: Path, ours: str, theirs: str, repeats: int = 3) -> tuple[float, float, str]:
-    """The least seconds of two commands that take turns, and their peak memory."""
+def pair(
+    folder: Path, ours: str, theirs: str, repeats: int = 5
+) -> tuple[list[float], list[float], str]:
+    """The seconds of two commands in each of their turns, and their peak memory."""
     results: list[list[tuple[float, int]]] = [[], []]
     run(f"{GRIDSPLINE} {ours}", folder)  # so that the kernels are on disk
     for _ in range(repeats):
@@ -50,8 +52,9 @@ def pair(folder: Path, ours: str, theirs: str, repeats: int = 3) -> tuple[float,
             old.unlink()
         for found, command in zip(results, (f"{GRIDSPLINE} {ours}", theirs), strict=True):
             found.append(run(command, folder))
-    (our_time, our_memory), (their_time, their_memory) = map(min, results)
-    return our_time, their_time, f"{our_memory / 1e6:.0f} MB against {their_memory / 1e6:.0f} MB"
+    our_times, their_times = ([seconds for seconds, _ in found] for found in results)
+    our_memory, their_memory = (max(peak for _, peak in found) for found in results)
+    return our_times, their_times, f"{our_memory / 1e6:.0f} MB against {their_memory / 1e6:.0f} MB"
 
 
 def check_grids(folder: Path, tolerance: float) -> None:

@@ -3,6 +3,7 @@
 import commands
 import files
 import library
+import rasters
 from timing import print_table
 
 if __name__ == "__main__":
@@ -11,3 +12,5 @@ if __name__ == "__main__":
     print_table(commands.rows())
     print()
     print_table(files.rows())
+    print()
+    print_table(rasters.rows())

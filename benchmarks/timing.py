@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 from typing import NamedTuple
 
@@ -22,12 +23,12 @@ print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 10
 
 
 class Row(NamedTuple):
-    """Our seconds and a peer's for the same work."""
+    """Our seconds and a peer's for the same work: the best, or those of each turn."""
 
     work: str
     peer: str
-    ours: float
-    theirs: float
+    ours: float | list[float]
+    theirs: float | list[float]
     #: The least acceptable `theirs / ours`.
     target: float | None
     remark: str = ""
@@ -63,13 +64,16 @@ def duration(seconds: float) -> str:
 
 
 def print_table(rows: Iterable[Row]) -> None:
-    """Print Markdown, each row as soon as it is measured."""
+    """Print Markdown, each row as soon as it is measured. Of several turns, the median counts."""
     print("| Work | Against | Ours | Theirs | Theirs / ours | Target | Remark |")
     print("|---|---|--:|--:|--:|--:|---|")
     for row in rows:
-        ratio, target = row.theirs / row.ours, ""
+        ours, theirs = (x if isinstance(x, list) else [x] for x in (row.ours, row.theirs))
+        ratios = sorted(b / a for a, b in zip(ours, theirs, strict=True))
+        ratio, target = median(ratios), ""
+        spread = f" ({ratios[0]:.2f} to {ratios[-1]:.2f})" if ratios[1:] else ""
         if row.target is not None:
             target = f"{row.target:.2g} (missed)" if ratio < row.target else f"{row.target:.2g}"
-        times = duration(row.ours), duration(row.theirs)
-        cells = (row.work, row.peer, *times, f"{ratio:.2f}", target, row.remark)
+        times = duration(median(ours)), duration(median(theirs))
+        cells = (row.work, row.peer, *times, f"{ratio:.2f}{spread}", target, row.remark)
         print(f"| {' | '.join(cells)} |", flush=True)

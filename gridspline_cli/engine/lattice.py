@@ -44,7 +44,10 @@ def at_points(function: Mapped, y: Floats, x: Floats, threads: int) -> Floats:
 def at_nodes(
     function: Mapped, axes: Sequence[Floats], tolerances: Sequence[float], threads: int
 ) -> Floats:
-    """The function at a grid's nodes, as `[coordinate, node]`, each within its tolerance."""
+    """The function at a grid's nodes, as `[coordinate, node]`.
+
+    Each coordinate is within its tolerance where it is checked, and within ten times that between.
+    """
     y, x = axes
     if (
         len(y) * len(x) <= BATCH

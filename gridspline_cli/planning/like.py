@@ -20,7 +20,7 @@ from gridspline_cli.errors import CallError, DataError, GridsplineError, listing
 from gridspline_cli.fields.axes.cells import holding_bounds, stored_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate
 from gridspline_cli.fields.axes.grid import Grid
-from gridspline_cli.fields.axes.lookup import AxisLookup
+from gridspline_cli.fields.axes.lookup import AxisLookup, as_y_x
 from gridspline_cli.fields.axes.typed_values import CoordinateReader
 from gridspline_cli.fields.cf.attributes import bounds_of, text_attribute
 from gridspline_cli.fields.cf.coordinates import HORIZONTAL, holds_dates
@@ -194,16 +194,26 @@ def _target_on(
         mapping = xr.Variable((), np.int32(0), dict(declared.attrs))
     # Where the field's own axes get the new nodes, its mapping stays if it has the same datum.
     instead = mapping if is_given or their_datum.datum not in (None, own_datum.datum) else None
+    # Axes that get new nodes keep their order, but GDAL takes the last of any file for x.
+    is_upright = not is_given or all(
+        as_y_x(grid.names, dims) == tuple(dims)
+        for v in grid.dataset.data_vars.values()
+        if len(dims := [str(d) for d in v.dims if d in grid.names.horizontal]) == 2
+    )
     try:
         target = None
         if theirs.names:
-            if not shift and (paired := _axes_in_one_projection(geolocation, theirs)):
+            if (
+                is_upright
+                and not shift
+                and (paired := _axes_in_one_projection(geolocation, theirs))
+            ):
                 axes = matching_axes(grid, every_axis.names, paired)
                 units = [(grid.coordinate(d).units, units_of(a.variable)) for d, a in axes.items()]
                 return Template(axes, instead if all(starmap(same_units, units)) else None)
             if answered := _answered_units(geolocation, theirs.names):
                 target = georeferenced_target(theirs, answered, grid.dataset)
-        elif geolocation.names or shift:
+        elif geolocation.names or shift or not is_upright:
             target = rectilinear_target(geolocation, every_axis.names)
         if target:
             target = _shifted(target, shift, their_datum.mapping) if shift else target

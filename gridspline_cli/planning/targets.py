@@ -202,10 +202,12 @@ def targets_of(grid: Grid, wanted: TargetOptions) -> Targets:
     named = [key for key, rule in rules.items() if rule.option != "like"]
     clash = [key for key in named if is_true(key) or key in grid.names.horizontal]
     if clash and (points or wanted.to_crs is not None):
+        refused = f"--{rules[clash[0]].option} cannot set {lookup.name_of(clash[0])}"
+        if isinstance(wanted.like, xr.Dataset) and wanted.to_crs is not None:
+            x, y = wanted.like["pixels"].dims[::-1]
+            raise CallError(f"the grid of --to-crs has the axes {x} and {y}, so {refused}")
         raise CallError(
-            f"{'--like' if wanted.to_crs is None else '--to-crs'} sets the whole horizontal grid "
-            f"here, so --{rules[clash[0]].option} cannot set {lookup.name_of(clash[0])}; give one "
-            "of them"
+            f"--like sets the whole horizontal grid here, so {refused}; give one of them"
         )
     if wanted.like is None and wanted.like_var is not None:
         raise CallError("--like-var names a variable of --like; give that too")

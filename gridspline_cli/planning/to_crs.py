@@ -50,10 +50,13 @@ _Range = tuple[float, float]
 
 
 class Footprint:
-    """Where a field's cells lie in a `system`. Pairs are (y, x), in the units of that."""
+    """Where a field's cells lie in a `system`. Pairs are (y, x), in the units of that.
 
-    def __init__(self, grid: Grid, system: GivenSystem) -> None:
-        self._grid, self._system = grid, system
+    If the y of the new `rows` is given, the map need show only what lies between them.
+    """
+
+    def __init__(self, grid: Grid, system: GivenSystem, rows: Floats | None) -> None:
+        self._grid, self._system, self._rows = grid, system, rows
         geolocation = Geolocation(grid, LAT_LON)
         self._locator: Locator | None = None
         if tuple(geolocation.names) == LAT_LON:
@@ -93,6 +96,9 @@ class Footprint:
         if np.isnan(y).any():
             lat, lon = np.hstack([(lat, lon), self._rim_of_map()])
             y, x = self._on_whole_map(lat, lon)
+        rows = self._rows
+        if rows is not None and (wanted := (y >= rows.min()) & (y <= rows.max())).any():
+            lat, lon, y, x = lat[wanted], lon[wanted], y[wanted], x[wanted]
         if (hidden := np.isnan(y)).any():
             raise self._refusal(lat[hidden][0], lon[hidden][0])
         if (np.ptp([y, x], axis=1) > _MOST_RADII * projection.earth_radii).any():
@@ -251,26 +257,29 @@ def grid_in_system(
 
     `rules` may have an option and its value, for what stands in the place of "lat" or of "lon".
     """
-    if system.kind != "projected" and not system.has_degrees:
-        raise CallError(f"--to-crs counts its angles in {system.unit}s; give a system in degrees")
-    footprint, variables = Footprint(grid, system), {}
-    nodes, edges = dict[str, Floats](), dict[str, Floats]()
+    if not (
+        system.is_true
+        if system.kind == "geographic"
+        else system.kind == "projected" or system.has_degrees
+    ):
+        raise CallError("--to-crs must be a map, or count its angles in degrees from Greenwich")
+    nodes, edges, variables = dict[str, Floats](), dict[str, Floats](), {}
+    for name in (name for name in LAT_LON if rules.get(name, ("",))[0] == "to"):
+        c = system.coordinate(name)
+        maker = NodeMaker(c, f"--to for {c.name}", grid.options.memory_bytes)
+        nodes[name] = maker.to(rules[name][1])
+    footprint = Footprint(grid, system, nodes.get("lat"))
     # Counted before any is made, so that an absurd number is refused at once.
     layouts = {
         name: _layout(footprint, system, name, *rules.get(name, ("", None)))
         for name in LAT_LON
-        if rules.get(name, ("",))[0] != "to"
+        if name not in nodes
     }
-    for name in set(LAT_LON) - set(layouts):
-        c = system.coordinate(name)
-        nodes[name] = NodeMaker(c, f"--to for {c.name}", grid.options.memory_bytes).to(
-            rules[name][1]
-        )
     rows, columns = (layouts[n][2] if n in layouts else len(nodes[n]) for n in LAT_LON)
     if rows * columns > (most := max(_MOST_PIXELS, _MOST_REFINEMENT * footprint.size)):
         raise CallError(
             f"--to-crs would make {rows:,} x {columns:,} pixels, and the limit is {most:,}; give "
-            f"a larger --step, which is in {system.unit}s"
+            f"a larger --step, which is in {system.unit}"
         )
     for name, (first, step, count) in layouts.items():
         edges[name] = (first + step * np.arange(count + 1))[:: -1 if name == "lat" else 1]
@@ -282,8 +291,10 @@ def grid_in_system(
             variables[attrs["bounds"]] = xr.Variable((dim, "bnds"), between_edges(edges[name]))
         variables[dim] = xr.Variable(dim, nodes[name], attrs)
     if len(layouts) == 2:
-        sides = dict.fromkeys(f"{layouts[name][1]:.6g}" for name in LAT_LON)
-        note(f"the pixel is {' by '.join(sides)} {system.unit}s")
+        sides = dict.fromkeys(f"{layouts[name][1]:.6g}" for name in LAT_LON[::-1])
+        note(
+            f"the pixel is {' wide and '.join(sides)}{' high' * (len(sides) - 1)}, in {system.unit}"
+        )
     blank = np.broadcast_to(0, (rows, columns))
     variables["pixels"] = xr.Variable(map(system.name_of, LAT_LON), blank, {"grid_mapping": "crs"})
     return xr.Dataset(variables | {"crs": system.mapping()})
@@ -310,7 +321,7 @@ def _layout(
     else:
         step = footprint.step
     if not max(abs(low), abs(high)) / step < 2**52:
-        raise CallError(f"{what} is {value}; give a larger one, in {system.unit}s")
+        raise CallError(f"{what} is {value}; give a larger one, in {system.unit}")
     first, last = floor(low / step + _SLIVER), ceil(high / step - _SLIVER)
     if system.has_degrees and name == "lon":
         last = min(last, first + ceil(TURN / step - _SLIVER))

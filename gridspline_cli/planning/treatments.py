@@ -23,6 +23,7 @@ from gridspline_cli.fields.cf.packing import (
 )
 from gridspline_cli.notes import note, warn
 from gridspline_cli.planning import sources
+from gridspline_cli.planning.blocks import in_order, stored_values
 from gridspline_cli.planning.codecs import CategoryCodec, SphereCodec
 from gridspline_cli.planning.derivatives import (
     VALUE,
@@ -35,6 +36,9 @@ from gridspline_cli.planning.metadata import fresh_attributes, fresh_encoding
 from gridspline_cli.planning.query import Query
 from gridspline_cli.planning.sources import Source
 from gridspline_cli.polynomials.scheme import NEAREST
+
+#: The most bytes that are read to learn whether a code is free to be the fill value.
+_MOST_SEARCHED = 1 << 28
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,8 @@ class Treatment:
         dtype = np.dtype(np.int8) if codec.dtype.kind == "b" else codec.dtype
         ((name, (attrs, encoding)),) = self.outputs.items()
         is_unsure = "flag_masks" in attrs or "_Unsigned" in attrs
+        if dtype == np.uint8 and "flag_values" not in attrs:  # masks and images use 255
+            is_unsure = is_unsure or _may_hold(self.source.variable, DEFAULT_FILLS["u1"])
         if is_unsure or DEFAULT_FILLS[dtype.str[1:]] in np.ravel(attrs.get("flag_values", ())):
             dtype = np.dtype(f"i{min(2 * dtype.itemsize, 8)}")
             attrs = {key: value for key, value in attrs.items() if key != "_Unsigned"}
@@ -91,6 +97,14 @@ class Treatment:
         source = replace(self.source, codec=replace(codec, dtype=dtype, fill=fill))
         outputs = {name: ({**attrs, "_FillValue": fill}, encoding)}
         return replace(self, source=source, outputs=outputs)
+
+
+def _may_hold(variable: xr.Variable, code: float) -> bool:
+    """Whether a variable holds a number; assumed, if it is costly to know."""
+    if variable.chunks or variable.size > _MOST_SEARCHED:
+        return True
+    parts = in_order(variable.shape, _MOST_SEARCHED // 16)
+    return any((stored_values(variable[region]) == code).any() for region in parts)
 
 
 def data_treatment(query: Query, name: str, keys: list[str]) -> Treatment:

@@ -49,11 +49,13 @@ def datum_of(declared: Iterable[Declaration]) -> CRS | None:
         ellipsoid = horizontal(crs).ellipsoid
         if not declaration.has_earth or ellipsoid is None:
             continue
-        if ellipsoid.semi_minor_metre == ellipsoid.semi_major_metre:
+        name = _name(horizontal(crs))
+        is_planet = abs(ellipsoid.semi_major_metre / _CENTRED_AXES[0] - 1) > 0.02
+        is_sphere = ellipsoid.semi_minor_metre == ellipsoid.semi_major_metre
+        if is_sphere and (UNNAMED.match(name) or not is_planet):
             break
         if first and abs(_major_axis(first) - ellipsoid.semi_major_metre) > 1:
             continue
-        name = _name(horizontal(crs))
         if not (crs.is_bound or UNNAMED.match(name)) and (base := registered_base(crs)):
             return base
         datum: CRS = GeographicCRS(name, horizontal(crs).datum)

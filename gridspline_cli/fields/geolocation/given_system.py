@@ -31,8 +31,9 @@ class GivenSystem:
         self.projection = Projection(GridMapping(("y", "x"), None, given=crs), ("", ""))
         self.datum = datum_of([self.projection.declaration])
         self.kind = self.projection.kind
-        self.unit = horizontal(crs).axis_info[0].unit_name.replace(" ", "_")
-        self.has_degrees = self.unit == "degree"
+        unit = horizontal(crs).axis_info[0].unit_name.replace(" ", "_")
+        self.unit = {"metre": "m", "degree": "degrees"}.get(unit, unit)
+        self.has_degrees = unit == "degree"
         #: Whether its coordinates are true latitudes and longitudes, in degrees from Greenwich.
         self.is_true = self.kind == "geographic" and self.has_degrees and not prime_meridian(crs)
 
@@ -61,8 +62,9 @@ class GivenSystem:
         """The CF attributes of the coordinate in the place of "lat" or "lon"."""
         if self.is_true:
             return dict(CF_ATTRIBUTES[name])
-        units = {"metre": "m", "degree": "degrees"}.get(self.unit, self.unit)
-        attrs = {"units": units} if conversion_factor(units, "m") or units == "degrees" else {}
+        attrs = (
+            {"units": self.unit} if self.has_degrees or conversion_factor(self.unit, "m") else {}
+        )
         if self.kind == "geographic":
             return attrs
         return {"standard_name": STANDARD_NAMES[self.kind][LAT_LON.index(name)], **attrs}

@@ -49,9 +49,9 @@ OverNodes = Callable[[Mapped, Sequence[float]], Floats]
 def tolerance(step: float, radius: float) -> float:
     """How far a place may be off, along an axis with this step and this `radius` of the Earth.
 
-    That is a tenth of what would take it off a node, unless PROJ's own rounding is more.
+    That is a hundredth of what would take it off a node, unless PROJ's own rounding is more.
     """
-    return max(1e-7 * step, 2e-14 * radius)
+    return max(1e-8 * step, 2e-14 * radius)
 
 
 class GridCells(NamedTuple):

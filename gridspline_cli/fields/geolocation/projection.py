@@ -51,6 +51,8 @@ from gridspline_cli.polynomials.scheme import Scheme
 #: A point must come back from the map within this many degrees, about 100 m. Truncated series
 #: miss by less, and a point that was drawn over another, from the far side, by far more.
 _ROUND_TRIP = 1e-3
+#: Beyond this latitude, a parallel is too short for cells if a quarter of it holds fewer of them.
+_POLAR, _SHORT_QUARTER = 75, 2
 
 
 class Projection:
@@ -106,27 +108,33 @@ class Projection:
             shown &= np.abs(lon - self.central_meridian) <= TURN / 2 + 1e-9
         return np.where(shown, lat, np.nan), np.where(shown, lon, np.nan)
 
-    def inverse_of_corners(self, is_cut: bool, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def inverse_of_corners(
+        self, is_cut: bool, width: float, y: Floats, x: Floats
+    ) -> tuple[Floats, Floats]:
         """As `inverse`, but a place off a map of the world moves onto its `outline`.
 
         The cells along that then cover their part of the Earth, and no more. A rectangle may run
-        on past its date line, unless it `is_cut` there.
+        on past its date line, unless it `is_cut` there. A parallel that is only a few cells of this
+        `width` long moves to the pole, as arcs between its corners would cross the next.
         """
         if self.outline is None:
             return self.inverse(y, x)
         centre = self.central_meridian
         poles, middles = self.drawn(np.array([-POLE, POLE, 0]), np.full(3, centre))
-        is_beyond = np.abs(y - poles[:2].mean()) >= np.ptp(poles[:2]) / 2
-        lat, lon = self.inverse(y, x)
-        off = np.isnan(lat) & ~np.isnan(y + x)
-        y, x, is_beyond = y[off], x[off], is_beyond[off]
-        pole = np.where((y > poles[2]) == (poles[1] > poles[0]), POLE, -POLE)
-        lat[off] = np.where(is_beyond, pole, self.inverse(y, np.full(len(y), middles[2]))[0])
-        east = self.drawn(lat[off], np.full(len(y), centre + TURN / 4))[1] - middles[2]
+        rows, row = np.unique(y, return_inverse=True)
+        lat = self.inverse(rows, np.full(len(rows), middles[2]))[0]
+        quarter = self.drawn(lat, np.full(len(rows), centre + TURN / 4))[1] - middles[2]
+        is_pole = np.abs(rows - poles[:2].mean()) >= np.ptp(poles[:2]) / 2
+        is_pole |= (
+            (np.abs(quarter) < _SHORT_QUARTER * width)
+            & (np.abs(lat) > _POLAR)
+            & (self.outline == "oval")
+        )
+        lat[is_pole] = np.where((rows > poles[2]) == (poles[1] > poles[0]), POLE, -POLE)[is_pole]
         with np.errstate(all="ignore"):
-            lon[off] = centre + np.nan_to_num((x - middles[2]) / east).clip(-2, 2) * TURN / 4
-        lon = lon.clip(centre - TURN / 2, centre + TURN / 2) if is_cut else lon
-        return lat.clip(-POLE, POLE), lon
+            east = (x - middles[2]) / np.where(is_pole, np.inf, quarter)[row] * TURN / 4
+        most = TURN / 2 if is_cut or self.outline == "oval" else np.inf
+        return lat[row], centre + east.clip(-most, most)
 
     @cached_property
     def outline(self) -> Literal["rectangle", "oval"] | None:
@@ -327,7 +335,7 @@ class ProjectionLocator(Locator):
         )
         goes_round = np.abs(ends[1] - self.projection.central_meridian).min() > TURN / 2
         is_cut = bool(goes_round and np.ptp(ends[1]) > TURN)
-        to_true = partial(self.projection.inverse_of_corners, is_cut)
+        to_true = partial(self.projection.inverse_of_corners, is_cut, axes[1].axis.step)
         polygons = cells_of_axes((y, x), True, to_true, axes[1].is_angle)
         return GridCells(polygons, {axes[0].name: y, axes[1].name: x}.copy)
 

@@ -20,7 +20,7 @@ import xarray as xr
 from rasterio._err import CPLE_BaseError
 
 from gridspline_cli.engine.arrays import Array, Indices
-from gridspline_cli.errors import CallError, listing
+from gridspline_cli.errors import CallError, DataError, listing
 from gridspline_cli.fields.axes.cells import stored_bounds
 from gridspline_cli.fields.axes.coordinate import Coordinate, coordinate_numbers
 from gridspline_cli.fields.axes.grid import Grid
@@ -30,6 +30,7 @@ from gridspline_cli.fields.cf.packing import Packing, coordinate_values
 from gridspline_cli.fields.cf.roles import is_numeric, is_text, texts_of
 from gridspline_cli.fields.cf.time import TimeUnits
 from gridspline_cli.fields.cf.units import conversion_factor, units_of
+from gridspline_cli.fields.geolocation.crs import declarations
 from gridspline_cli.fields.geolocation.datums import WGS84, from_greenwich
 from gridspline_cli.fields.geolocation.geolocation import Geolocation
 from gridspline_cli.fields.geolocation.locator import LAT_LON
@@ -141,8 +142,12 @@ class Raster:
                     rgb = (tuple(bytes.fromhex(word[1:])) for word in str(colours).split())
                     if table := dict(zip(codes.tolist(), rgb, strict=True)):
                         file.write_colormap(1, table)
+            elif COLOURS in attrs:
+                note(f"{name} loses its colours, which only a lone band of unsigned codes can have")
 
-    def windows(self, name: str, region: Region, array: Array) -> Iterator[tuple[int, Any, Array]]:
+    def windows(
+        self, name: str, region: Region, array: Array
+    ) -> Iterator[tuple[list[int], Any, Array]]:
         """The bands and windows that a region of a variable fills, each with its pixels."""
         variable, carried = self._result.variables[name], self._carried(name)
         if self.dtype.kind in "fc" and not (name in self._computed and array.dtype.kind in "fc"):
@@ -153,9 +158,8 @@ class Raster:
         bands = np.asarray(bands[tuple(spans[dim] for dim in carried)]) + self.first_bands[name]
         runs = (side.runs(spans[side.dim]) for side in (self.rows, self.columns))
         for (rows, ys), (columns, xs) in product(*runs):
-            for index in np.ndindex(array.shape[:-2]):
-                pixels = np.ascontiguousarray(array[index][ys, xs], self.dtype)
-                yield int(bands[index]), (rows, columns), pixels
+            pixels = np.ascontiguousarray(array[..., ys, xs], self.dtype)
+            yield bands.ravel().tolist(), (rows, columns), pixels.reshape(-1, *pixels.shape[-2:])
 
     def _map(self) -> tuple[tuple[str, str], pyproj.CRS | None, tuple[float, ...]]:
         """The (y, x), their system, and how many of its units one of each axis' own is."""
@@ -179,7 +183,13 @@ class Raster:
             warn("the field declares no projection, so the GeoTIFF has none; --crs gives one")
             return dims, None, (1, 1)
         scales = tuple(conversion_factor(grid.coordinate(d).units, "degrees") or 1 for d in dims)
-        return dims, from_greenwich(OwnDatum(geolocation).datum or WGS84), scales
+        own = OwnDatum(geolocation)
+        if own.datum is None and own.mapping and own.mapping.texts:  # a sphere, by its own word
+            with suppress(DataError):
+                crs = next(declarations(own.mapping, 1)).crs
+                if crs.is_geographic and not crs.is_derived:
+                    return dims, from_greenwich(crs), scales
+        return dims, from_greenwich(own.datum or WGS84), scales
 
     def _side(self, dim: str, scale: float) -> _Side:
         """The pixels along an axis, from the lowest coordinate up."""
@@ -344,8 +354,8 @@ def write_geotiff(
             for name, region, array in regions:
                 if name in raster.first_bands:
                     with _writing():
-                        for band, window, pixels in raster.windows(name, region, array):
-                            file.write(pixels[None], [band], window=window)
+                        for bands, window, pixels in raster.windows(name, region, array):
+                            file.write(pixels, bands, window=window)
         finally:
             with _writing():
                 file.close()

@@ -1,5 +1,8 @@
 """Numba's files on disk: damaged ones are never run, and processors do not share them."""
 
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -42,3 +45,12 @@ def test_each_processor_has_files_of_its_own(load, tmp_path, monkeypatch):
         assert [load(), load()] == [False, True]
     assert load()
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+def test_a_saved_kernel_is_loaded_without_the_compiler():
+    code = (
+        "import sys; from gridspline_cli.engine.kernels.jit import start_numba; start_numba(); "
+        "print('numba.np.arraymath' in sys.modules)"
+    )
+    outputs = [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)]
+    assert outputs[1].strip() == "False"

@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.transform import Affine
 
+from gridspline_cli import interpolate
 from gridspline_cli.files.inputs.field import open_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -184,3 +185,33 @@ def test_one_grid_within_rounding_holds_two_variables_and_a_shifted_one_is_refus
     result = cli("interpolate a.tif b.tif --at lat=45,lon=20")
     assert_allclose([result.numbers("a"), result.numbers("b") / 2], ramp_at(45, 20))
     assert "a.tif and c.tif overlap along lon" in cli("info a.tif c.tif", 1).err
+
+
+@pytest.mark.parametrize("kind", ["Area", "Point"])
+@pytest.mark.parametrize("method", ["nearest", "quintic"])
+def test_pixels_that_are_areas_answer_out_to_their_edges(cli, path, kind, method):
+    for name, west in (("west.tif", 0), ("east.tif", 24)):
+        transform = Affine(0.5, 0, 10 + west / 2, 0, -0.5, 50)
+        with create(name, RAMP[:, west : west + 24], transform=transform) as raster:
+            raster.update_tags(AREA_OR_POINT=kind)
+    points = "--at lat=49.9,lon=10 --at lat=34,lon=33.9 --at lat=50.01,lon=20"
+    found = cli(f"interpolate west.tif east.tif {points} --method {method}").numbers("band")
+    corners = RAMP[0, 0], RAMP[-1, -1]
+    expected = corners if method == "nearest" else (ramp_at(49.9, 10), ramp_at(34, 33.9))
+    assert_allclose(found, [*(expected if kind == "Area" else [np.nan] * 2), np.nan])
+
+
+@pytest.mark.parametrize(
+    ("attrs", "expected"),
+    [
+        ({"AREA_OR_POINT": "Area"}, -0.25),
+        ({"node_offset": np.int32(1)}, -0.25),
+        ({"node_offset": np.int32(0)}, np.nan),
+        ({}, np.nan),
+    ],
+)
+def test_rasters_from_other_readers_say_so_by_an_attribute(attrs, expected):
+    axes = {name: np.arange(4.0) for name in ("band", "y", "x")}
+    field = xr.DataArray(np.indices((4, 4, 4))[2] * 1.0, axes, attrs=attrs)
+    found = interpolate(field, {"band": [0, -0.25], "y": 3.5, "x": -0.25})
+    assert_allclose(found, [expected, np.nan])
