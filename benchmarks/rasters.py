@@ -33,7 +33,9 @@ def write_source(path: Path, crs: str) -> None:
     """A tiled raster of float32."""
     west, north, pixel = SOURCES[crs]
     transform = rasterio.Affine(pixel, 0, west, 0, -pixel, north)
-    with rasterio.open(path, "w", "GTiff", SIZE, SIZE, 1, crs, transform, "f4", tiled=True) as file:
+    with rasterio.open(
+        path, "w", "GTiff", SIZE, SIZE, 1, crs, transform, np.float32, tiled=True
+    ) as file:
         file.write(hills(*np.ogrid[:SIZE, :SIZE]).astype("f4"), 1)
 
 

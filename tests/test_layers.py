@@ -92,6 +92,7 @@ def test_a_class_name_is_used_once():
         ("resample --help", "numpy"),
         ("coeffs --n 5 --q 4", "numpy"),
         ("interpolate sample_data/globe.nc --at lat=1,lon=2", "numba"),
+        ("interpolate sample_data/globe.nc --at lat=1,lon=2", "dask.base"),
         (
             "interpolate sample_data/globe.nc --at lat=1,lon=2",
             "gridspline_cli.planning.dask_tasks",

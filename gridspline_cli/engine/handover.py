@@ -1,7 +1,7 @@
 """When compiled code takes over from NumPy.
 
 Every sum in the engine has a NumPy version and a faster compiled twin in `kernels/`. Loading Numba
-takes about half a second, longer than a small job does, so every job starts on NumPy. Each call
+takes about a third of a second, longer than a small job does, so every job starts on NumPy. Each call
 estimates the seconds that compiled code would have saved it, and those add up over the life of the
 process. The code is loaded once they would have paid for the loading. No job then takes much more
 than twice as long as the better choice would have. ``benchmarks/handover.py`` measures the
@@ -31,10 +31,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 #: Importing Numba and loading a first kernel from the disk cache; loading a further one.
-START_SECONDS = 0.45
+START_SECONDS = 0.3
 LOAD_SECONDS = 0.005
 #: LLVM alone starts in this fraction of the time that Numba does.
-_LLVM_START_FRACTION = 0.15
+_LLVM_START_FRACTION = 0.25
 
 # What a kernel saves at points: on each axis of a call, on each weight, and on each node summed.
 _CALL_SECONDS = 1e-4

@@ -176,7 +176,7 @@ def test_a_map_of_the_world_keeps_the_total_up_to_its_rim(path, crs, caplog):
 
 
 @pytest.mark.parametrize("crs", ["ESRI:54009", "ESRI:54008"])
-@pytest.mark.parametrize("step", [430e3, 500e3, 530e3, 600e3])
+@pytest.mark.parametrize("step", [200e3, 333e3, 445e3, 1e6])
 @compiled
 def test_so_it_does_at_a_pointed_pole(path, crs, step):
     field = xr.ones_like(globe(4))

@@ -51,8 +51,8 @@ from gridspline_cli.polynomials.scheme import Scheme
 #: A point must come back from the map within this many degrees, about 100 m. Truncated series
 #: miss by less, and a point that was drawn over another, from the far side, by far more.
 _ROUND_TRIP = 1e-3
-#: Beyond this latitude, a parallel is too short for cells if a quarter of it holds fewer of them.
-_POLAR, _SHORT_QUARTER = 75, 2
+#: So many cells from a pointed pole, a map's cells are too bent to have arcs for sides.
+_CAP_CELLS = 2
 
 
 class Projection:
@@ -109,13 +109,13 @@ class Projection:
         return np.where(shown, lat, np.nan), np.where(shown, lon, np.nan)
 
     def inverse_of_corners(
-        self, is_cut: bool, width: float, y: Floats, x: Floats
+        self, is_cut: bool, size: float, y: Floats, x: Floats
     ) -> tuple[Floats, Floats]:
         """As `inverse`, but a place off a map of the world moves onto its `outline`.
 
         The cells along that then cover their part of the Earth, and no more. A rectangle may run
-        on past its date line, unless it `is_cut` there. A parallel that is only a few cells of this
-        `width` long moves to the pole, as arcs between its corners would cross the next.
+        on past its date line, unless it `is_cut` there. What lies within a few cells of this `size`
+        of a pointed pole moves onto that, as the arcs between such corners would cross.
         """
         if self.outline is None:
             return self.inverse(y, x)
@@ -124,12 +124,12 @@ class Projection:
         rows, row = np.unique(y, return_inverse=True)
         lat = self.inverse(rows, np.full(len(rows), middles[2]))[0]
         quarter = self.drawn(lat, np.full(len(rows), centre + TURN / 4))[1] - middles[2]
-        is_pole = np.abs(rows - poles[:2].mean()) >= np.ptp(poles[:2]) / 2
-        is_pole |= (
-            (np.abs(quarter) < _SHORT_QUARTER * width)
-            & (np.abs(lat) > _POLAR)
-            & (self.outline == "oval")
+        is_pointed = (
+            abs(self.drawn(np.array([POLE]), np.array([centre + 90]))[1][0] - middles[2]) < size
         )
+        half = np.ptp(poles[:2]) / 2
+        cap = min(_CAP_CELLS * size, half / 4) if is_pointed else 0
+        is_pole = np.abs(rows - poles[:2].mean()) >= half - cap
         lat[is_pole] = np.where((rows > poles[2]) == (poles[1] > poles[0]), POLE, -POLE)[is_pole]
         with np.errstate(all="ignore"):
             east = (x - middles[2]) / np.where(is_pole, np.inf, quarter)[row] * TURN / 4
@@ -335,7 +335,9 @@ class ProjectionLocator(Locator):
         )
         goes_round = np.abs(ends[1] - self.projection.central_meridian).min() > TURN / 2
         is_cut = bool(goes_round and np.ptp(ends[1]) > TURN)
-        to_true = partial(self.projection.inverse_of_corners, is_cut, axes[1].axis.step)
+        to_true = partial(
+            self.projection.inverse_of_corners, is_cut, max(c.axis.step for c in axes)
+        )
         polygons = cells_of_axes((y, x), True, to_true, axes[1].is_angle)
         return GridCells(polygons, {axes[0].name: y, axes[1].name: x}.copy)
 

@@ -255,7 +255,8 @@ class AtPoints(Stage):
         """How a large grid of points is divided, so that each part needs one block of the field.
 
         None if it is best not to: a list's points lie anywhere, and so each region of them reads
-        the whole field again. So it does if the field's maps are compressed in large chunks.
+        the whole field again. So it does if the field's maps are compressed in strips or in
+        large chunks.
         """
         source, count = self.source, prod(self.places.point_sizes.values())
         if len(self.places.point_sizes) != 2 or count < 2 * _SQUARE_POINTS or source.is_lazy:
@@ -268,7 +269,9 @@ class AtPoints(Stage):
                 source.variable.shape,
             )
         )
-        if source.is_costly and chunk > _SQUARE_POINTS // 4:
+        last = max(source.coordinates)
+        has_strips = chunk_shape(source.variable)[last] == source.variable.shape[last]
+        if source.is_costly and (has_strips or chunk > _SQUARE_POINTS // 4):
             return None
         fitting = min(_SQUARE_POINTS, most, count * block // (3 * nodes))
         return max(isqrt(fitting) // _SQUARE_UNIT, 1) * _SQUARE_UNIT
