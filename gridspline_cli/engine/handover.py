@@ -1,7 +1,7 @@
 """When compiled code takes over from NumPy.
 
 Every sum in the engine has a NumPy version and a faster compiled twin in `kernels/`. Loading Numba
-takes about a third of a second, longer than a small job does, so every job starts on NumPy. Each call
+takes about 0.3 seconds, longer than a small job does, so every job starts on NumPy. Each call
 estimates the seconds that compiled code would have saved it, and those add up over the life of the
 process. The code is loaded once they would have paid for the loading. No job then takes much more
 than twice as long as the better choice would have. ``benchmarks/handover.py`` measures the
