@@ -68,7 +68,7 @@ _PROJECTION = (
     r"MAP_PROJ\w*|(MOAD_)?CEN_L(AT|ON)|TRUELAT[12]|STAND_LON|POLE_L(AT|ON)|GRIDTYPE|stagger|"
     r"GRIB_(grid\w+|La(D|tin\d)\w*|LoV\w*|\w+OfSouthernPole\w*|angleOfRotation\w*|orientation\w+|"
     r"jPointsAreConsecutive)|grid_type|map_projection|proj4(text|string|_params)?|"
-    r"esri_pe_string|pyproj_srs|_CRS|proj:\w+"
+    r"esri_pe_string|pyproj_srs|_CRS|proj:\w+|(GDAL_)?AREA_OR_POINT"
 )
 _MAPPING_KEYS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
 #: CF's feature types, by whether each point has a series of times and a column of levels.

@@ -291,10 +291,8 @@ def grid_in_system(
             variables[attrs["bounds"]] = xr.Variable((dim, "bnds"), between_edges(edges[name]))
         variables[dim] = xr.Variable(dim, nodes[name], attrs)
     if len(layouts) == 2:
-        sides = dict.fromkeys(f"{layouts[name][1]:.6g}" for name in LAT_LON[::-1])
-        note(
-            f"the pixel is {' wide and '.join(sides)}{' high' * (len(sides) - 1)}, in {system.unit}"
-        )
+        high, wide = (f"{layouts[name][1]:.6g}" for name in LAT_LON)
+        note(f"the pixel is {wide} wide and {high} high, in {system.unit}")
     blank = np.broadcast_to(0, (rows, columns))
     variables["pixels"] = xr.Variable(map(system.name_of, LAT_LON), blank, {"grid_mapping": "crs"})
     return xr.Dataset(variables | {"crs": system.mapping()})

@@ -120,19 +120,18 @@ class Projection:
         if self.outline is None:
             return self.inverse(y, x)
         centre = self.central_meridian
-        poles, middles = self.drawn(np.array([-POLE, POLE, 0]), np.full(3, centre))
-        rows, row = np.unique(y, return_inverse=True)
-        lat = self.inverse(rows, np.full(len(rows), middles[2]))[0]
-        quarter = self.drawn(lat, np.full(len(rows), centre + TURN / 4))[1] - middles[2]
-        is_pointed = (
-            abs(self.drawn(np.array([POLE]), np.array([centre + 90]))[1][0] - middles[2]) < size
+        (south, north, equator), (_, tip, middle) = self.drawn(
+            np.array([-POLE, POLE, 0]), centre + np.array([0, TURN / 4, 0])
         )
-        half = np.ptp(poles[:2]) / 2
-        cap = min(_CAP_CELLS * size, half / 4) if is_pointed else 0
-        is_pole = np.abs(rows - poles[:2].mean()) >= half - cap
-        lat[is_pole] = np.where((rows > poles[2]) == (poles[1] > poles[0]), POLE, -POLE)[is_pole]
-        with np.errstate(all="ignore"):
-            east = (x - middles[2]) / np.where(is_pole, np.inf, quarter)[row] * TURN / 4
+        rows, row = np.unique(y, return_inverse=True)
+        lat = self.inverse(rows, np.full(len(rows), middle))[0]
+        quarter = self.drawn(lat, np.full(len(rows), centre + TURN / 4))[1] - middle
+        with np.errstate(all="ignore"):  # Mercator's poles may be infinitely far
+            half, is_pointed = abs(north - south) / 2, abs(tip - middle) < size
+            cap = min(_CAP_CELLS * size, half / 4) if is_pointed else 0
+            is_pole = np.abs(rows - (north + south) / 2) >= half - cap
+            lat[is_pole] = np.where((rows > equator) == (north > south), POLE, -POLE)[is_pole]
+            east = (x - middle) / np.where(is_pole, np.inf, quarter)[row] * TURN / 4
         most = TURN / 2 if is_cut or self.outline == "oval" else np.inf
         return lat[row], centre + east.clip(-most, most)
 
