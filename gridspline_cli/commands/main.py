@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 from importlib import import_module
+from importlib.machinery import PathFinder
 from typing import Any
 
 import click
@@ -43,10 +44,17 @@ def tune_process() -> None:
     gc.set_threshold(200_000, 20, 20)
     if sys.platform == "linux" and not any(key.startswith("MALLOC_") for key in os.environ):
         _share_one_heap()
-    # xarray spends half a second on importing Dask if it can, though only these two use it. None
-    # is Python's mark of a module that is absent, and xarray works without it.
+    # xarray may spend half a second on importing Dask, though only these two use it.
     if not any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv[1:]):
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        sys.meta_path[:] = [_WithoutDask if f is PathFinder else f for f in sys.meta_path]
+
+
+class _WithoutDask(PathFinder):
+    """Finds modules as if Dask were not installed, which xarray supports in every version."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> Any:
+        return None if fullname == "dask" else super().find_spec(fullname, path, target)
 
 
 def _share_one_heap() -> None:
