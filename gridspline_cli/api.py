@@ -374,8 +374,7 @@ def resampling_of(grid: Grid, arguments: Mapping[str, Any]) -> Resampling:
 def resampled(job: Resampling, field: Field) -> Field:
     """A job's result, in the type of its field."""
     options, result = job.grid.options, _computed(job.plan, job.grid)
-    has_cells = any(own.cells for own in options.methods.values())
-    is_plain = (has_cells or job.is_reprojection) and not options.cover
+    is_plain = (options.has_cells or job.is_reprojection) and not options.cover
     is_plain &= isinstance(field, xr.DataArray)
     return as_given(_without_bounds(result) if is_plain else result, field)
 

@@ -141,7 +141,7 @@ class Options:
     @cached_property
     def least_cover(self) -> float:
         """The valid share below which a new cell is missing."""
-        if (self.cover or self.min_cover) and not any(m.cells for m in self.methods.values()):
+        if (self.cover or self.min_cover) and not self.has_cells:
             raise CallError(
                 f"{'--cover' if self.cover else '--min-cover'} is for the cells of --method "
                 "conservative, average or sum"
@@ -155,6 +155,11 @@ class Options:
         if not (isinstance(self.min_cover, Real) and 0 <= float(self.min_cover) <= 1):
             raise CallError(f"--min-cover is {self.min_cover!r}; it must be a share from 0 to 1")
         return float(self.min_cover)
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether any method is one of means or totals."""
+        return any(method.cells for method in self.methods.values())
 
     @property
     def fills_holes(self) -> bool:

@@ -189,9 +189,8 @@ def _target_on(
             shift = own_datum.shift_from_system(their_datum.datum, "the new pixels")
         elif _answered_units(geolocation, list(LAT_LON)):
             shift = own_datum.shift_from_grid(their_datum)
-    mapping = None
-    if (declared := their_datum.mapping) and declared.name:
-        mapping = xr.Variable((), np.int32(0), dict(declared.attrs))
+    declared = their_datum.mapping
+    mapping = declared.variable() if declared and declared.name else None
     # Where the field's own axes get the new nodes, its mapping stays if it has the same datum.
     instead = mapping if is_given or their_datum.datum not in (None, own_datum.datum) else None
     # Axes that get new nodes keep their order, but GDAL takes the last of any file for x.
@@ -232,7 +231,7 @@ def _shifted(target: TargetGrid, shift: Shift, mapping: GridMapping | None) -> T
     target = replace(target, to_true=to_true, cells=partial(_shifted_cells, target.cells, shift))
     if "grid_mapping" in target.links or not mapping or not mapping.name:
         return target
-    variables = target.variables | {mapping.name: xr.Variable((), np.int32(0), dict(mapping.attrs))}
+    variables = target.variables | {mapping.name: mapping.variable()}
     return replace(target, variables=variables, links=target.links | {"grid_mapping": mapping.name})
 
 

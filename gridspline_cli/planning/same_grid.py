@@ -60,7 +60,7 @@ class GridLayout:
                 self.variables |= {name: pair.layer(dataset, name) for name in pair.variables}
             except DataError:
                 self.is_fixed = False
-        if any(method.cells for method in grid.options.methods.values()):
+        if grid.options.has_cells:
             for name in filter(None, [bounds_of(dataset, name) for name in self.variables]):
                 self.variables[name] = dataset.variables[name]
         self.variables = {name: _loaded(variable) for name, variable in self.variables.items()}

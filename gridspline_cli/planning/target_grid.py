@@ -238,8 +238,7 @@ def georeferenced_target(
     mapping = main if isinstance(main, GridMapping) else theirs.mapping_beside(main)
     links, to_true = {}, None
     if mapping and mapping.name:
-        # Some files store a character here, which is no use and which not every format holds.
-        copies.variables[mapping.name] = xr.Variable((), np.int32(0), dict(mapping.attrs))
+        copies.variables[mapping.name] = mapping.variable()
         links["grid_mapping"] = mapping.name
     if isinstance(main, StoredPair):
         on_pair = (other.variables[name] for name in lookup.data)

@@ -8,7 +8,7 @@ Importing this module imports pyproj, so others do so only on need.
 from collections.abc import Mapping
 from functools import cached_property
 from math import ceil, floor, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -49,6 +49,14 @@ _SLIVER = 1e-6
 _Range = tuple[float, float]
 
 
+class _PixelLine(NamedTuple):
+    """The pixels along one axis: their lowest edge, their size and their number."""
+
+    edge: float
+    step: float
+    size: int
+
+
 class Footprint:
     """Where a field's cells lie in a `system`. Pairs are (y, x), in the units of that.
 
@@ -63,8 +71,7 @@ class Footprint:
             self._locator = geolocation.main_locator
             self._axes = [self._locator.coordinates[dim] for dim in self._locator.dims]
         elif grid.names.has_true_axes:
-            by_kind = {kind: dim for dim, kind in reversed(grid.names.kinds.items())}
-            self._axes = [grid.coordinate(by_kind[kind]) for kind in ("lat", "lon")]
+            self._axes = list(map(grid.coordinate, grid.names.true_dims))
         else:
             raise CallError(
                 f"--to-crs needs to know where the field lies, but its axes, {grid.names.listing}, "
@@ -74,7 +81,7 @@ class Footprint:
             raise DataError(
                 f"{lone[0]} has one node, so --to-crs finds no area that the field covers"
             )
-        self._has_cells = any(method.cells for method in grid.options.methods.values())
+        self._has_cells = grid.options.has_cells
         with setting(QUIET, True):  # any doubt is told of the way back, which the values take
             self._shift = OwnDatum(geolocation).shift_to(system.datum)
         #: The field's nodes on one map.
@@ -257,11 +264,8 @@ def grid_in_system(
 
     `rules` may have an option and its value, for what stands in the place of "lat" or of "lon".
     """
-    if not (
-        system.is_true
-        if system.kind == "geographic"
-        else system.kind == "projected" or system.has_degrees
-    ):
+    is_rotated = system.kind == "rotated" and system.has_degrees
+    if not (system.kind == "projected" or system.is_true or is_rotated):
         raise CallError("--to-crs must be a map, or count its angles in degrees from Greenwich")
     nodes, edges, variables = dict[str, Floats](), dict[str, Floats](), {}
     for name in (name for name in LAT_LON if rules.get(name, ("",))[0] == "to"):
@@ -275,7 +279,7 @@ def grid_in_system(
         for name in LAT_LON
         if name not in nodes
     }
-    rows, columns = (layouts[n][2] if n in layouts else len(nodes[n]) for n in LAT_LON)
+    rows, columns = (layouts[n].size if n in layouts else len(nodes[n]) for n in LAT_LON)
     if rows * columns > (most := max(_MOST_PIXELS, _MOST_REFINEMENT * footprint.size)):
         raise CallError(
             f"--to-crs would make {rows:,} x {columns:,} pixels, and the limit is {most:,}; give "
@@ -291,7 +295,7 @@ def grid_in_system(
             variables[attrs["bounds"]] = xr.Variable((dim, "bnds"), between_edges(edges[name]))
         variables[dim] = xr.Variable(dim, nodes[name], attrs)
     if len(layouts) == 2:
-        high, wide = (f"{layouts[name][1]:.6g}" for name in LAT_LON)
+        high, wide = (f"{layouts[name].step:.6g}" for name in LAT_LON)
         note(f"the pixel is {wide} wide and {high} high, in {system.unit}")
     blank = np.broadcast_to(0, (rows, columns))
     variables["pixels"] = xr.Variable(map(system.name_of, LAT_LON), blank, {"grid_mapping": "crs"})
@@ -300,8 +304,8 @@ def grid_in_system(
 
 def _layout(
     footprint: Footprint, system: GivenSystem, name: str, option: str, value: Any
-) -> tuple[float, float, int]:
-    """The lowest edge, the size and the number of the pixels along one axis."""
+) -> _PixelLine:
+    """The pixels that an option asks for along one axis; with no option, the default ones."""
     axis, c = LAT_LON.index(name), system.coordinate(name)
     what, (low, high) = f"--{option} for {c.name}", footprint.extent[axis]
     if option == "step":
@@ -326,9 +330,9 @@ def _layout(
     elif system.has_degrees:  # no pixel has its centre beyond a pole
         most = floor(POLE / step + 0.5)
         first, last = max(first, -most), min(last, most)
-    return first * step, step, max(last - first, 1)
+    return _PixelLine(first * step, step, max(last - first, 1))
 
 
-def _spanning(low: float, high: float, count: int) -> tuple[float, float, int]:
+def _spanning(low: float, high: float, count: int) -> _PixelLine:
     low, high = (as_meant(end, _SLIVER * (high - low) / count) for end in (low, high))
-    return low, (high - low) / count, count
+    return _PixelLine(low, (high - low) / count, count)

@@ -315,10 +315,10 @@ class Grid:
         note(f"{name} is in {units_of(variable)}: they are taken as the calendar's, in days")
         attrs = {k: v for k, v in variable.attrs.items() if k not in (*STORAGE, "actual_range")}
         new = {name: xr.Variable(dim, found[0], attrs | {"units": found[1]})}
-        bounds, has_cells = None, any(method.cells for method in self.options.methods.values())
+        bounds = None
         if own := bounds_of(self.dataset, name):
             bounds = self.dataset.variables[own]
-        elif has_cells and np.allclose(np.diff(nodes), 1):
+        elif self.options.has_cells and np.allclose(np.diff(nodes), 1):
             own = new[name].attrs["bounds"] = f"{name}_bnds"
             first = reference_date(split_since(found[1])[1])
             # From the middle of a month, whole numbers are middles and not starts.

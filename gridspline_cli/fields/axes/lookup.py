@@ -113,6 +113,12 @@ class AxisLookup:
         """Whether true latitude and longitude are two of the axes."""
         return {"lat", "lon"} <= set(self.kinds.values())
 
+    @property
+    def true_dims(self) -> tuple[str, str]:
+        """The first axis of latitude and the first of longitude, if it `has_true_axes`."""
+        by_kind = {kind: dim for dim, kind in reversed(self.kinds.items())}
+        return by_kind["lat"], by_kind["lon"]
+
     @cached_property
     def lists(self) -> dict[str, str]:
         """The dimensions that list unrelated places, with the refusal to interpolate along each."""

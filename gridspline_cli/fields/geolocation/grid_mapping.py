@@ -39,6 +39,10 @@ class GridMapping:
         """The definitions as text among its attributes."""
         return declared_texts(self.attrs, WKT_KEYS + PROJ_KEYS)
 
+    def variable(self) -> xr.Variable:
+        """What declares it in a result. It holds a number, as every format can."""
+        return xr.Variable((), np.int32(0), dict(self.attrs))
+
     def is_declared_as(self, other: "GridMapping") -> bool:
         """Whether both are declared by the very same attributes, apart from their pixels' sizes."""
         keys = {*self.attrs, *other.attrs} - {"GeoTransform"}

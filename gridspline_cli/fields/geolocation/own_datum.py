@@ -48,8 +48,7 @@ class OwnDatum:
         lookup = self._grid.names
         if not self._main and not lookup.has_true_axes:
             return None
-        by_kind = {kind: dim for dim, kind in reversed(lookup.kinds.items())}
-        dims = self._main.dims if self._main else (by_kind["lat"], by_kind["lon"])
+        dims = self._main.dims if self._main else lookup.true_dims
         data = (self._grid.dataset.variables[name] for name in lookup.data)
         on_grid = (variable for variable in data if set(dims) <= set(variable.dims))
         found = (declared_mapping(lookup, v, dims, self._grid.options.crs) for v in on_grid)

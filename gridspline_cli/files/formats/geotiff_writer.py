@@ -75,9 +75,10 @@ class _Side(NamedTuple):
 
 
 class Raster:
-    """The pixels and the bands of a result, of which the variables `computed` are unpacked already.
+    """The pixels and the bands of a result.
 
-    Longitudes go from -180 to 180, where GDAL looks for them, unless the raster `keeps_turn`.
+    The variables that were `computed` come as values, and the others as they were stored.
+    Longitudes begin between -180 and 180, where GDAL looks for them, unless it `keeps_turn`.
     """
 
     def __init__(self, result: xr.Dataset, computed: Iterable[str], keeps_turn: bool) -> None:
