@@ -6,6 +6,7 @@ Run ``python sample_data/make.py``.
 from pathlib import Path
 
 import numpy as np
+import rasterio
 import xarray as xr
 
 LATITUDE = {"units": "degrees_north", "standard_name": "latitude"}
@@ -17,6 +18,8 @@ Honolulu,21.3,-157.9
 Suva,-18.1,178.4
 St Helena,-15.9,-5.7
 """
+#: The first day of each month of 2023, and of the next year, in days from its start.
+MONTHS = np.cumsum([0.0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
 def temperature(hours, lat, lon):
@@ -65,14 +68,37 @@ def air_temperature(hours, pressure, lat):
     return (300 - 0.6 * (lat - 20) + 0.1 * hours) * (pressure / 1e5) ** 0.19
 
 
+def rain(days, lat, lon):
+    """In mm a day: a tropical belt that follows the sun, with nothing on either side."""
+    centre = -12 * np.cos(2 * np.pi * days / 365) + 5 * np.sin(np.radians(2 * lon))
+    return np.maximum(14 * np.exp(-(((lat - centre) / 12) ** 2)) - 2, 0)
+
+
+def wind(days, lat, lon):
+    """Eastward and northward, in m/s: trade winds that meet in the rain belt, and westerlies."""
+    phi = np.radians(lat + 12 * np.cos(2 * np.pi * days / 365))
+    fading = np.cos(np.radians(lat)) ** 2
+    return fading * (np.sin(np.radians(lon)) - 7 * np.cos(4 * phi)), -3 * fading * np.sin(4 * phi)
+
+
+def elevation(lat, lon):
+    """In metres: ridges about 20 km apart."""
+    return 1500 + 600 * np.sin(35 * lat) * np.cos(22 * lon + 6 * lat)
+
+
 def write(folder):
     """Write all the sample files."""
     write_globe(folder / "globe.nc")
     write_curved(folder / "curved.nc")
     write_levels(folder / "levels.nc")
+    write_monthly(folder / "monthly.nc")
+    write_hills(folder / "hills.tif")
+    write_observed(folder / "observed.csv")
     nodes = np.arange(32) / 32
     np.save(folder / "cube.npy", cube(*np.ix_(nodes, nodes, nodes)))
     (folder / "stations.csv").write_text(STATIONS)
+    route = "".join(f"{24 + k},{74 + 1.5 * k}\n" for k in range(19))  # over the mountain
+    (folder / "route.csv").write_text(f"lat,lon\n{route}")
 
 
 def write_globe(path):
@@ -159,6 +185,54 @@ def write_levels(path):
         },
     )
     save(air, path, "atmosphere")
+
+
+def write_monthly(path):
+    """A year of rain and wind on a coarse globe. A month has the formula's value at its middle."""
+    days = (MONTHS[:-1] + MONTHS[1:]) / 2
+    lat, lon = np.arange(-87.0, 90, 6), np.arange(5.0, 360, 10)
+    nodes, dims = np.ix_(days, lat, lon), ("time", "lat", "lon")
+
+    def means(values, units, standard_name):
+        attrs = {"units": units, "standard_name": standard_name, "cell_methods": "time: mean"}
+        return dims, np.broadcast_to(values, (12, 30, 36)).astype("f4"), attrs
+
+    east, north = wind(*nodes)
+    time = {"units": "days since 2023-01-01", "calendar": "standard", "bounds": "time_bnds"}
+    climate = xr.Dataset(
+        {
+            "pr": means(rain(*nodes), "mm day-1", "lwe_precipitation_rate"),
+            "uas": means(east, "m s-1", "eastward_wind"),
+            "vas": means(north, "m s-1", "northward_wind"),
+            "time_bnds": (("time", "bnds"), np.column_stack([MONTHS[:-1], MONTHS[1:]])),
+        },
+        {
+            "time": ("time", days, time),
+            "lat": ("lat", lat, LATITUDE),
+            "lon": ("lon", lon, LONGITUDE),
+        },
+    )
+    save(climate, path, "climate")
+
+
+def write_hills(path):
+    """A GeoTIFF in degrees, from 47 N, 10 E, with pixels of 0.01."""
+    lat, lon = 47 - 0.01 * (np.arange(60) + 0.5), 10 + 0.01 * (np.arange(80) + 0.5)
+    place = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.01, 0, 10, 0, -0.01, 47)}
+    with rasterio.open(path, "w", "GTiff", 80, 60, 1, dtype="float32", **place) as raster:
+        raster.write(elevation(*np.ix_(lat, lon)).astype("f4"), 1)
+        raster.descriptions, raster.units = ["elevation"], ["m"]
+
+
+def write_observed(path):
+    """The globe's temperature at each station, twice, as a thermometer that reads 0.5 K low."""
+    rows = ["station,lat,lon,time,observed"]
+    for station in STATIONS.splitlines()[1:]:
+        lat, lon = map(float, station.split(",")[1:])
+        for hour in (7, 10):
+            reading = temperature(hour, lat, lon) - 0.5
+            rows.append(f"{station},2024-01-01T{hour:02}:00,{reading:.1f}")
+    path.write_text("\n".join(rows) + "\n")
 
 
 def save(dataset, path, subject, masked=()):

@@ -12,6 +12,7 @@ from program import ROOT, Outcome
 from gridspline_cli.commands.main import gridspline
 
 README = ROOT / "README.md"
+RECIPES = ROOT / "docs/recipes.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -26,18 +27,41 @@ def commands(page):
     )
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.fixture
 def checkout(cli):
     shutil.copytree(ROOT / "sample_data", "sample_data")
     return cli
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page) and page != RECIPES], ids=lambda p: p.name
+)
 def test_shell_examples(checkout, page):
     for command in commands(page):
         output = re.search(r"-o (\S+)", command)
         result = checkout(command)
         assert Path(output[1]).exists() if output else result.out
+
+
+@pytest.mark.parametrize(
+    "recipe", RECIPES.read_text("utf-8").split("\n## ")[1:], ids=lambda text: text.split("\n")[0]
+)
+def test_a_recipe_runs_alone_without_a_warning_and_prints_what_it_shows(checkout, capsys, recipe):
+    *steps, (last, shown) = re.findall(r"^```(\w+)\n(.*?)^```", recipe, re.S | re.M)
+    for language, code in steps:
+        if language == "python":
+            exec(code, {})
+            printed = capsys.readouterr().out
+            continue
+        for line in code.splitlines():
+            printed, messages = checkout(line.removeprefix("gridspline "))
+            assert "warning" not in messages.lower()
+    assert (last, printed) == ("text", shown)
 
 
 def test_the_first_output_is_real(checkout):
@@ -67,7 +91,9 @@ def test_every_option_is_in_the_manual():
 def test_links_and_paths_exist(page):
     text = page.read_text("utf-8")
     assert text.startswith("# ")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
     for name in re.findall(r"`(?:python )?((?:\w+/)+\w+\.py)\b", text):
         assert (ROOT / name).exists() or (ROOT / "gridspline_cli" / name).exists()
