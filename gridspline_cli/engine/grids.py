@@ -6,7 +6,8 @@ output. A result then costs about q products, where a point costs q for each com
 Start at `GridSums`. It divides the results into *slabs*, regions that are small enough for the
 arrays between the passes to stay in the processor's cache, and shares those among threads. `Slab`
 computes one, under a `Recipe`'s rules for missing nodes and clipping. `Passes` runs each pass, with
-NumPy or with the compiled code of `kernels/grids`.
+NumPy or with the compiled code of `kernels/grids`. If many maps have the same holes, `Coast` keeps
+the results that step down beside them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from itertools import product
 from math import prod
 from threading import Lock
 from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,7 +24,7 @@ from numpy.typing import DTypeLike
 from gridspline_cli.engine import handover
 from gridspline_cli.engine.arrays import RESULT_TYPES, Array, Floats, Indices, Mask, Nu, aligned
 from gridspline_cli.engine.points import BlockAtPoints
-from gridspline_cli.engine.recipe import Bases, Recipe, Tally, value_counts
+from gridspline_cli.engine.recipe import Bases, Recipe, Tally, clip_between, value_counts
 from gridspline_cli.engine.threads import in_threads, ranges
 from gridspline_cli.engine.transfer import Transfer, taken, target_stencils
 from gridspline_cli.engine.variants import PassVariant, Reduction
@@ -88,7 +90,7 @@ class Passes:
             return CompiledPass(variant)
 
         if self.compiled and variant not in self._kernels:
-            self._kernels[variant] = handover.loaded(loader)
+            self._kernels[variant] = handover.loaded(loader, needs_numba=False)
         return self._kernels.get(variant)
 
     def along(self, source: PassInput, axes: Sequence[int]) -> PassInput:
@@ -124,27 +126,30 @@ class Passes:
 #
 # There are two ways to the same results. `_fill_in_steps` is complete, and runs on NumPy too: it
 # sums whole arrays, and leaves the rules to `Recipe`. `_fill_at_once` gives all those arrays to the
-# last compiled pass, which tries a narrower tier only for results that are still missing. That is
-# the band along a coast and the land behind it, found anew in each slab, so a mask that changes
-# with depth or time costs no more than a fixed one.
+# last compiled pass, which tries a narrower tier only for results that are still missing.
 
 
 class Slab:
     """One `region` of a recipe's results from `block`: a slice along each axis of the results.
 
-    The recipe, the targets and their weights are those of `grid`.
+    The targets and their weights are those of `grid`.
     """
 
     def __init__(
-        self, grid: "GridSums", block: Array, region: tuple[slice, ...], passes: Passes
+        self,
+        grid: "GridSums",
+        recipe: Recipe,
+        block: Array,
+        region: tuple[slice, ...],
+        passes: Passes,
     ) -> None:
-        self.recipe, self.targets, self._transfer = grid.recipe, grid.targets, grid.transfer
+        self.recipe, self.targets, self._transfer = recipe, grid.targets, grid.transfer
         self.block, self.region, self._passes = block, region, passes
 
     def fill(self, out: Array) -> Tally:
         """Compute the slab into `out[nu, ..]`."""
         recipe = self.recipe
-        inputs = [self._input(recipe.bases, nu) for nu in recipe.nus]
+        inputs = [self.input(recipe.bases, nu) for nu in recipe.nus]
         holed = [source.nodes for source in inputs if not np.isfinite(source.nodes).all()]
         # The compiled pass knows neither that an infinite node keeps its value, nor that a partial
         # value has no derivatives.
@@ -165,7 +170,7 @@ class Slab:
         def tier(number: int) -> Array:
             narrower = np.empty(out.shape, out.dtype)
             for nu, results in zip(recipe.nus, narrower, strict=True):
-                fill(self._input(recipe.tiers[number], nu), results)
+                fill(self.input(recipe.tiers[number], nu), results)
             return narrower
 
         def filled(pair: list[PassInput]) -> list[Floats]:
@@ -186,7 +191,7 @@ class Slab:
             clip = None if tallies else recipe.clip  # only the first row is clipped
             sources = [first]
             if holed:
-                sources += [self._input(bases, nu) for bases in recipe.tiers[1:]]
+                sources += [self.input(bases, nu) for bases in recipe.tiers[1:]]
             if partial:
                 sources += self._valid_sums()
             if clip == "cell":
@@ -208,7 +213,7 @@ class Slab:
             recipe.hide_derivatives(out)
         return tallies[0]
 
-    def _input(self, bases: Bases, nu: Nu, within: bool = False) -> PassInput:
+    def input(self, bases: Bases, nu: Nu, within: bool = False) -> PassInput:
         """The nodes that the slab reads under these bases, and each axis' transfer."""
         transfers = {
             axis: self._transfer(axis, basis, order, within, self.region[axis])
@@ -220,7 +225,7 @@ class Slab:
         return PassInput(np.require(taken(self.block, index), dtype, ["C", "A"]), transfers)
 
     def _corners(self) -> PassInput:
-        return self._input(self.recipe.linear, (0,) * len(self.targets), within=True)
+        return self.input(self.recipe.linear, (0,) * len(self.targets), within=True)
 
     def _valid_sums(self) -> list[PassInput]:
         """What gives the linear sum of each cell's valid corners, and the sum of their weights."""
@@ -243,6 +248,84 @@ class Slab:
             shape = [-1 if a == axis else 1 for a in range(len(self.region))]
             on_node = on_node & basis.on_node(x[self.region[axis]]).reshape(shape)
         return on_node
+
+
+# --- The band along a coast that stays where it is.
+#
+# To try the narrower tiers in every slab doubles the work, though few results need them. So once
+# the same holes have been met often enough, those results are listed. Slabs then sum only the first
+# tier, and the listed results are summed alone, by the same passes and in the same order.
+
+#: A band is summed for eight maps at once, so it does not pay in a block of fewer than this.
+_LEAST_MAPS = 4
+#: To list a band costs as much as it saves on this many maps, which must therefore come first.
+_MAPS_BEFORE_LISTING = 16
+#: A band takes about 100 bytes for each result. A longer one is not kept, nor is one that has more
+#: than this share of all results, since they are slower to sum alone.
+_MOST_IN_BAND, _GREATEST_SHARE = 1 << 18, 0.25
+
+
+class Coast:
+    """The holes of one map, and how many `maps` in a row have had just those."""
+
+    def __init__(self, holes: Mask) -> None:
+        self.holes, self.maps = holes, 0
+        #: Once listed: each narrower tier, its results' flat places in a map, and their passes.
+        self.bands: list[tuple[Bases, Indices, list[Transfer]]] = []
+
+    def list_bands(self, one_map: Slab, passes: Passes) -> None:
+        """Find which tier serves each result, from a slab of one whole map with these holes."""
+        recipe, shape = one_map.recipe, [span.stop for span in one_map.region]
+        lacking, found = np.ones(shape, bool), []
+        for bases in recipe.tiers:
+            source = one_map.input(bases, recipe.nus[0])
+            served = lacking & ~np.isnan(passes.fill(source, np.empty(shape, np.float32)))
+            lacking ^= served
+            found.append((bases, served, source))
+        count = sum(np.count_nonzero(served) for _, served, _ in found[1:])
+        if count <= min(_MOST_IN_BAND, _GREATEST_SHARE * lacking.size):
+            self.bands = [
+                (bases, places, _passes_to(places, source, shape))
+                for bases, served, source in found[1:]
+                if (places := np.flatnonzero(served)).size
+            ]
+
+    def mend(self, all_maps: Slab, passes: Passes, out: Array) -> Tally:
+        """Fill the bands in `out[map, place]`, and give the change to the first tier's tally."""
+        recipe, tally = all_maps.recipe, Tally()
+        for bases, places, transfers in self.bands:
+            values = all_maps.input(bases, recipe.nus[0]).nodes.reshape(len(out), -1)
+            values = np.ascontiguousarray(values[:, transfers[0].source].T)
+            for transfer in transfers:
+                dtype = out.dtype if transfer is transfers[-1] else np.float64
+                sums = aligned((len(transfer.weights), len(out)), dtype)
+                values = passes.fill(PassInput(values, {0: transfer}), sums)
+            if isinstance(recipe.clip, tuple):
+                tally += clip_between(values, *recipe.clip)
+            tally += value_counts(values) + Tally(narrowed=values.size, missing=-values.size)
+            out[:, places] = values.T
+        return tally
+
+
+def _passes_to(places: Indices, source: PassInput, shape: Sequence[int]) -> list[Transfer]:
+    """The transfers, between flat arrays, that give only these places among results of `shape`.
+
+    They are found from the last back, since each must give just what the next one reads.
+    """
+    shape, transfers = list(shape), list[Transfer]()
+    for axis in reversed(source.cheapest_order()):
+        whole, index = source.transfers[axis], np.unravel_index(places, shape)
+        shape[axis] = source.nodes.shape[axis]
+        stencils = [whole.entries[i] if a == axis else i[:, None] for a, i in enumerate(index)]
+        entries = np.asarray(np.ravel_multi_index(stencils, shape))
+        transfers.insert(0, Transfer(entries, whole.weights[index[axis]]))
+        places = np.r_[transfers[0].source]
+    return transfers
+
+
+#: Only the coast that was met last is kept, so that many variables take no more memory than one.
+_last_coast: "WeakKeyDictionary[GridSums, Coast]" = WeakKeyDictionary()
+_coast_lock = Lock()
 
 
 # --- The whole grid.
@@ -289,15 +372,47 @@ class GridSums:
             return out, tally + value_counts(out[0])
 
         def fill(batch: list[tuple[slice, ...]]) -> Tally:
-            slabs = (Slab(self, block, region, passes) for region in batch)
+            slabs = (Slab(self, rules, block, region, passes) for region in batch)
             return sum((slab.fill(out[(slice(None), *slab.region)]) for slab in slabs), Tally())
 
         passes = Passes(out, max(basis.width for basis in recipe.bases))
+        coast = self._listed_coast(block, shape, passes)
+        rules = replace(recipe, missing="strict") if coast else recipe
         regions = list(self._slabs(block.shape, shape))
         # Neighbouring slabs stay on one thread; two threads would both clear the pages they share.
         size = -(-len(regions) // (_BATCHES_A_THREAD * threads))
         batches = [regions[span] for span in ranges(len(regions), size)]
-        return out, sum(in_threads(fill, batches, threads), Tally())
+        tally = sum(in_threads(fill, batches, threads), Tally())
+        if coast:
+            all_maps = Slab(self, recipe, block, tuple(slice(0, size) for size in shape), passes)
+            tally += coast.mend(all_maps, passes, out.reshape(block.size // coast.holes.size, -1))
+        return out, tally
+
+    def _listed_coast(self, block: Array, shape: list[int], passes: Passes) -> Coast | None:
+        """The coast that all of a block's maps have, if its bands are listed or it is time to.
+
+        A *map* is the interpolated axes, which must come last. Bands know only the plain rules.
+        """
+        recipe, carried = self.recipe, block.ndim - len(self.targets)
+        maps = prod(block.shape[:carried])
+        is_plain = recipe.missing == "narrow" and len(recipe.nus) == 1 and recipe.clip != "cell"
+        if not is_plain or min(self.targets) < carried or maps < _LEAST_MAPS:
+            return None
+        first = block[(slice(0, 1),) * carried]
+        holes = np.isnan(first)
+        if not holes.any() or (np.isnan(block) != holes).any() or np.isinf(block).any():
+            return None
+        with _coast_lock:
+            coast = _last_coast.get(self)
+            if coast is None or not np.array_equal(coast.holes, holes):
+                _last_coast.clear()
+                coast = _last_coast[self] = Coast(holes)
+            coast.maps += maps
+            is_due = coast.maps - maps < _MAPS_BEFORE_LISTING <= coast.maps
+        if is_due:
+            region = tuple(slice(0, 1 if a < carried else size) for a, size in enumerate(shape))
+            coast.list_bands(Slab(self, recipe, first, region, passes), passes)
+        return coast if coast.bands else None
 
     def _slabs(self, source: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
         """Divide results of this shape along their leading axes, until a slab fits `_SLAB`."""
