@@ -44,17 +44,22 @@ def tune_process() -> None:
     gc.set_threshold(200_000, 20, 20)
     if sys.platform == "linux" and not any(key.startswith("MALLOC_") for key in os.environ):
         _share_one_heap()
-    # xarray may spend half a second on importing Dask, though only these two use it.
     if not any("--scheduler" in word or ".zarr" in word.lower() for word in sys.argv[1:]):
-        sys.meta_path[:] = [_WithoutDask if f is PathFinder else f for f in sys.meta_path]
+        sys.meta_path[:] = [_WithoutUnused if f is PathFinder else f for f in sys.meta_path]
 
 
-class _WithoutDask(PathFinder):
-    """Finds modules as if Dask were not installed, which xarray supports in every version."""
+class _WithoutUnused(PathFinder):
+    """Finds modules as if two large ones were not installed, which xarray and pandas support.
+
+    If they can, xarray imports Dask and pandas imports Arrow, which nearly doubles the time to
+    start. Only Zarr and clusters need the first, and only tables of points the second.
+    """
 
     @classmethod
     def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> Any:
-        return None if fullname == "dask" else super().find_spec(fullname, path, target)
+        if fullname == "dask" or (fullname == "pyarrow" and "interpolate" not in sys.argv):
+            return None
+        return super().find_spec(fullname, path, target)
 
 
 def _share_one_heap() -> None:

@@ -53,6 +53,24 @@ def test_an_unexpected_error_still_fails_a_test(cli, monkeypatch):
         cli("coeffs")
 
 
+@pytest.mark.parametrize(
+    "command, expected",
+    [
+        ("resample globe.nc --factor 2 -o fine.nc", ""),
+        ("interpolate globe.nc --at lat=1,lon=2 -o point.csv", "pyarrow"),
+        ("resample globe.nc --factor 2 -o fine.zarr", "dask pyarrow"),
+    ],
+)
+def test_large_libraries_are_imported_only_on_need(cli, command, expected):
+    pytest.importorskip("zarr")
+    script = (
+        "import atexit, sys; from gridspline_cli.commands.main import run; "
+        "atexit.register(lambda: print(*sorted({'dask', 'pyarrow'} & set(sys.modules)))); run()"
+    )
+    found = subprocess.check_output([sys.executable, "-c", script, *command.split()], text=True)
+    assert set(found.split()) <= set(expected.split())
+
+
 def test_libraries_are_not_heard():
     body = (
         "warnings.simplefilter('always'); logging.getLogger('library').warning('logged'); "
