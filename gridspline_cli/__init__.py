@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gridspline_cli.engine.spline import GridSpline, HermiteSpline
     from gridspline_cli.prepared import Interpolator, Regridder
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["GridSpline", "HermiteSpline", "Interpolator", "Regridder", "interpolate", "resample"]
 
 # Imported on first use, so that `--help` and `coeffs` start without NumPy.

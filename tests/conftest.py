@@ -29,7 +29,7 @@ def path(request, monkeypatch, numpy_path):
     """Run a test on NumPy, and again on the compiled kernels."""
     if request.param == "compiled":
         _hand_over_after(monkeypatch, 0)
-    monkeypatch.setattr(handover, "_failures", [])
+    monkeypatch.setattr(handover, "_failures", {})
     yield request.param
     assert not handover._failures  # or NumPy would have done the work unseen
 

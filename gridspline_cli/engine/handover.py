@@ -15,7 +15,8 @@ The two paths differ by rounding. A prepared object must give the same bits on e
 expected to get many, so it sets `AT_ONCE` while it works.
 
 A caller uses `load`, or its two halves, `worthwhile` and `loaded`. None of them raises if the
-compiler is absent or broken: the caller gets None, and carries on with NumPy.
+compiler is absent or broken: the caller gets None, and carries on with NumPy. If only Numba is,
+routines are still loaded.
 """
 
 import logging
@@ -50,8 +51,8 @@ AT_ONCE = ContextVar("at_once", default=False)
 _TOTALS = {True: "all kernels", False: "all routines"}
 #: The seconds that each kernel, and each of those totals, would have saved so far.
 _savings: defaultdict[Hashable, float] = defaultdict(float)
-#: The errors met in loading. After the first, nothing more is loaded.
-_failures: list[Exception] = []
+#: The first error met in loading, by whether the code needs Numba. No more of that kind is loaded.
+_failures: dict[bool, Exception] = {}
 #: The thread that loads Numba ahead of need, once there is one.
 _preloading: list[Thread] = []
 
@@ -105,14 +106,15 @@ def load(
 ) -> T | None:
     """What `loader` gives, if work that saves `seconds` pays for `kernel`; else None, for NumPy.
 
-    `loader` must import and compile all that it needs. If it fails, NumPy does all later work.
+    `loader` must import and compile all that it needs. If it fails, NumPy does all later work
+    that would need the same compiler.
     """
-    return loaded(loader) if worthwhile(kernel, seconds, needs_numba) else None
+    return loaded(loader, needs_numba) if worthwhile(kernel, seconds, needs_numba) else None
 
 
-def loaded(loader: Callable[[], T]) -> T | None:
+def loaded(loader: Callable[[], T], needs_numba: bool = True) -> T | None:
     """As `load`, for a kernel that is already known to be `worthwhile`."""
-    if _failures:
+    if needs_numba in _failures or False in _failures:  # Numba cannot work without LLVM
         return None
     _await_preload()
     try:
@@ -120,8 +122,8 @@ def loaded(loader: Callable[[], T]) -> T | None:
     except MemoryError:
         raise
     except Exception as error:  # Numba and LLVM raise many types, and none need end the job
-        _failures.append(error)
-        if _failures[0] is error:  # several threads may fail at once
+        _failures.setdefault(needs_numba, error)
+        if next(iter(_failures.copy().values())) is error:  # several threads may fail at once
             reason = str(error).strip().partition("\n")[0] or type(error).__name__
             logging.getLogger("gridspline_cli").warning(
                 f"the compiled kernels cannot be used ({reason}); "

@@ -152,10 +152,12 @@ def _compiled(name: str, generator: Callable[..., Any], constants: tuple[object,
 @cache
 def _host() -> tuple[str, str, str]:
     """This machine's system, processor and instruction sets, for which the code is made."""
-    features = ""
-    with suppress(RuntimeError):  # LLVM cannot list them on every system
-        features = binding.get_host_cpu_features().flatten()
-    return binding.get_process_triple(), binding.get_host_cpu_name(), features
+    cpu, features = "generic", ""
+    # LLVM cannot list them on every system. The name alone would then promise all that such a
+    # processor can have, though a virtual machine may have switched some off.
+    with suppress(RuntimeError):
+        cpu, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    return binding.get_process_triple(), cpu, features
 
 
 def _machine() -> Any:
