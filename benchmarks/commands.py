@@ -1,6 +1,6 @@
 """Whole commands beside their peers, start-up and files included.
 
-Run ``python benchmarks/commands.py``. It needs ``cdo`` and ``gmt``, and 3 GB of temporary disk.
+Run ``python benchmarks/commands.py``. It needs ``cdo`` and ``gmt``, and 1 GB of temporary disk.
 """
 
 import compileall
@@ -27,7 +27,7 @@ def wave(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.cos(phi) ** 3 * np.sin(3 * lam + 2 * np.sin(phi)) + np.sin(phi)
 
 
-def write_globe(path: Path, rows: int, times: int = 0) -> None:
+def write_globe(path: Path, rows: int) -> None:
     """A float32 field from pole to pole."""
     lat, lon = np.linspace(-90, 90, rows), np.linspace(0, 360, 2 * rows - 2, endpoint=False)
     coords = {
@@ -35,9 +35,6 @@ def write_globe(path: Path, rows: int, times: int = 0) -> None:
         "lon": ("lon", lon, {"units": "degrees_east"}),
     }
     field = xr.DataArray(wave(*np.ix_(lat, lon)).astype("f4"), coords, ("lat", "lon"), name="z")
-    if times:
-        field = field.expand_dims(time=np.arange(times, dtype=float))
-        field.time.attrs["units"] = "days since 2000-01-01"
     field.to_netcdf(path)
 
 
@@ -61,7 +58,7 @@ def check_grids(folder: Path, tolerance: float) -> None:
     """Both must be near the function, away from the poles, where peers lose order."""
     for name, allowed in (("out.nc", 1e-6), ("out_peer.nc", tolerance)):
         with xr.open_dataset(folder / name) as result:
-            z = result.z.isel(time=-1, missing_dims="ignore")
+            z = result.z
             z = z.rename(dict(zip(z.dims, ("lat", "lon"), strict=True))).sel(lat=slice(-85, 85))
             np.testing.assert_allclose(z, wave(*np.ix_(z.lat, z.lon)), rtol=0, atol=allowed)
     for old in folder.glob("out*"):
@@ -89,7 +86,7 @@ def track(folder: Path, millions: int, target: float) -> Row:
 def remap(folder: Path, work: str, name: str, grid: str, target: float) -> Row:
     """A field to one of CDO's grids."""
     theirs = f"cdo -s -P 2 remapbic,{grid} {name} out_peer.nc"
-    *times, memory = pair(folder, f"resample {name} --like {grid} -o out.nc", theirs, 2)
+    *times, memory = pair(folder, f"resample {name} --like {grid} -o out.nc", theirs)
     check_grids(folder, 1e-3)
     return Row(f"{work} to `{grid}`", "`cdo -P 2 remapbic`", *times, target, memory)
 
@@ -100,10 +97,8 @@ def rows() -> Iterator[Row]:
     with TemporaryDirectory() as name:
         folder = Path(name)
         write_globe(folder / "map.nc", 721)
-        write_globe(folder / "series.nc", 181, 240)
         yield track(folder, 1, 1.5)
         yield track(folder, 5, 3.5)
-        yield remap(folder, "240 x 181 x 360 float32", "series.nc", "r1440x721", 3)
         yield remap(folder, "721 x 1440", "map.nc", "r5760x2881", 15)
         sample = "gmt grdsample map.nc -I0.0625 -nc --IO_NC4_DEFLATION_LEVEL=0 -Gout_peer.nc"
         *times, memory = pair(folder, "resample map.nc --like r5760x2881 -o out.nc", sample)

@@ -40,7 +40,7 @@ class Bench:
         """A few points in a large deflated file."""
         times, name = self._maps("deflated", 721, 336, deflated=True)
         work = f"{STATIONS:,} stations in {times} x 721 x 1440, deflated"
-        yield self._at_stations(work, name, "", times, 2)
+        yield self._at_stations(work, name, "", times, 2.4)
 
     def coarsen(self) -> Iterator[Row]:
         """A large deflated file to a coarse grid."""
@@ -72,15 +72,15 @@ class Bench:
             one = range(day, day + 1)
             self._input(f"day_{times}_{day:04}", inputs.write_maps, 181, one, times - 1, True)
         work = f"{STATIONS:,} stations in {times:,} deflated files of 181 x 360"
-        yield self._at_stations(work, f"day_{times}_*.nc", "-mergetime ", times, 1)
+        yield self._at_stations(work, f"day_{times}_*.nc", "-mergetime ", times, 1.5)
 
     def masked(self) -> Iterator[Row]:
         """Refining a field that has land."""
-        yield self._refined("masked", ", a third of it land,", 3)
+        yield self._refined("masked", ", a third of it land,", 4)
 
     def clean(self) -> Iterator[Row]:
         """The same without land."""
-        yield self._refined("clean", "", 4)
+        yield self._refined("clean", "", 5)
 
     def curved(self) -> Iterator[Row]:
         """From a curvilinear grid to a regular one."""
@@ -92,7 +92,7 @@ class Bench:
         )
         work = f"{times} maps of 1000 x 1400, curvilinear, to a regular 800 x 1600"
         ours, theirs = f"resample {name} --like regular.txt", f"remapbic,regular.txt {name}"
-        row = self._row(work, ours, theirs, 1.5)
+        row = self._row(work, ours, theirs, 3)
         self._check(times)
         yield row
 
@@ -103,7 +103,7 @@ class Bench:
         pressures = ",".join(str(100 * pressure) for pressure in inputs.PRESSURES)
         ours, theirs = f"resample {name} --to pressure={pressures}", f"ml2pl,{pressures} {name}"
         for work, method, target, allowed in [
-            (f"{times} x 60 x 361 x 720, hybrid, to 19 pressures", "", 1, ROUNDING),
+            (f"{times} x 60 x 361 x 720, hybrid, to 19 pressures", "", 2, ROUNDING),
             ("the same, `--method linear`", "--method linear", 1.5, SECOND_ORDER),
         ]:
             row = self._row(work, f"{ours} {method}", theirs, target)
@@ -231,7 +231,7 @@ class Bench:
         return path.name
 
 
-NAMES = ("stations", "coarsen", "compress", "series", "masked", "clean", "curved", "hybrid")
+NAMES = ("clean", "masked", "compress", "coarsen", "stations", "series", "curved", "hybrid")
 NAMES += ("conserve", "conserve_curved", "filled")
 
 

@@ -1,6 +1,7 @@
 """Time and peak memory as a field grows tenfold: ``python benchmarks/large.py``.
 
-It needs 13 GB of temporary disk. The jobs stand beside copying their field with ``cat``.
+It needs 13 GB of temporary disk, and the ``geotiff`` extra.
+The jobs stand beside copying their field with ``cat``.
 """
 
 from pathlib import Path
@@ -9,12 +10,16 @@ from tempfile import TemporaryDirectory
 import inputs
 import netCDF4
 import numpy as np
+import rasters
 import xarray as xr
 from timing import GRIDSPLINE, run
 
 SIDES = (464, 1000)  # float32 cubes of 0.4 GB and 4 GB
 MAPS = (72, 720)  # curvilinear maps of 1000 x 1400, of the same sizes
 TIMES = (6, 60)  # times of 64 x 361 x 720 on hybrid levels, likewise
+GLOBES = (96, 960)  # maps with land, which have those sizes once refined to 721 x 1440
+FILES = (385, 3850)  # deflated files of 361 x 720, once inflated
+PIXELS = (10_000, 31_600)  # the side of a raster
 COUNT = 1_000_000
 FIELD = "--spacing {0} --periodic all --memory 256MB --overwrite"
 
@@ -41,7 +46,8 @@ def write_cube(path: Path, side: int) -> None:
 
 def measure(folder: Path, side: int) -> dict[str, tuple[float, int]]:
     """Each job's best of two runs, with its result checked."""
-    points, found = np.load(folder / "points.npy"), {}
+    points, found = np.random.default_rng(0).random((COUNT, 3)), {}
+    np.save(folder / "points.npy", points)
 
     def job(command: str, spacing: float = 1 / side) -> tuple[float, int]:
         return min(run(f"{GRIDSPLINE} {command} {FIELD.format(spacing)}", folder) for _ in range(2))
@@ -81,8 +87,6 @@ def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float
             np.testing.assert_allclose(found.z - truth, 0, rtol=0, atol=allowed)
         return best
 
-    for old in folder.glob("[ua].*"):
-        old.unlink()
     found = {}
     inputs.write_curved(folder / "u.nc", (1000, 1400), maps)
     regular = "--to lat=20/60/0.05 --to lon=-40/40/0.05"
@@ -96,14 +100,51 @@ def measure_placed(folder: Path, maps: int, times: int) -> dict[str, tuple[float
     return found
 
 
+def measure_maps(folder: Path, globes: int, files: int) -> dict[str, tuple[float, int]]:
+    """The same for maps with a coast, and for a series of files."""
+
+    def job(command: str, last: int, allowed: float) -> tuple[float, int]:
+        line = f"{GRIDSPLINE} {command} --memory 256MB --overwrite -o a.nc"
+        best = min(run(line, folder) for _ in range(2))
+        with xr.open_dataset(folder / "a.nc", decode_times=False) as result:
+            found = result.isel(time=last)
+            errors = abs(found.z - inputs.truth(last, found.lat, found.lon))
+            assert errors.where(~inputs.is_land(found.lat, found.lon)).median() < 2e-4
+            assert errors.max() < allowed
+        return best
+
+    found, refine = {}, "resample u.nc --like r1440x721"
+    inputs.write_maps(folder / "u.nc", 181, range(globes), globes - 1, masked=True)
+    found["maps with land, refined to that size"] = job(refine, globes - 1, 0.05)
+    found["the same, `--missing nearest`"] = job(f"{refine} --missing nearest", globes - 1, 40)
+    for day in range(files):
+        inputs.write_maps(folder / f"u.{day}.nc", 361, range(day, day + 1), files - 1, True)
+    series = "resample u.*.nc --like r360x181"
+    found[f"{FILES[0]:,} or {FILES[1]:,} deflated files, to 1°"] = job(series, files - 1, 2e-4)
+    return found
+
+
+def measure_raster(folder: Path, side: int) -> dict[str, tuple[float, int]]:
+    """The same for reprojecting a GeoTIFF to as many pixels."""
+    rasters.write_source(folder / "u.tif", "EPSG:32632", side)
+    command = "resample u.tif --to-crs EPSG:3035 --step 30 --memory 256MB --overwrite -o a.tif"
+    best = min(run(f"{GRIDSPLINE} {command}", folder) for _ in range(2))
+    assert rasters.largest_error(folder / "a.tif", "EPSG:32632", side) < 1e-3
+    return {"reproject a GeoTIFF": best}
+
+
 def main() -> None:
     """Print the table."""
-    with TemporaryDirectory() as name:
-        np.save(Path(name, "points.npy"), np.random.default_rng(0).random((COUNT, 3)))
-        small, large = (
-            measure(Path(name), side) | measure_placed(Path(name), maps, times)
-            for side, maps, times in zip(SIDES, MAPS, TIMES, strict=True)
-        )
+    small, large = {}, {}
+    for job, *sizes in [
+        (measure, SIDES),
+        (measure_placed, MAPS, TIMES),
+        (measure_maps, GLOBES, FILES),
+        (measure_raster, PIXELS),
+    ]:
+        for found, *size in zip((small, large), *sizes, strict=True):
+            with TemporaryDirectory() as name:
+                found |= job(Path(name), *size)
     print("| Work | 0.4 GB | 4 GB | Growth in time |\n|---|--:|--:|--:|")
     for work in small:
         cells = [

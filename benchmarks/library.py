@@ -6,6 +6,7 @@ else against the function that was sampled.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +17,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from interpn import interpn
 from scipy.interpolate import RegularGridInterpolator
-from timing import Row, best_in_turn, print_table
+from timing import Row, in_turn, print_table
 
 from gridspline_cli import GridSpline, HermiteSpline
 from gridspline_cli.engine import handover
@@ -80,7 +81,7 @@ def scalar(n: int, q: int, shape: Sequence[int], target: float | None, uneven: b
         check(ours()[inner], cubic(points, axes, field)[inner], 1e-11)
     else:
         check(ours(), wave(points), 1e-9)
-    times = best_in_turn(ours, lambda: cubic(points, axes, field))
+    times = in_turn(ours, lambda: cubic(points, axes, field))
     work = f"({n},{q}), {name(shape)}"
     return Row(f"{work}, uneven axes" if uneven else work, PEER, *times, target)
 
@@ -95,7 +96,7 @@ def single_precision() -> Row:
         return GridSpline(axes, field, n=3)(points)
 
     check(ours(), cubic(points, axes, field), 1e-5)
-    times = best_in_turn(ours, lambda: cubic(points, axes, field))
+    times = in_turn(ours, lambda: cubic(points, axes, field))
     return Row("(3,4), 256³, float32", PEER, *times, None)
 
 
@@ -112,7 +113,7 @@ def vector() -> Row:
         return [cubic(points, axes, part) for part in parts]
 
     check(ours(), np.stack(theirs(), axis=-1), 1e-5)
-    return Row("(3,4), 128³, 3 components", f"{PEER}, 3 calls", *best_in_turn(ours, theirs), None)
+    return Row("(3,4), 128³, 3 components", f"{PEER}, 3 calls", *in_turn(ours, theirs), None)
 
 
 def gradient() -> Row:
@@ -123,7 +124,7 @@ def gradient() -> Row:
         return GridSpline(axes, field, n=3).gradient(points)
 
     check(ours(), np.stack([wave(points, list(nu)) for nu in np.eye(3)], axis=-1), 1e-3)
-    times = best_in_turn(ours, lambda: cubic(points, axes, field))
+    times = in_turn(ours, lambda: cubic(points, axes, field))
     return Row("(3,4), 128³, gradient", f"{PEER}, the value only", *times, None)
 
 
@@ -136,7 +137,7 @@ def hermite() -> Row:
         return HermiteSpline(axes, derivatives)(points)
 
     check(ours(), wave(points), 1e-8)
-    times = best_in_turn(ours, lambda: cubic(points, axes, field))
+    times = in_turn(ours, lambda: cubic(points, axes, field))
     return Row("Hermite, n = 3, 64³", PEER, *times, None, "ours reads 8 arrays")
 
 
@@ -156,7 +157,7 @@ def masked(shape: Sequence[int]) -> Row:
 
     linear = RegularGridInterpolator(axes, holed)(points)
     check(ours(), np.where(np.isnan(linear), np.nan, wave(points)), 1e-3)
-    times = best_in_turn(ours, lambda: GridSpline(axes, field)(points))
+    times = in_turn(ours, lambda: GridSpline(axes, field)(points))
     return Row(f"(5,6), {name(shape)}, one third masked", "ourselves, unmasked", *times, 0.5)
 
 
@@ -166,9 +167,9 @@ def one_point(calls: int = 2000) -> Row:
     path = np.column_stack(points)[:calls]
     ours, theirs = GridSpline(axes, field), RegularGridInterpolator(axes, field)
     check(np.array([ours(point) for point in path]), wave(path.T), 1e-8)
-    times = best_in_turn(lambda: [ours(p) for p in path], lambda: [theirs(p) for p in path])
+    times = in_turn(lambda: [ours(p) for p in path], lambda: [theirs(p) for p in path])
     peer = "SciPy's linear RegularGridInterpolator"
-    return Row("(5,6), 64³, a call on one point", peer, times[0] / calls, times[1] / calls, 1)
+    return Row("(5,6), 64³, a call on one point", peer, *np.divide(times, calls).tolist(), 1)
 
 
 def grid(shape: Sequence[int], factor: int, dtype: str, target: float | None) -> Row:
@@ -183,7 +184,7 @@ def grid(shape: Sequence[int], factor: int, dtype: str, target: float | None) ->
     result = ours()
     check(result, wave(np.ix_(*targets)), 1e-9 if dtype == "float64" else 1e-6)
     work = f"`on_grid` (5,6), {name(shape)} to {name(result.shape)}, {dtype}"
-    return Row(work, "copying the result", *best_in_turn(ours, result.copy), target)
+    return Row(work, "copying the result", *in_turn(ours, result.copy), target)
 
 
 def maps(count: int = 4) -> Iterator[Row]:
@@ -205,10 +206,12 @@ def maps(count: int = 4) -> Iterator[Row]:
 
     clean = job(field, None, 1e-6)
     work = f"(5,6), {name(field.shape)} to 721 x 1440, float32"
-    yield Row(work, "copying the result", *best_in_turn(clean, clean().copy), 1 / 1.5)
-    times = best_in_turn(job(with_land(axes, field), None, 1e-4), clean)
+    yield Row(work, "copying the result", *in_turn(clean, clean().copy), 1 / 1.5)
+    masked_maps = job(with_land(axes, field), None, 1e-4)
+    in_turn(masked_maps, repeats=4)  # after which its coast is listed
+    times = in_turn(masked_maps, clean)
     yield Row("the same, one third masked", "ourselves, unmasked", *times, 1 / 1.5)
-    times = best_in_turn(job(field, "cell", 1e-4), clean)
+    times = in_turn(job(field, "cell", 1e-4), clean)
     yield Row("the same, clipped to the cell", "ourselves, unclipped", *times, 0.5)
 
 
@@ -224,7 +227,11 @@ def first_run() -> Row:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
-        times = best_in_turn(run, repeats=1) + best_in_turn(run, repeats=3)
+        def run_afresh() -> None:
+            shutil.rmtree(cache)
+            run()
+
+        times = in_turn(run_afresh, run, repeats=3)
     remark = "Numba compiles once, and keeps the kernels on disk"
     return Row("(5,6), 64³, first run ever, whole process", "a later run", *times, None, remark)
 

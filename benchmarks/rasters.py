@@ -29,26 +29,30 @@ def hills(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return 1000 + 500 * np.sin(columns / 9) * np.cos(rows / 7)
 
 
-def write_source(path: Path, crs: str) -> None:
+def write_source(path: Path, crs: str, size: int = SIZE) -> None:
     """A tiled raster of float32."""
     west, north, pixel = SOURCES[crs]
     transform = rasterio.Affine(pixel, 0, west, 0, -pixel, north)
     with rasterio.open(
-        path, "w", "GTiff", SIZE, SIZE, 1, crs, transform, np.float32, tiled=True
+        path, "w", "GTiff", size, size, 1, crs, transform, np.float32, tiled=True
     ) as file:
-        file.write(hills(*np.ogrid[:SIZE, :SIZE]).astype("f4"), 1)
+        for start in range(0, size, 1024):
+            stop = min(start + 1024, size)
+            values = hills(*np.ogrid[start:stop, :size]).astype("f4")
+            file.write(values, 1, window=((start, stop), (0, size)))
 
 
-def largest_error(path: Path, source: str) -> float:
+def largest_error(path: Path, source: str, size: int = SIZE) -> float:
     """Over a sample of the pixels that lie well inside the source."""
     west, north, pixel = SOURCES[source]
+    every = 7 * size // SIZE
     with rasterio.open(path) as file:
-        values, t, crs = file.read(1)[::7, ::7], file.transform, file.crs.to_wkt()
-    j, i = 7 * np.indices(values.shape) + 0.5
+        values, t, crs = file.read(1)[::every, ::every], file.transform, file.crs.to_wkt()
+    j, i = every * np.indices(values.shape) + 0.5
     back = pyproj.Transformer.from_crs(crs, source, always_xy=True)
     x, y = back.transform(t.c + t.a * i, t.f + t.e * j)
     places = np.array([north - y, x - west]) / pixel - 0.5
-    is_inner = ((places > 9) & (places < SIZE - 9)).all(axis=0)
+    is_inner = ((places > 9) & (places < size - 9)).all(axis=0)
     return float(np.abs(values - hills(*places))[is_inner].max())
 
 

@@ -1,6 +1,5 @@
 """What the benchmarks share: how a pair is timed, and how the table is printed."""
 
-import math
 import shlex
 import subprocess
 import sys
@@ -34,15 +33,20 @@ class Row(NamedTuple):
     remark: str = ""
 
 
-def best_in_turn(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
-    """Each job's least seconds. They take turns, so that a busy spell harms all alike."""
-    best = [math.inf] * len(jobs)
+def in_turn(*jobs: Callable[[], object], repeats: int = 9) -> list[list[float]]:
+    """Each job's seconds in each turn. They take turns, so that a busy spell harms all alike."""
+    seconds: list[list[float]] = [[] for _ in jobs]
     for _ in range(repeats):
-        for index, job in enumerate(jobs):
+        for own, job in zip(seconds, jobs, strict=True):
             start = perf_counter()
             job()
-            best[index] = min(best[index], perf_counter() - start)
-    return best
+            own.append(perf_counter() - start)
+    return seconds
+
+
+def best_in_turn(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
+    """Each job's least seconds."""
+    return list(map(min, in_turn(*jobs, repeats=repeats)))
 
 
 def run(command: str, folder: Path) -> tuple[float, int]:

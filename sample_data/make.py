@@ -229,9 +229,9 @@ def write_observed(path):
     rows = ["station,lat,lon,time,observed"]
     for station in STATIONS.splitlines()[1:]:
         lat, lon = map(float, station.split(",")[1:])
-        for hour in (7, 10):
-            reading = temperature(hour, lat, lon) - 0.5
-            rows.append(f"{station},2024-01-01T{hour:02}:00,{reading:.1f}")
+        for hour, minute in ((6, 20), (11, 50)):
+            reading = temperature(hour + minute / 60, lat, lon) - 0.5
+            rows.append(f"{station},2024-01-01T{hour:02}:{minute},{reading:.2f}")
     path.write_text("\n".join(rows) + "\n")
 
 
