@@ -35,7 +35,7 @@ _SUFFIXES: dict[str, Format] = {
 @options.section(
     "Output",
     ("--form", Form, "Default: expanded; code is always in Horner form."),
-    ("--format text_format", Format, "Default: text. Code is a complete function."),
+    ("--format text_format", Format, "Default: by the suffix of -o, or else text."),
     ("-o --output", "FILE", "A .txt, .json, .tex, .py, .c or .f90 file. Default: stdout."),
     ("--plot", "FILE", "Draw them too: .png, .pdf or .svg."),
     options.OVERWRITE,

@@ -27,7 +27,7 @@ Examples:
 @click.command(cls=options.Command, epilog=_EXAMPLES)
 @options.section(
     "Points",
-    ("--points", "FILE", "Delimited text (- for stdin), XLSX, GeoJSON, NPY, NetCDF or Parquet."),
+    ("--points", "FILE", "Text (- for stdin), XLSX, GeoJSON, NPY, NPZ, NetCDF or Parquet."),
     ("--at", "AXIS=VALUE,...+", "One point; may be repeated. Beside --points, for every row."),
     ("--to", "AXIS=NODES+", "Each point at each of these nodes: FIRST/LAST/STEP, or A,B,C."),
     (
@@ -51,7 +51,8 @@ Examples:
     (
         "-o --output",
         "FILE",
-        "A .csv, .nc, .npy or .parquet. With {stem}, one for each input. Default: CSV on stdout.",
+        "A .csv, .txt, .nc, .npy or .parquet. With {stem}, one for each input. "
+        "Default: CSV on stdout.",
     ),
     options.DTYPE,
     ("--verbatim", None, "Put no ' before text that a spreadsheet would run as a formula."),

@@ -151,7 +151,7 @@ DTYPE = ("--dtype", Precision, "The results' type. Default: float32 stays, else 
 JSON = ("--json as_json", None, "Print JSON.")
 REPORT = ("-o --output", "FILE", "A .txt or .json file. Default: stdout.")
 OVERWRITE = ("--overwrite", None, "Replace an existing output.")
-QUIET = ("--quiet", None, "No notes, and no progress bar.")
+QUIET = ("--quiet", None, "No notes, warnings or progress bar.")
 
 
 # --- The syntax of options that name axes

@@ -89,6 +89,11 @@ def report(tallies: Mapping[str, Tally]) -> None:
             note(f"{listing(names, 6)}: {'each, ' if len(names) > 1 else ''}{text}")
     if any(tally.filled and tally.outside and tally.missing for tally in tallies.values()):
         note("places outside the grid, or where it has no cells, are filled under --outside clamp")
+    if names := [n for n, t in tallies.items() if 1 < t.results == t.missing <= t.outside]:
+        warn(
+            f"{listing(names, 6)}: every result is outside the grid, and so is missing; "
+            "`gridspline info` shows what the field covers"
+        )
     _warn_of_undershoots(tallies)
     for value in sorted({value for tally in tallies.values() for value in tally.sentinels}):
         _warn_of_sentinel(listing([n for n in tallies if value in tallies[n].sentinels]), value)

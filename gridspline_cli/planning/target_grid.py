@@ -249,7 +249,10 @@ def georeferenced_target(
         elif mapping:
             main = mapping
         else:
-            raise DataError(f"{' and '.join(main.variables)} are missing or equal at every node")
+            raise DataError(
+                f"{' and '.join(main.variables)} are missing or equal at every node; "
+                "give a file that has their values, such as the model's grid file"
+            )
     if isinstance(main, GridMapping):
         from gridspline_cli.fields.geolocation.crs import mapping_of
         from gridspline_cli.fields.geolocation.projection import ProjectionLocator

@@ -406,7 +406,8 @@ def _target(query: Query, key: str, rule: _Rule, wanted: TargetOptions) -> Targe
 def _cell_target(query: Query, key: str, rule: _Rule, maker: NodeMaker, like: Any) -> Target:
     """The new cells of a coordinate along which means or totals are wanted."""
     c, (option, value) = query.coordinates[key], rule
-    if (policy := query.outside(key)) in ("clamp", "extrapolate"):
+    policy = query.outside(key)
+    if policy == "extrapolate" or (policy == "clamp" and query.options.missing != "nearest"):
         warn(f"--outside {policy} gives no means or totals beyond the old cells of {c.name}")
     old = None if is_true(key) else axis_cells(query.grid.dataset, c, _periods(query, key))
     if old:  # a variable that is sampled has values out to the same edges

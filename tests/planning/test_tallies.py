@@ -24,6 +24,15 @@ def test_equal_notes_are_merged_and_name_the_axis(told):
     assert line.startswith("t, u: each, of 1 result, 1 outside the grid (along lat)")
 
 
+def test_a_target_that_the_field_does_not_reach_gets_a_warning(told):
+    field = globe(np.arange(0.0, 30, 3), np.arange(0.0, 30, 3))
+    resample(field, to={"lat": [20, 50]})
+    resample(field, to={"lat": [40, 50]}, outside="clamp")
+    assert "WARNING" not in told.text
+    resample(field, to={"lat": [40, 50]})
+    assert "t: every result is outside the grid" in told.text
+
+
 def test_swapped_columns_are_suggested_only_if_they_would_fit(told):
     field = globe(np.arange(0.0, 30, 3), np.arange(60.0, 90, 3))
     interpolate(field, {"lat": [70.0, 80.0], "lon": [10.0, 50.0]})

@@ -264,6 +264,14 @@ def test_a_plain_periodic_array_in_lengths():
     assert interpolate(field, points, periodic="x", reach="1999m", **options).isnull()
 
 
+def test_clamped_means_beyond_the_grid_are_filled_without_a_warning(caplog):
+    field = globe(np.arange(0.0, 30, 3), np.arange(0.0, 30, 3))
+    rules = {"method": "average", "missing": "nearest", "outside": "clamp"}
+    found = resample(field, to={"lat": [24, 27, 30, 33]}, **rules)
+    assert_allclose(found.t[-1], field.t[-1])
+    assert "no means" not in caplog.text
+
+
 def test_means_are_filled_and_their_cover_stays_zero():
     field = ocean()[0, 0]
     plain = resample(field, like="global_5", method="conservative", cover=True)
