@@ -290,21 +290,25 @@ class Coast:
                 if (places := np.flatnonzero(served)).size
             ]
 
-    def mend(self, all_maps: Slab, passes: Passes, out: Array) -> Tally:
+    def mend(self, all_maps: Slab, passes: Passes, out: Array, threads: int) -> Tally:
         """Fill the bands in `out[map, place]`, and give the change to the first tier's tally."""
-        recipe, tally = all_maps.recipe, Tally()
-        for bases, places, transfers in self.bands:
+        recipe = all_maps.recipe
+
+        def fill(band: tuple[Bases, Indices, list[Transfer]]) -> Tally:
+            bases, places, transfers = band
             values = all_maps.input(bases, recipe.nus[0]).nodes.reshape(len(out), -1)
             values = np.ascontiguousarray(values[:, transfers[0].source].T)
             for transfer in transfers:
                 dtype = out.dtype if transfer is transfers[-1] else np.float64
                 sums = aligned((len(transfer.weights), len(out)), dtype)
                 values = passes.fill(PassInput(values, {0: transfer}), sums)
+            tally = Tally(narrowed=values.size, missing=-values.size)
             if isinstance(recipe.clip, tuple):
                 tally += clip_between(values, *recipe.clip)
-            tally += value_counts(values) + Tally(narrowed=values.size, missing=-values.size)
             out[:, places] = values.T
-        return tally
+            return tally + value_counts(values)
+
+        return sum(in_threads(fill, self.bands, threads), Tally())
 
 
 def _passes_to(places: Indices, source: PassInput, shape: Sequence[int]) -> list[Transfer]:
@@ -385,7 +389,8 @@ class GridSums:
         tally = sum(in_threads(fill, batches, threads), Tally())
         if coast:
             all_maps = Slab(self, recipe, block, tuple(slice(0, size) for size in shape), passes)
-            tally += coast.mend(all_maps, passes, out.reshape(block.size // coast.holes.size, -1))
+            by_map = out.reshape(block.size // coast.holes.size, -1)
+            tally += coast.mend(all_maps, passes, by_map, threads)
         return out, tally
 
     def _listed_coast(self, block: Array, shape: list[int], passes: Passes) -> Coast | None:
