@@ -129,7 +129,7 @@ SCHEME = section(
     (
         "--vector-axes",
         VectorAxes,
-        "Turn them east and north (default), or onto the axes of --like or --to-crs.",
+        "Turn them east and north (default) or, in resample, onto the axes of --like or --to-crs.",
     ),
 )
 DERIVATIVES = section(
